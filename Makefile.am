@@ -1,0 +1,64 @@
+# One make for the whole tree. Each folder lists its libraries, programs and tests in a fragment.
+ACLOCAL_AMFLAGS = -I m4
+AM_CPPFLAGS = -D_GNU_SOURCE -include config.h -I$(top_srcdir)
+AM_CFLAGS = -std=gnu11 -pthread $(WARNING_CFLAGS) $(SANITIZER_CFLAGS)
+AM_DISTCHECK_CONFIGURE_FLAGS = --with-tgt-source=$(TGT_SOURCE)
+
+bin_PROGRAMS =
+lib_LTLIBRARIES =
+noinst_LTLIBRARIES =
+include_HEADERS =
+dist_man_MANS =
+pkgconfig_DATA =
+BUILT_SOURCES =
+CLEANFILES = $(EXTRA_PROGRAMS) $(EXTRA_LTLIBRARIES)
+EXTRA_DIST = run scripts .ci .clang-format .clang-tidy .flake8
+
+completiondir = $(datadir)/bash-completion/completions
+dist_completion_DATA =
+exampledir = $(docdir)/examples
+dist_example_DATA =
+
+# Built on demand only: Check programs, helpers for system tests and benchmarks, libFuzzer targets.
+unit_tests =
+test_tools =
+fuzz_targets =
+EXTRA_PROGRAMS = $(unit_tests) $(test_tools) $(fuzz_targets)
+EXTRA_LTLIBRARIES =
+UNIT_LIBS = tests/support/libunit.la $(CHECK_LIBS)
+FUZZ_LINK_FLAGS = -fsanitize=fuzzer
+
+include common/common.am
+include classifier/classifier.am
+include classifier/plan.am
+include backing/policy/policy.am
+include backing/backing.am
+include target/target.am
+include initiator-tools/initiator.am
+include initiator-tools/postgres/postgres.am
+include capture/streamfs/streamfs.am
+include capture/packet/packet.am
+include capture/index/index.am
+include capture/query/query.am
+include capture/cluster/cluster.am
+include capture/web/web.am
+include capture/hyperion/hyperion.am
+include capture/daemon/daemon.am
+include tests/support/support.am
+include tests/model/model.am
+include doc/doc.am
+
+unit-tests: $(BUILT_SOURCES) $(unit_tests)
+test-tools: $(BUILT_SOURCES) $(test_tools)
+fuzzers: $(BUILT_SOURCES) $(fuzz_targets)
+
+if HAVE_CHECK
+check-local: unit-tests
+	@for test in $(unit_tests); do ./$$test || exit 1; done
+endif
+
+print-lint-flags: $(BUILT_SOURCES)
+	@echo -std=gnu11 -D_GNU_SOURCE -include config.h -I$(abs_top_builddir) -I$(abs_top_srcdir) \
+		-isystem $(TGT_SOURCE)/usr -isystem $(PG_INCLUDEDIR) $(FUSE_CFLAGS) $(BLKID_CFLAGS)
+
+.PHONY: unit-tests test-tools fuzzers print-lint-flags

@@ -1,0 +1,11 @@
+# DSS_POSTGRES: where PostgreSQL keeps its server headers, modules and extensions.
+AC_DEFUN([DSS_POSTGRES], [
+AC_ARG_VAR([PG_CONFIG], [pg_config of the PostgreSQL to build pg_dss for])
+AC_PATH_PROG([PG_CONFIG], [pg_config])
+AS_IF([test -n "$PG_CONFIG"], [PG_INCLUDEDIR=$("$PG_CONFIG" --includedir-server)])
+AS_IF([test ! -f "$PG_INCLUDEDIR/postgres.h"],
+      [AC_MSG_ERROR([PostgreSQL's server headers are missing; install postgresql-server-dev-15 or pass --disable-postgres])])
+AC_SUBST([PG_INCLUDEDIR])
+AC_SUBST([PG_PKGLIBDIR], [$("$PG_CONFIG" --pkglibdir)])
+AC_SUBST([PG_SHAREDIR], [$("$PG_CONFIG" --sharedir)])
+])
