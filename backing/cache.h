@@ -1,0 +1,193 @@
+/*
+ * The cache engine: one SSD in front of up to 255 volumes (hard disks). It knows no SCSI.
+ *
+ * One thread at a time uses a cache. Functions marked "blocks" wait for devices; the others never
+ * do, and their work goes on in cache_poll(), which is also the only place callbacks run.
+ * Failures are -errno, with a message for the operator where there is a struct error.
+ */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include "backing/settings.h"
+#include "backing/stats.h"
+#include "common/error.h"
+
+#define CACHE_BLOCK_SIZE 4096u
+#define CACHE_SECTOR_SIZE 512u
+#define CACHE_MAX_VOLUMES 255
+/* The longest request that carries a buffer. */
+#define CACHE_MAX_TRANSFER (1u << 30)
+
+struct cache;
+struct volume;
+struct io_queue;
+
+/* Making, opening and closing */
+
+struct cache_format_options {
+	uint64_t size;	 /* bytes of the device to use; 0 for all. Creates or grows a file */
+	uint64_t blocks; /* or exactly this capacity, with the size following from it */
+	const struct cache_settings *settings; /* NULL for the defaults */
+	bool force;		/* overwrite foreign data, or a cache with dirty blocks */
+	struct io_queue *queue; /* NULL for real devices */
+	uint32_t spare_slots;	/* 0 for the default */
+};
+
+struct cache_open_options {
+	bool read_only;
+	bool check_metadata;	   /* read and mend both copies of the journal, for a check */
+	bool salvage;		   /* open despite metadata that is lost for good */
+	unsigned int lock_wait_ms; /* a killed process holds its lock until its I/O has landed */
+	void (*log)(void *context, const char *message);
+	void *log_context;
+	struct io_queue *queue; /* NULL for real devices */
+};
+
+/* Blocks. */
+int cache_format(const char *path, const struct cache_format_options *options, struct error *error);
+/*
+ * Blocks, for a time proportional to the metadata; another thread may open a cache and hand it
+ * over. -EBUSY: in use. -EUCLEAN: metadata is lost, and only `salvage` opens it.
+ */
+int cache_open(const char *path, const struct cache_open_options *options, struct cache **cache,
+	       struct error *error);
+/* Blocks. Ends jobs and requests and releases every volume. Dirty blocks stay in the cache. */
+int cache_close(struct cache *cache);
+
+/* Driving */
+
+/* Readable when cache_poll() has work, timers included. */
+int cache_descriptor(const struct cache *cache);
+/* Submits queued I/O in one batch, and runs completions. Call it after any batch of calls below. */
+void cache_poll(struct cache *cache);
+/* Blocks until something happens or the time is up, then polls. */
+void cache_wait(struct cache *cache, int timeout_ms);
+
+/* Volumes. A cache remembers each of its volumes, whether or not its disk is open. */
+
+struct cache_attach_options {
+	const char *
+		label; /* who exports it, such as "iqn/lun"; tells swapped names from moved disks */
+	bool adopt; /* the operator vouches that this is the disk recorded at this path, as it was
+		     */
+	bool known_only; /* refuse a disk that is new to the cache */
+	bool read_only;
+};
+
+/*
+ * Opens the disk, and refuses with nothing changed if it is the wrong one. Further checks go on in
+ * the background; requests may be submitted at once and wait for them.
+ */
+int cache_attach(struct cache *cache, const char *path, const struct cache_attach_options *options,
+		 struct volume **volume, struct error *error);
+/* -EINPROGRESS while those checks run, then 0 or their failure. Release a volume that failed. */
+int volume_ready(const struct volume *volume, struct error *error);
+/* By the disk's identity if `path` exists and is known, else by recorded path. NULL if neither. */
+struct volume *cache_find_volume(struct cache *cache, const char *path);
+/* By number, below CACHE_MAX_VOLUMES. NULL if unused. */
+struct volume *cache_volume(struct cache *cache, unsigned int number);
+uint64_t volume_size(const struct volume *volume);
+
+/* Requests */
+
+enum cache_operation {
+	CACHE_READ,
+	CACHE_WRITE,
+	CACHE_MODIFY,	/* reads into the buffer, calls modify(), writes it back: all as one step */
+	CACHE_PREFETCH, /* a read without a buffer */
+	CACHE_ZERO,	/* any length; frees cached blocks without writing them back */
+	CACHE_SYNC,	/* makes every completed write to the volume survive power loss */
+	CACHE_EXTENT,	/* is the data at `offset` allocated, and how far does that hold? */
+};
+
+struct cache_request {
+	enum cache_operation operation;
+	uint64_t offset; /* in bytes; offset and length are whole sectors */
+	uint64_t length;
+	void *buffer;	     /* aligned to CACHE_BLOCK_SIZE, or it costs a copy */
+	uint8_t io_class;    /* below 32 */
+	bool guessed;	     /* the class came from detection */
+	bool durable;	     /* FUA */
+	bool keep_allocated; /* CACHE_ZERO: do not punch a hole */
+	/* Returns true to write the buffer, false to end the request with result 0 and no change.
+	 */
+	bool (*modify)(struct cache_request *request);
+	/* 0; -EBADMSG for lost sectors; -ENOSPC, -EIO, -EROFS, -EINVAL, -ENOMEM. */
+	void (*done)(struct cache_request *request, int result);
+
+	uint64_t error_offset;	/* with -EBADMSG: the first lost byte */
+	uint64_t extent_length; /* CACHE_EXTENT: at least a sector, at most `length` */
+	bool extent_mapped;
+
+	/* The engine's own. */
+	struct cache_request *next_done;
+	int result;
+};
+
+/* Overlapping requests take effect in the order of submission. done() is always called, once. */
+void cache_submit(struct volume *volume, struct cache_request *request);
+
+/* Jobs: long operations that run beside requests. A volume runs one at a time, or -EBUSY. */
+
+enum cache_job_kind {
+	/* Writes every dirty block to its disk. Writes go through meanwhile, so that it ends. */
+	CACHE_JOB_FLUSH,
+	/* Flushes, then forgets the volume. If its disk is open, it goes on without the cache. */
+	CACHE_JOB_DETACH,
+	/* Starts caching a detached, open volume again. */
+	CACHE_JOB_RESUME,
+	/* Takes up the disk's new, larger size. */
+	CACHE_JOB_GROW,
+	/* Closes the disk once its requests end, cancelling other jobs. Its blocks stay cached. */
+	CACHE_JOB_RELEASE,
+	/* No volume. Verifies every cached block, dropping damaged clean ones and marking dirty
+	 * ones. */
+	CACHE_JOB_SCRUB,
+	/* No volume. Stores the settings and notes. Any number may wait at once. */
+	CACHE_JOB_SAVE,
+};
+
+struct cache_job {
+	enum cache_job_kind kind;
+	struct volume *volume; /* gone when done() runs, if it is then both detached and closed */
+	bool discard; /* the operator's word to give up dirty (DETACH) or lost (SCRUB) blocks */
+	void (*done)(struct cache_job *job, int result); /* may be NULL */
+
+	uint64_t total, remaining; /* progress, in blocks */
+	int result;		   /* -EINPROGRESS until done */
+	struct error error;
+
+	/* The engine's own. */
+	struct cache_job *next;
+	unsigned int step;
+	uint64_t mark;
+};
+
+void cache_start_job(struct cache *cache, struct cache_job *job);
+/* Blocks: starts the job and waits for its result. */
+int cache_run_job(struct cache *cache, struct cache_job *job);
+
+/* Settings and notes take effect at once, and are stored by the next CACHE_JOB_SAVE. */
+
+const struct cache_settings *cache_get_settings(const struct cache *cache);
+int cache_configure(struct cache *cache, const struct cache_settings *settings,
+		    struct error *error);
+/*
+ * A note is the caller's own bytes, kept with a volume or (NULL) with the cache, such as a default
+ * class or permanent ranges. All notes together hold about 48 KiB, or -ENOSPC.
+ */
+int cache_set_note(struct cache *cache, struct volume *volume, const void *bytes, size_t length);
+const void *cache_get_note(const struct cache *cache, const struct volume *volume, size_t *length);
+
+/* Reports */
+
+void cache_get_stats(const struct cache *cache, struct cache_stats *stats);
+void volume_get_stats(const struct volume *volume, struct volume_stats *stats);
+/* Calls back for each run of lost sectors within a block. Walks the whole map if there are any. */
+void cache_list_lost(const struct cache *cache,
+		     void (*report)(void *context, const struct volume *volume, uint64_t offset,
+				    uint64_t length),
+		     void *context);

@@ -1,0 +1,25 @@
+/* A cache's adjustable settings, as the KEY=VALUE text that users type and the superblock stores.
+ */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+#include "backing/policy/settings.h"
+#include "common/error.h"
+
+struct cache_settings {
+	bool write_through;	     /* mode=writeback|writethrough */
+	uint64_t ram_bytes;	     /* ram=SIZE */
+	uint32_t idle_clean_seconds; /* idle_clean=DURATION|off; 0 is off */
+	struct policy_settings policy;
+};
+
+void cache_settings_init(struct cache_settings *settings);
+/* -ENOENT for an unknown key, -EINVAL for a bad value; either way nothing changes. */
+int cache_settings_set(struct cache_settings *settings, const char *key, const char *value,
+		       struct error *error);
+/* Lists the settings in a form that cache_settings_set() takes back. */
+void cache_settings_each(const struct cache_settings *settings,
+			 void (*visit)(void *context, const char *key, const char *value),
+			 void *context);

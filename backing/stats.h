@@ -1,0 +1,70 @@
+/* What the engine counts. Counters start at zero when a cache is opened; gauges are exact. */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+#define CACHE_CLASSES 32
+#define CACHE_LATENCY_BUCKETS 24
+
+/* In blocks, except for requests. Accesses count under the request's class. */
+struct class_stats {
+	uint64_t read_requests, write_requests;
+	uint64_t read_hits, write_hits;
+	uint64_t read_misses, write_misses; /* allocations and bypasses together */
+	uint64_t read_allocations, write_allocations;
+	uint64_t bypasses;
+	uint64_t reallocations;
+	/* These count under the block's class. */
+	uint64_t evictions;
+	uint64_t cached_blocks, dirty_blocks; /* gauges */
+};
+
+struct transfer_stats {
+	uint64_t requests, bytes, errors;
+	uint64_t total_ns;
+	uint64_t latency[CACHE_LATENCY_BUCKETS]; /* bucket i: under 2^i microseconds; last: the rest
+						  */
+};
+
+struct device_stats {
+	struct transfer_stats read, write, flush, zero;
+	uint32_t in_flight;
+};
+
+enum volume_state {
+	VOLUME_ABSENT, /* remembered, but its disk is not open */
+	VOLUME_STARTING,
+	VOLUME_CACHED,
+	VOLUME_UNCACHED, /* served from its disk alone: detached, or the SSD failed */
+	VOLUME_FROZEN,	 /* the SSD failed with its dirty blocks; writes are refused */
+	VOLUME_REFUSED,	 /* see volume_ready() */
+};
+
+struct volume_stats {
+	unsigned int number;
+	const char *path, *label, *identity;
+	uint64_t size;
+	enum volume_state state;
+	int disk_error; /* why dirty blocks cannot be written back at present, or 0 */
+	uint64_t cached_blocks, dirty_blocks, lost_blocks; /* each includes the next */
+	uint64_t cleaned_blocks;
+	struct class_stats classes[CACHE_CLASSES];
+	struct device_stats disk;
+};
+
+struct cache_stats {
+	const char *path, *identity;
+	uint8_t uuid[16];
+	unsigned int format_version;
+	bool failed;
+	uint64_t size, metadata_bytes, memory_bytes; /* memory: without the RAM tier */
+	uint64_t capacity_blocks, cached_blocks, dirty_blocks, lost_blocks;
+	uint64_t ram_blocks, ram_hits;
+	uint64_t cleaned_blocks, throttled_writes;
+	uint64_t damaged_clean_blocks, damaged_dirty_blocks; /* found since opening */
+	uint64_t mended_metadata_blocks, lost_metadata_blocks, torn_blocks; /* found on opening */
+	uint64_t load_ns;
+	struct class_stats classes[CACHE_CLASSES]; /* over all volumes */
+	struct device_stats ssd;
+};
