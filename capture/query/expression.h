@@ -1,0 +1,125 @@
+/*
+ * The query language: a parser, a public tree for the planner to walk, and the exact matcher.
+ *
+ * Each leaf is true if ANY layer of the packet satisfies it, and leaves choose their layers
+ * independently: "host A and port P" matches a tunnel with A outside and P inside. A composite
+ * index key must allow for that in packets of more than one layer.
+ *
+ * A tree does not change once built, and many threads may match against it.
+ */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+
+#include "capture/packet/decode.h"
+
+#define EXPRESSION_MAX_LENGTH 65536 /* bytes of text */
+#define EXPRESSION_MAX_DEPTH 100    /* of any tree, so walkers may recurse */
+
+enum expression_kind {
+	EXPRESSION_ALL,	     /* the empty expression */
+	EXPRESSION_AND,	     /* two or more children */
+	EXPRESSION_OR,	     /* two or more children */
+	EXPRESSION_NOT,	     /* one child */
+	EXPRESSION_NET,	     /* net; a host is a net with prefix_length 128 */
+	EXPRESSION_PORT,     /* port */
+	EXPRESSION_PROTOCOL, /* protocol */
+	EXPRESSION_FEATURE,  /* feature: ip, ip6, arp, vlan [ID], mpls [LABEL], vxlan [VNI]... */
+	EXPRESSION_LENGTH,   /* range, of wire_length */
+	EXPRESSION_TIME,     /* range, of time: before and after */
+	/* An index cannot help with the rest. A planner takes any kind it does not know as "maybe".
+	 */
+	EXPRESSION_FRAGMENT,
+	EXPRESSION_MULTICAST,
+	EXPRESSION_ETHER_HOST,
+	EXPRESSION_ETHER_TYPE,
+	EXPRESSION_RELATION, /* tcp[tcpflags] & tcp-syn != 0, and other arithmetic */
+	EXPRESSION_BPF,
+};
+
+/* "src and dst" becomes an AND of two leaves. */
+enum expression_direction {
+	DIRECTION_SOURCE = 1,
+	DIRECTION_DESTINATION = 2,
+	DIRECTION_EITHER = 3,
+};
+
+struct expression_relation;
+struct expression_bpf;
+
+struct expression {
+	enum expression_kind kind;
+	enum expression_direction direction; /* NET, PORT and ETHER_HOST */
+	enum layer_family family; /* NET, PORT, PROTOCOL and MULTICAST: only such layers count */
+	unsigned depth;		  /* 1 for a leaf */
+	size_t child_count;
+	struct expression **children;
+	union {
+		struct {
+			struct address address; /* no bits outside the mask */
+			struct address mask;
+			/* The mask's leading ones, of 128: IPv4's /24 is 120. It may have more. */
+			unsigned prefix_length;
+		} net;
+		struct {
+			uint16_t low, high; /* inclusive; needs LAYER_HAS_PORTS */
+			uint8_t protocol;   /* 0 for any */
+		} port;
+		/* A layer's protocol, or one of its extensions if layer_extension_of() is not 0. */
+		uint8_t protocol;
+		struct {
+			enum packet_feature feature;
+			bool has_value; /* then one of the packet's tags must have it */
+			uint32_t value;
+		} feature;
+		struct {
+			int64_t low, high; /* inclusive; empty if low > high */
+		} range;
+		uint8_t ether_host[6];
+		uint16_t ether_type;
+		struct expression_relation *relation;
+		struct expression_bpf *bpf;
+	};
+};
+
+struct expression_error {
+	size_t offset, length; /* the bytes of the text that are at fault */
+	char message[256];
+};
+
+struct error;
+
+/* now, in nanoseconds, is what "15m ago" counts back from. Returns 0, -EINVAL or -ENOMEM. */
+int expression_parse(const char *text, int64_t now, struct expression **expression,
+		     struct expression_error *fault);
+
+/* Puts the message, the text around the fault and a line of carets in error. Returns -EINVAL. */
+int expression_error_explain(const struct expression_error *fault, const char *text,
+			     struct error *error);
+
+/*
+ * Narrows *expression to the packets that a libpcap filter also accepts. The filter is compiled
+ * for each link type as it is met. On failure *expression is unchanged.
+ */
+int expression_add_bpf(struct expression **expression, const char *filter, struct error *error);
+
+/*
+ * After matching: true, with a warning, if the libpcap filter had no meaning for a link type that
+ * was met ("ether host" on raw IP), so that its packets were left out.
+ */
+bool expression_bpf_warning(const struct expression *expression, struct error *warning);
+
+bool expression_matches(const struct expression *expression, const struct packet *packet,
+			const struct packet_fields *fields);
+
+/* Narrows [*first, *last], both inclusive, to the times at which the expression can match. */
+void expression_narrow_times(const struct expression *expression, int64_t *first, int64_t *last);
+
+/*
+ * Text that parses to the same meaning, with absolute times, for plans and for other monitors.
+ * A libpcap filter is shown, but cannot be parsed back. The caller frees; NULL if out of memory.
+ */
+char *expression_format(const struct expression *expression);
+
+void expression_free(struct expression *expression);
