@@ -1,0 +1,78 @@
+/*
+ * The archive's writer: stores packets in the streams of a StreamFS volume and indexes them.
+ *
+ * Packets are gathered into chunks, and each chunk is one StreamFS record. A thread of the
+ * writer's own indexes chunks after they are stored, so the index can lag or be lost without a
+ * packet being missed: queries scan what it does not cover, and the next writer catches up.
+ *
+ * A feed belongs to one thread at a time. Any thread may call the other functions.
+ */
+#pragma once
+
+#include "capture/packet/packet.h"
+#include "capture/streamfs/streamfs.h"
+
+struct archive_writer;
+struct archive_feed;
+
+/* options->commit_interval_ms of 0 keeps what a power cut can take under one second. */
+int archive_writer_open(const struct streamfs_location *location,
+			const struct streamfs_writer_options *options,
+			struct archive_writer **writer, struct error *error);
+
+/* Close every feed and archive first. An error means that packets were lost. */
+int archive_writer_close(struct archive_writer *writer, struct error *error);
+
+/* For status and commits. Change streams only through the functions below. */
+struct streamfs_writer *archive_writer_volume(struct archive_writer *writer);
+
+struct archive_stream_change {
+	enum {
+		STREAM_ADD,
+		STREAM_SET,
+		STREAM_ADD_OR_SET,
+		STREAM_REMOVE,
+		STREAM_REINDEX
+	} action;
+	const char *name;
+	bool has_guarantee;
+	uint64_t guarantee;
+	const char *keys; /* such as "host,port,host+port"; NULL leaves them as they are */
+};
+
+/* Does no I/O: the next commit stores it. -EBUSY for removing a stream that has a feed. */
+int archive_writer_change_stream(struct archive_writer *writer,
+				 const struct archive_stream_change *change, struct error *error);
+
+/* Adds the stream if there is none of that name. -EBUSY if it already has a feed. */
+int archive_feed_open(struct archive_writer *writer, const char *stream, struct archive_feed **feed,
+		      struct error *error);
+
+/*
+ * Copies the packet, which queries can find from then on. A live writer never blocks here and
+ * returns -ENOBUFS when its buffer is full. -EMSGSIZE if the packet exceeds the volume's blocks.
+ */
+int archive_feed_add(struct archive_feed *feed, const struct packet *packet);
+
+/* Call at least ten times a second, so that a quiet stream is stored and summarised on time. */
+void archive_feed_tick(struct archive_feed *feed);
+
+/* Stored numbers. */
+enum archive_gap_cause {
+	GAP_KERNEL = 1,	     /* the capture ring overflowed */
+	GAP_INTERFACE = 2,   /* the interface dropped packets, or was down */
+	GAP_BUFFER = 3,	     /* the volume was away or too slow */
+	GAP_TOO_LARGE = 4,   /* see -EMSGSIZE above */
+	GAP_OVERWRITTEN = 5, /* this and the next are found by queries, not recorded */
+	GAP_DAMAGED = 6,
+};
+
+/*
+ * Records that packets (0 if their number is unknown) were missed from `first` to `last`,
+ * inclusive. Never blocks: while the buffer is full, gaps of one cause merge and wait.
+ */
+void archive_feed_gap(struct archive_feed *feed, enum archive_gap_cause cause, int64_t first,
+		      int64_t last, uint64_t packets);
+
+/* Hands the last packets to the volume. */
+void archive_feed_close(struct archive_feed *feed);

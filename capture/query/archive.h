@@ -1,0 +1,176 @@
+/*
+ * Asking an archive: one interface for a volume, a recording writer, a daemon's control socket,
+ * or anything else that fills in struct archive_operations.
+ *
+ * Many threads may use one archive at once; a cursor belongs to one thread at a time. Everything
+ * but packets comes back as JSON, in the shapes that doc/hyperion.md lists. The caller owns it.
+ * No answer is silently short: each has a report, which names the gaps in it.
+ */
+#pragma once
+
+#include <jansson.h>
+
+#include "capture/packet/writer.h"
+#include "capture/query/expression.h"
+#include "capture/streamfs/streamfs.h"
+
+struct archive;
+struct archive_cursor;
+struct archive_stream_change;
+struct archive_writer;
+
+/* Polled between reads. When it returns true the call ends with -ECANCELED. */
+struct archive_cancel {
+	bool (*requested)(void *context);
+	void *context;
+};
+
+/* Which packets. Start from archive_query_init(). The strings are borrowed during the call. */
+struct archive_query {
+	const char *expression; /* NULL or empty for all */
+	const char *bpf;	/* NULL for none */
+	const char *streams;	/* names with commas between; NULL for all */
+	int64_t from;		/* nanoseconds; from <= time < to */
+	int64_t to;
+	int64_t now;   /* what "15m ago" in the expression counts back from */
+	bool no_index; /* scan every packet */
+	struct archive_cancel cancel;
+};
+
+void archive_query_init(struct archive_query *query);
+
+/* Parses expression and bpf into one tree. -EINVAL, with carets in the message, if they are bad. */
+int archive_query_parse(const struct archive_query *query, struct expression **expression,
+			struct error *error);
+
+enum archive_question_kind {
+	ASK_COUNT,    /* {"packets", "bytes", "report"} */
+	ASK_TOP,      /* {"by", "exact", "error_bound", "hosts", "ports", "flows", "report"} */
+	ASK_TIMELINE, /* {"from", "step_seconds", "series": [{"name", "packets": [], "bytes": []}]}
+		       */
+	ASK_STATUS,   /* {"volume", "streams", "recorder"}; needs no query */
+};
+
+enum top_method {
+	TOP_AUTOMATIC, /* reads the packets if they are few, and otherwise the summaries */
+	TOP_EXACT,
+	TOP_SUMMARIES,
+};
+
+enum timeline_split {
+	SPLIT_NONE,
+	SPLIT_STREAM,
+	SPLIT_PROTOCOL,
+	SPLIT_SERVICE
+};
+
+/* Zero is the default for every field after the query. */
+struct archive_question {
+	enum archive_question_kind kind;
+	struct archive_query query;
+	unsigned int limit; /* top: rows in each ranking */
+	bool by_packets;    /* top: rather than by bytes */
+	enum top_method method;
+	int64_t step;	      /* timeline: nanoseconds a bucket; 0 chooses a round one */
+	unsigned int buckets; /* timeline: about how many, when step is 0 */
+	enum timeline_split split;
+};
+
+/* For sending to another process. Decoded strings point into the JSON. */
+json_t *archive_question_encode(const struct archive_question *question);
+int archive_question_decode(const json_t *json, struct archive_question *question,
+			    struct error *error);
+
+struct archive_operations {
+	int (*search)(struct archive *archive, const struct archive_query *query,
+		      struct archive_cursor **cursor, struct error *error);
+	int (*ask)(struct archive *archive, const struct archive_question *question,
+		   json_t **answer, struct error *error);
+	int (*change_stream)(struct archive *archive, const struct archive_stream_change *change,
+			     struct error *error);
+	void (*close)(struct archive *archive);
+};
+
+struct archive {
+	const struct archive_operations *operations;
+};
+
+struct archive_cursor_operations {
+	int (*next)(struct archive_cursor *cursor, struct packet *packet,
+		    struct packet_origin *origin, struct error *error);
+	json_t *(*report)(struct archive_cursor *cursor);
+	void (*close)(struct archive_cursor *cursor);
+};
+
+struct archive_cursor {
+	const struct archive_cursor_operations *operations;
+	bool mixed_links; /* the streams hold several link types, which pcap cannot */
+};
+
+/* Reads what is committed on a volume. The location's strings must outlive the archive. */
+int archive_open(const struct streamfs_location *location, struct archive **archive,
+		 struct error *error);
+
+/* What a recorder adds to the status, as its "recorder" member. Called from any thread. */
+struct archive_recorder {
+	json_t *(*status)(void *context);
+	void *context;
+};
+
+/* Sees every packet the writer has been given. recorder may be NULL. */
+int archive_attach(struct archive_writer *writer, const struct archive_recorder *recorder,
+		   struct archive **archive, struct error *error);
+
+/* Starts a search of the archive as it is now. -EINVAL for a bad query, -ENOENT a bad stream. */
+static inline int archive_search(struct archive *archive, const struct archive_query *query,
+				 struct archive_cursor **cursor, struct error *error)
+{
+	return archive->operations->search(archive, query, cursor, error);
+}
+
+/*
+ * Returns 1 with a packet and its origin, valid until the next call, or 0 at the end. Each stream
+ * comes in the order it was recorded, and streams are merged by time. Little is read ahead.
+ */
+static inline int archive_cursor_next(struct archive_cursor *cursor, struct packet *packet,
+				      struct packet_origin *origin, struct error *error)
+{
+	return cursor->operations->next(cursor, packet, origin, error);
+}
+
+/*
+ * Whole once the cursor has returned 0:
+ * {"complete": false if stored packets could not be read,
+ *  "gaps": [{"stream", "cause", "from", "to", "packets"}], "warnings": [text],
+ *  "plan": [text], "bytes_read", "archive_bytes", and other counters}
+ */
+static inline json_t *archive_cursor_report(struct archive_cursor *cursor)
+{
+	return cursor->operations->report(cursor);
+}
+
+/* At any point. */
+static inline void archive_cursor_close(struct archive_cursor *cursor)
+{
+	cursor->operations->close(cursor);
+}
+
+static inline int archive_ask(struct archive *archive, const struct archive_question *question,
+			      json_t **answer, struct error *error)
+{
+	return archive->operations->ask(archive, question, answer, error);
+}
+
+/* Returns once the change is durable. See capture/index/writer.h. */
+static inline int archive_change_stream(struct archive *archive,
+					const struct archive_stream_change *change,
+					struct error *error)
+{
+	return archive->operations->change_stream(archive, change, error);
+}
+
+/* Close its cursors first. */
+static inline void archive_close(struct archive *archive)
+{
+	archive->operations->close(archive);
+}
