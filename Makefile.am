@@ -39,6 +39,7 @@ include initiator-tools/postgres/postgres.am
 include capture/streamfs/streamfs.am
 include capture/packet/packet.am
 include capture/index/index.am
+include capture/query/expression.am
 include capture/query/query.am
 include capture/cluster/cluster.am
 include capture/web/web.am

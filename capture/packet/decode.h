@@ -12,7 +12,8 @@
 #include "capture/packet/packet.h"
 
 #define PACKET_MAX_LAYERS 16
-#define PACKET_MAX_TAGS 16    /* VLAN tags, and likewise MPLS labels and tunnel identifiers */
+#define PACKET_MAX_TAGS 32 /* VLAN tags, MPLS labels and tunnel identifiers */
+#define PACKET_MAX_ETHERNETS 8
 #define PACKET_MAX_HEADERS 64 /* headers of all kinds */
 
 enum layer_family {
@@ -29,6 +30,7 @@ enum layer_flag {
 	LAYER_FRAGMENT = 1 << 3,       /* any fragment, the first included */
 	LAYER_LATER_FRAGMENT = 1 << 4, /* a fragment without the transport header */
 	LAYER_QUOTED = 1 << 5,	       /* part of the packet that an ICMP error quotes */
+	LAYER_NO_DESTINATION = 1 << 6, /* the packet is cut off after the source address */
 };
 
 /* Headers between IP and the transport protocol. "ip6 proto 44" matches through these. */
@@ -75,7 +77,7 @@ enum packet_feature {
 	/* These two hold even if the header is cut off before its addresses and gives no layer. */
 	FEATURE_IPV4 = 1 << 10,
 	FEATURE_IPV6 = 1 << 11,
-	FEATURE_TOO_DEEP = 1 << 12, /* one of the limits above ended decoding */
+	FEATURE_TOO_DEEP = 1 << 12, /* one of the limits above left something out */
 };
 
 /* A VLAN ID, MPLS label, PPPoE or ERSPAN session, VXLAN or Geneve network, or GTP tunnel. */
@@ -85,14 +87,16 @@ struct packet_tag {
 };
 
 struct packet_fields {
-	/* What header-only capture keeps. A packet cut to this length decodes to the same fields.
-	 */
+	/* What header-only capture keeps. Cut to this, a packet decodes to the same fields. */
 	uint32_t header_length;
 	uint16_t features; /* enum packet_feature */
 	uint8_t layer_count;
 	uint8_t tag_count;
-	struct packet_layer layers[PACKET_MAX_LAYERS]; /* outermost first */
-	struct packet_tag tags[PACKET_MAX_TAGS];       /* outermost first */
+	uint16_t ether_type; /* the innermost, from any header that carries one */
+	uint8_t ethernet_count;
+	struct packet_layer layers[PACKET_MAX_LAYERS];	 /* outermost first */
+	struct packet_tag tags[PACKET_MAX_TAGS];	 /* outermost first */
+	uint32_t ethernet_offsets[PACKET_MAX_ETHERNETS]; /* of whole Ethernet headers */
 };
 
 /* Sets the counts and that many entries; fields needs no clearing beforehand. */
@@ -133,3 +137,6 @@ const char *ip_protocol_name(uint8_t protocol);
 
 /* The reverse, in any letter case; -1 for an unknown name. */
 int ip_protocol_number(const char *name);
+
+/* "vlan" for FEATURE_VLAN, as the query language spells it; NULL for FEATURE_TOO_DEEP. */
+const char *packet_feature_name(enum packet_feature feature);

@@ -11,3 +11,6 @@ void packet_render_text(FILE *file, const struct packet *packet,
 			const struct packet_origin *origin);
 void packet_render_json(FILE *file, const struct packet *packet,
 			const struct packet_origin *origin);
+
+/* RFC 3339 in UTC, always with nine decimals so that lines align and sort. */
+void packet_render_time(FILE *file, int64_t time);

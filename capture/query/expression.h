@@ -28,8 +28,7 @@ enum expression_kind {
 	EXPRESSION_FEATURE,  /* feature: ip, ip6, arp, vlan [ID], mpls [LABEL], vxlan [VNI]... */
 	EXPRESSION_LENGTH,   /* range, of wire_length */
 	EXPRESSION_TIME,     /* range, of time: before and after */
-	/* An index cannot help with the rest. A planner takes any kind it does not know as "maybe".
-	 */
+	/* No index helps with the rest. A planner takes a kind it does not know as "maybe". */
 	EXPRESSION_FRAGMENT,
 	EXPRESSION_MULTICAST,
 	EXPRESSION_ETHER_HOST,
