@@ -23,7 +23,7 @@
 #define STREAMFS_MAX_STREAMS 256
 #define STREAMFS_LANES 4
 #define STREAMFS_NAME_SIZE 64 /* with the terminator */
-#define STREAMFS_NOTE_SIZE 128
+#define STREAMFS_NOTE_SIZE 256
 #define STREAMFS_HANDLE_SIZE 16
 #define STREAMFS_MIN_BLOCK_SIZE (16U << 10)
 #define STREAMFS_DEFAULT_BLOCK_SIZE (1U << 20)
@@ -72,7 +72,7 @@ struct streamfs_stream_settings {
 	char name[STREAMFS_NAME_SIZE];
 	uint64_t guarantee;		  /* its newest bytes, in all lanes, never overwritten */
 	unsigned int lanes;		  /* 1 to STREAMFS_LANES; may grow later */
-	uint8_t io_class[STREAMFS_LANES]; /* enum dss_class */
+	uint8_t io_class[STREAMFS_LANES]; /* DSS_SEQUENTIAL and the others of dss.h */
 	uint8_t note[STREAMFS_NOTE_SIZE]; /* the caller's own */
 };
 
@@ -206,7 +206,7 @@ struct streamfs_traffic {
 
 struct streamfs_traffic streamfs_reader_traffic(const struct streamfs_reader *reader);
 
-/* Whether the record is known to be gone. No I/O. */
+/* Whether the record was gone when the reader was opened or last refreshed. No I/O. */
 bool streamfs_expired(const struct streamfs_reader *reader, struct streamfs_handle handle);
 
 /* Costs the pieces it touches and a sector of checksums. -ERANGE beyond the payload. */
