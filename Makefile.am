@@ -60,6 +60,7 @@ endif
 
 print-lint-flags: $(BUILT_SOURCES)
 	@echo -std=gnu11 -D_GNU_SOURCE -include config.h -I$(abs_top_builddir) -I$(abs_top_srcdir) \
+		-I$(abs_top_srcdir)/initiator-tools/libdss \
 		-isystem $(TGT_SOURCE)/usr -isystem $(PG_INCLUDEDIR) $(FUSE_CFLAGS) $(BLKID_CFLAGS)
 
 .PHONY: unit-tests test-tools fuzzers print-lint-flags

@@ -36,5 +36,5 @@ AM_CONDITIONAL([HAVE_CHECK], [test "$have_check" = yes])
 PKG_CHECK_MODULES([FUSE], [fuse3], [have_fuse=yes], [have_fuse=no])
 AM_CONDITIONAL([HAVE_FUSE], [test "$have_fuse" = yes])
 
-AC_CONFIG_FILES([Makefile])
+AC_CONFIG_FILES([Makefile initiator-tools/libdss/libdss.pc])
 AC_OUTPUT

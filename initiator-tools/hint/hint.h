@@ -69,14 +69,39 @@ struct hint_extents {
 int hint_map(struct hint_lun *lun, int fd, struct hint_extents *extents, struct error *error);
 void hint_extents_free(struct hint_extents *extents);
 
+/* Either may be added to the class in hint_set(). */
+#define HINT_SCANNED 0x100    /* streams in the range are `sequential`; the rest takes the class */
+#define HINT_READS_ONLY 0x200 /* writes are classified as if the range were not there */
+
+/* In place of a lease: an administrator's range, which the target stores. */
 #define HINT_PERMANENT 0
 
 /*
- * These take any number of extents. Setting a range again replaces its class and renews its lease.
- * -ENOSPC: the target's table is full. -EOPNOTSUPP: the `ranges` route does not work.
+ * A handle's leased ranges are its own and share one lease, which every call below renews.
+ * Any number of extents is taken. -ENOSPC: the target's table is full. -EOPNOTSUPP: the `ranges`
+ * route does not work. A target that restarts forgets leased ranges, so set them again now and
+ * then.
  */
 int hint_set(struct hint_lun *lun, const struct hint_extents *extents, unsigned int class,
 	     unsigned int lease_seconds, struct error *error);
+/* Leased ranges only. Permanent ones are cleared by setting class 0. */
 int hint_clear(struct hint_lun *lun, const struct hint_extents *extents, struct error *error);
 /* Clears the ranges and makes their cached blocks the next to go: for a deleted temporary file. */
 int hint_evict(struct hint_lun *lun, const struct hint_extents *extents, struct error *error);
+
+/* Extents with a class each, flags included. */
+struct hint_group {
+	const struct hint_extents *extents;
+	unsigned int class;
+};
+
+/* Makes these the handle's only leased ranges, or the LUN's only permanent ones. 0 groups: none. */
+int hint_replace(struct hint_lun *lun, const struct hint_group *groups, size_t count,
+		 unsigned int lease_seconds, struct error *error);
+/* Acts for the owner of that number (not 0) from now on. Each handle starts with a random one. */
+void hint_set_owner(struct hint_lun *lun, uint64_t owner);
+
+struct vendor_page;
+
+/* The target's classes and this LUN's counters. It needs the `ranges` route. */
+int hint_read_page(struct hint_lun *lun, struct vendor_page *page, struct error *error);
