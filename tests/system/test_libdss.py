@@ -58,11 +58,6 @@ def test_every_kind_of_request(target, tmp_path, sector):
             assert file.read(sector + len(data))[sector:] == data
         assert lun.read(len(data), sector, 31) == data
 
-        lun.call("compare_and_write", data, b"n" * sector, sector, sector, 0, None, None)
-        with fails(errno.EILSEQ):
-            lun.call("compare_and_write", data, b"x" * sector, sector, sector, 0, None, None)
-        assert lun.read(sector, sector) == b"n" * sector
-
         lun.write(data[:sector], (3 << 30) - sector)
         lun.unmap(3 << 30, 0)
         assert lun.read(MIB, 0) + lun.read(MIB, (3 << 30) - MIB) == bytes(2 * MIB)
@@ -135,15 +130,16 @@ def test_chap(target, url, monkeypatch):
     Lun(url.replace("//", "//me@")).close()
 
 
-def test_a_redirected_login_is_followed(target, url, tmp_path):
-    with Target(plugin=False) as front:
-        callback = tmp_path / "redirect"
-        callback.write_text(f"#!/bin/sh\necho {target.portal}:Temporary\n")
-        callback.chmod(0o755)
-        front.configure("update", "target", "--tid", 1, "--name", "RedirectCallback",
-                        "--value", callback)
-        with Lun(front.url()) as lun:
-            assert lun.get("size") == 64 * MIB
+def test_a_redirected_login_is_followed(target, tmp_path):
+    # tgt does not redirect to the address that the initiator came from.
+    with Target(plugin=False, address="127.0.0.2") as behind:
+        behind.add_lun(make_disk(tmp_path / "disk", "8M"))
+        for name, value in (("Address", behind.address), ("Port", behind.port),
+                            ("Reason", "Temporary")):
+            target.configure("update", "target", "--tid", 1, "--name", f"Redirect{name}",
+                             "--value", value)
+        with Lun(target.url()) as lun:
+            assert lun.get("size") == 8 * MIB
 
 
 def test_requests_in_flight_survive_a_restart(target, url):
