@@ -27,7 +27,7 @@ enum io_class {
 
 static inline const char *class_name(unsigned int io_class)
 {
-	static const char names[CLASS_COUNT][sizeof("sequential")] = {
+	static const char *const names[CLASS_COUNT] = {
 		"none",	      "temp",	"random1", "random2", "random3", "random4", "random5",
 		"sequential", "evict",	"update",  "user10",  "user11",	 "user12",  "user13",
 		"user14",     "user15", "user16",  "user17",  "user18",	 "user19",  "user20",

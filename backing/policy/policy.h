@@ -56,6 +56,8 @@ bool policy_at_cap(const struct policy *policy, const struct policy_access *acce
 /* The block that should make way, or POLICY_NO_SLOT to bypass. Asking twice does no harm. */
 uint32_t policy_victim(struct policy *policy, const struct policy_access *access);
 void policy_insert(struct policy *policy, uint32_t slot, const struct policy_access *access);
+/* The miss was served without the cache. Every access ends in this, an insertion or a hit. */
+void policy_bypassed(struct policy *policy, const struct policy_access *access);
 /*
  * Returns the class that the block has from now on; a change is the paper's re-allocation.
  * describe() still gives the class and dirtiness from before the access.

@@ -1,0 +1,175 @@
+#include "backing/policy/reuse.h"
+
+#include <stdlib.h>
+
+#include "common/macros.h"
+
+#ifndef T
+#define T(name, value) (value)
+#endif
+
+#define WAYS 8
+#define MOST_SETS 4096U
+/* The sample spans this many times as many blocks as the cache holds. */
+#define REACH T(REACH, 8)
+/* Time at risk is counted by visiting each sample once in this many ticks. */
+#define SWEEP_TICKS 16
+#define REVIEW_TICKS 4
+#define RETAINED_PER_REVIEW T(RETAIN, 0.99F)
+/* Sample-turnovers without reuse that each band is presumed to have, so that flukes count little.
+ */
+#define DOUBT T(DOUBT, 2.0F)
+/* A disk streams nearly as fast as the SSD, so a hit saves a scan little. */
+#define SCAN_HIT_VALUE T(SCANHIT, 0.125F)
+
+bool reuse_init(struct reuse *reuse, uint32_t capacity)
+{
+	uint64_t wanted = (uint64_t)capacity * REACH / WAYS + 1;
+
+	reuse->sets = (uint32_t)MIN(wanted, MOST_SETS);
+	reuse->scan_sets = reuse->sets / 2 + 1;
+	reuse->sampled_below = (uint32_t)((uint64_t)UINT32_MAX * reuse->sets / wanted);
+	reuse->samples = calloc(1, reuse_memory(reuse));
+	return reuse->samples;
+}
+
+void reuse_release(struct reuse *reuse)
+{
+	free(reuse->samples);
+}
+
+size_t reuse_memory(const struct reuse *reuse)
+{
+	return (size_t)(reuse->sets + reuse->scan_sets) * WAYS * sizeof(struct sample);
+}
+
+static struct sample *set_of(const struct reuse *reuse, uint64_t hash, bool scan)
+{
+	uint64_t set = (hash >> 48) * (scan ? reuse->scan_sets : reuse->sets) >> 16;
+
+	return reuse->samples + WAYS * (set + (scan ? reuse->sets : 0));
+}
+
+static uint16_t tag_of(uint64_t hash)
+{
+	return (uint16_t)(hash >> 32);
+}
+
+static struct sample *find(const struct reuse *reuse, uint64_t hash, bool scan)
+{
+	struct sample *set = set_of(reuse, hash, scan);
+
+	for (size_t way = 0; way < WAYS; way++)
+		if (set[way].tag == tag_of(hash) && set[way].queue_after)
+			return &set[way];
+	return NULL;
+}
+
+static uint16_t age_of(const struct sample *sample, uint64_t now)
+{
+	return (uint16_t)(now - sample->stamp);
+}
+
+/* Dropping the oldest does not bias the tables: it stops adding time at risk as well as reuses. */
+static struct sample *make_room(struct sample *set, uint64_t now)
+{
+	struct sample *oldest = set;
+
+	for (size_t way = 0; way < WAYS; way++) {
+		if (!set[way].queue_after)
+			return &set[way];
+		if (age_of(&set[way], now) > age_of(oldest, now))
+			oldest = &set[way];
+	}
+	return oldest;
+}
+
+void reuse_observe(struct reuse *reuse, uint64_t hash, unsigned int queue, bool scan, uint64_t now)
+{
+	if ((uint32_t)hash > reuse->sampled_below)
+		return;
+
+	struct sample *probed = find(reuse, hash, false);
+	struct sample *last = probed ? probed : find(reuse, hash, true);
+
+	if (last) {
+		reuse->tables[last->queue_after - 1].reuses[reuse_band(age_of(last, now))] +=
+			scan ? SCAN_HIT_VALUE : 1;
+		if (scan && probed)
+			return;
+		last->queue_after = 0;
+	}
+	*make_room(set_of(reuse, hash, scan), now) =
+		(struct sample){ tag_of(hash), (uint16_t)now, (uint8_t)(queue + 1) };
+	reuse->observed |= UINT64_C(1) << queue;
+}
+
+void reuse_forget(struct reuse *reuse, uint64_t hash)
+{
+	for (int scan = 0; scan < 2 && (uint32_t)hash <= reuse->sampled_below; scan++) {
+		struct sample *sample = find(reuse, hash, scan);
+
+		if (sample)
+			sample->queue_after = 0;
+	}
+}
+
+static void sweep(struct reuse *reuse, uint64_t now)
+{
+	size_t count = (size_t)(reuse->sets + reuse->scan_sets) * WAYS, part = now % SWEEP_TICKS;
+
+	for (size_t i = count * part / SWEEP_TICKS; i < count * (part + 1) / SWEEP_TICKS; i++) {
+		struct sample *sample = &reuse->samples[i];
+		uint16_t age = age_of(sample, now);
+
+		if (age >> STAMP_BITS)
+			sample->queue_after = 0;
+		if (sample->queue_after)
+			reuse->tables[sample->queue_after - 1].exposure[reuse_band(age)] +=
+				(float)SWEEP_TICKS / TICKS_PER_TURNOVER;
+	}
+}
+
+static float band_turnovers(unsigned int band)
+{
+	return (float)(band < 4 ? 1 : 1 << (band / 2 - 1)) / TICKS_PER_TURNOVER;
+}
+
+/* Looking ahead is what keeps the blocks of a loop, whose reuse comes late and all at once. */
+static void review(struct life_table *table)
+{
+	float hits[AGE_BANDS], time[AGE_BANDS], survivors[AGE_BANDS];
+
+	for (unsigned int band = 0; band < AGE_BANDS; band++) {
+		float rate = table->reuses[band] / (table->exposure[band] + DOUBT);
+		float width = band_turnovers(band), expected = rate * width;
+
+		/* Near enough to exp(-expected), and to the mean time that a block spends here. */
+		time[band] = width * (1 + expected / 2) / (1 + expected + expected * expected / 2);
+		hits[band] = rate * time[band];
+		survivors[band] = 1 - hits[band];
+		/* The floor keeps the arithmetic away from slow, denormal numbers. */
+		table->reuses[band] = MAX(table->reuses[band] * RETAINED_PER_REVIEW, 1e-12F);
+		table->exposure[band] = MAX(table->exposure[band] * RETAINED_PER_REVIEW, 1e-12F);
+	}
+	for (unsigned int band = 0; band < AGE_BANDS; band++) {
+		float alive = 1, all_hits = 0, all_time = 0, best = 0;
+
+		for (unsigned int until = band; until < AGE_BANDS && alive > 0.01F; until++) {
+			all_hits += alive * hits[until];
+			all_time += alive * time[until];
+			alive *= survivors[until];
+			best = MAX(best, all_hits / all_time);
+		}
+		table->yield[band] = best;
+	}
+}
+
+void reuse_tick(struct reuse *reuse, uint64_t now)
+{
+	sweep(reuse, now);
+	if (now % REVIEW_TICKS)
+		return;
+	for (uint64_t left = reuse->observed; left; left &= left - 1)
+		review(&reuse->tables[__builtin_ctzll(left)]);
+}

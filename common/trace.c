@@ -1,0 +1,170 @@
+#include "common/trace.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "classifier/class.h"
+#include "common/bytes.h"
+#include "common/trace_input.h"
+#include "common/trace_text.h"
+
+#define VERSION 1
+#define FLAG_GUESSED 1
+#define FLAG_FUA 2
+
+static const uint8_t magic[8] = { 'D', 'S', 'S', 'T', 'R', 'A', 'C', 'E' };
+
+struct trace_reader {
+	char *path;
+	struct trace_input *input;
+	size_t record_size; /* 0 for text */
+	struct trace_text text;
+	uint64_t place; /* the line or record last read */
+};
+
+void trace_encode_header(uint8_t bytes[TRACE_HEADER_SIZE], uint64_t start_ns)
+{
+	memset(bytes, 0, TRACE_HEADER_SIZE);
+	memcpy(bytes, magic, sizeof(magic));
+	store_le16(bytes + 8, VERSION);
+	store_le16(bytes + 10, TRACE_HEADER_SIZE);
+	store_le16(bytes + 12, TRACE_RECORD_SIZE);
+	store_le64(bytes + 16, start_ns);
+}
+
+void trace_encode_record(uint8_t bytes[TRACE_RECORD_SIZE], const struct trace_record *record)
+{
+	store_le64(bytes, record->time_ns);
+	store_le64(bytes + 8, record->offset);
+	store_le64(bytes + 16, record->length);
+	bytes[24] = record->operation;
+	bytes[25] = record->io_class;
+	bytes[26] = record->volume;
+	bytes[27] = (record->guessed ? FLAG_GUESSED : 0) | (record->fua ? FLAG_FUA : 0);
+	store_le32(bytes + 28, 0);
+}
+
+static int read_header(struct trace_reader *reader, struct error *error)
+{
+	uint8_t *bytes;
+	int available = trace_input_peek(reader->input, TRACE_HEADER_SIZE, &bytes, error);
+
+	if (available < (int)sizeof(magic) || memcmp(bytes, magic, sizeof(magic)) != 0)
+		return available < 0 ? available : 0;
+	if (available < TRACE_HEADER_SIZE)
+		return error_set(error, -EINVAL, "the header is cut short");
+	if (load_le16(bytes + 8) != VERSION)
+		return error_set(error, -ENOTSUP,
+				 "this trace has format version %u; read it with a newer release",
+				 load_le16(bytes + 8));
+
+	int header_size = load_le16(bytes + 10);
+
+	reader->record_size = load_le16(bytes + 12);
+	if (header_size < TRACE_HEADER_SIZE || reader->record_size < TRACE_RECORD_SIZE ||
+	    trace_input_peek(reader->input, header_size, &bytes, error) < header_size)
+		return error_set(error, -EINVAL, "the header is damaged");
+	trace_input_skip(reader->input, header_size);
+	return 0;
+}
+
+int trace_open(const char *path, struct trace_reader **opened, struct error *error)
+{
+	struct trace_reader *reader = calloc(1, sizeof(*reader));
+
+	if (reader)
+		reader->path = strdup(path);
+
+	int result = reader && reader->path ? trace_input_open(path, &reader->input, error)
+					    : error_set(error, -ENOMEM, "out of memory");
+
+	if (!result)
+		result = read_header(reader, error);
+	if (result) {
+		trace_close(reader);
+		return error_prefix(error, result, "%s", path);
+	}
+	*opened = reader;
+	return 0;
+}
+
+/* The two readers return 1 with a record, 0 at the end, -EAGAIN for one to skip, or a failure. */
+static int read_binary(struct trace_reader *reader, struct trace_record *record,
+		       struct error *error)
+{
+	uint8_t *bytes;
+	int available = trace_input_peek(reader->input, reader->record_size, &bytes, error);
+
+	/* A recorder that was killed leaves part of a record, and the rest is still good. */
+	if (available < (int)reader->record_size)
+		return available < 0 ? available : 0;
+	trace_input_skip(reader->input, reader->record_size);
+	if (bytes[24] >= TRACE_OPERATIONS)
+		return -EAGAIN;
+	*record = (struct trace_record){
+		.time_ns = load_le64(bytes),
+		.offset = load_le64(bytes + 8),
+		.length = load_le64(bytes + 16),
+		.operation = bytes[24],
+		.io_class = bytes[25] < CLASS_COUNT ? bytes[25] : CLASS_NONE,
+		.volume = bytes[26],
+		.guessed = bytes[27] & FLAG_GUESSED,
+		.fua = bytes[27] & FLAG_FUA,
+	};
+	return 1;
+}
+
+static int read_text(struct trace_reader *reader, struct trace_record *record, struct error *error)
+{
+	char line[TRACE_TEXT_LONGEST + 1];
+	uint8_t *bytes;
+	int available = trace_input_peek(reader->input, sizeof(line), &bytes, error);
+
+	if (available <= 0)
+		return available;
+
+	size_t span = (size_t)available < sizeof(line) ? (size_t)available : sizeof(line);
+	const uint8_t *end = memchr(bytes, '\n', span);
+	size_t length = end ? (size_t)(end - bytes) : span;
+
+	if (length == sizeof(line) || memchr(bytes, '\0', length))
+		return error_set(error, -EINVAL,
+				 "this is not a block trace; record one with 'dssadm trace'");
+	memcpy(line, bytes, length);
+	line[length] = '\0';
+	trace_input_skip(reader->input, length + (end != NULL));
+	return trace_text_parse(&reader->text, line, record, error);
+}
+
+int trace_read(struct trace_reader *reader, struct trace_record *record, struct error *error)
+{
+	int result;
+
+	do {
+		reader->place++;
+		result = reader->record_size ? read_binary(reader, record, error)
+					     : read_text(reader, record, error);
+	} while (result == -EAGAIN);
+	if (result > 0 &&
+	    (record->offset > INT64_MAX || record->length > INT64_MAX - record->offset))
+		result = error_set(error, -EINVAL, "the request lies beyond the end of any disk");
+	if (result >= 0)
+		return result;
+	return error_prefix(error, result, "%s:%s%llu", reader->path,
+			    reader->record_size ? " record " : "",
+			    (unsigned long long)reader->place);
+}
+
+void trace_position(const struct trace_reader *reader, uint64_t *done, uint64_t *size)
+{
+	trace_input_position(reader->input, done, size);
+}
+
+void trace_close(struct trace_reader *reader)
+{
+	if (!reader)
+		return;
+	trace_input_close(reader->input);
+	free(reader->path);
+	free(reader);
+}
