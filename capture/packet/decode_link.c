@@ -223,6 +223,13 @@ static struct step decode_firewire(struct decoder *decoder)
 	return header ? step_for_ether_type(decoder, load_be16(header + 16)) : STOP;
 }
 
+static struct step decode_infiniband_ip(struct decoder *decoder)
+{
+	const uint8_t *header = take(decoder, 44);
+
+	return header ? step_for_ether_type(decoder, load_be16(header + 40)) : STOP;
+}
+
 static struct step decode_enc(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 12);
@@ -381,6 +388,7 @@ struct step step_for_link_type(uint32_t link_type)
 		[LINK_IPV6] = { decode_ip },
 		[LINK_NFLOG] = { decode_nflog },
 		[LINK_NETANALYZER] = { decode_netanalyzer },
+		[LINK_INFINIBAND_IP] = { decode_infiniband_ip },
 		[LINK_PKTAP] = { decode_pktap },
 		[LINK_ETHERNET_MPACKET] = { decode_preamble },
 		[LINK_SLL2] = { decode_sll2 },
