@@ -4,7 +4,7 @@
  * (any kernel). A hint never changes data, so every failure here is safe to ignore.
  *
  * Nothing here prints, exits, raises a signal or starts a thread. Calls that talk to the target
- * block, for a few seconds at most.
+ * block until it answers or their time runs out, so keep them off a path that must not stall.
  */
 #pragma once
 
@@ -32,6 +32,7 @@ struct hint_route {
 
 struct hint_routes {
 	char disk[64]; /* "/dev/sdb"; empty if there is no single one */
+	bool foreign;  /* known not to be a LUN of tgt-dss, so there is nothing to put right */
 	struct hint_route per_request, ranges;
 };
 

@@ -1,0 +1,46 @@
+/* What sysfs tells any user about a block device and the disks under it. */
+#pragma once
+
+#include <limits.h>
+#include <sys/types.h>
+
+#include "initiator-tools/hint/hint.h"
+
+struct disk {
+	char folder[PATH_MAX];	/* of the whole disk, in sysfs */
+	char node[64];		/* "/dev/sdb" */
+	uint64_t size;		/* of the whole disk */
+	uint64_t start, length; /* of the device that was asked about, which may be a partition */
+};
+
+int disk_find(dev_t device, struct disk *disk);
+/* `folder` is a disk's or a partition's, or a link to one. */
+int disk_find_at(const char *folder, struct disk *disk);
+
+/* Visits what the disk is finally made of: itself, unless it is LVM, RAID or the like. */
+typedef void disk_visitor(void *context, const struct disk *disk);
+void disk_each_member(const struct disk *disk, disk_visitor *visit, void *context);
+
+/* Attributes are named relative to the disk's folder. This returns a length, or -errno. */
+ssize_t disk_read(const struct disk *disk, const char *attribute, void *bytes, size_t size);
+/* Without the newline. Empty if it cannot be read. */
+void disk_read_text(const struct disk *disk, const char *attribute, char *text, size_t size);
+/* -1 if it cannot be read. */
+int64_t disk_read_number(const struct disk *disk, const char *attribute);
+
+bool disk_is_stacked(const struct disk *disk);
+bool disk_is_loop(const struct disk *disk);
+
+/* How the kernel reaches an iSCSI disk. */
+struct disk_session {
+	char url[640];
+	char target[256];
+	char initiator[256]; /* may be empty */
+};
+
+/* False for any other disk. */
+bool disk_find_session(const struct disk *disk, struct disk_session *session);
+/* An iSCSI disk that lists our VPD page. Only the page itself proves that it is ours. */
+bool disk_seems_ours(const struct disk *disk);
+/* Whether hints on requests reach this one disk as classes. */
+void disk_check_request_route(const struct disk *disk, struct hint_route *route);
