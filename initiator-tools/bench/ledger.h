@@ -1,0 +1,42 @@
+/*
+ * What each sector of the LUN must hold, as a 32-bit checksum. Every write carries new data, so a
+ * stale, misplaced or damaged sector shows. The caller keeps overlapping requests apart.
+ *
+ * Kept in a file, version 1 is little-endian and sparse:
+ *
+ *	0 "DSSBENCH"  8 version u32  12 sector size u32  16 LUN size u64  24 blank u32
+ *	4096 a checksum u32 for each sector: 0 never touched, 1 in doubt
+ *	then a byte for each 1,024 sectors: 1 if any of them was touched
+ */
+#pragma once
+
+#include <stddef.h>
+
+#include "initiator-tools/bench/source.h"
+
+struct ledger {
+	struct source source; /* reads back every sector whose content is known */
+	struct geometry lun;
+	uint8_t *map, *sums, *touched;
+	size_t map_size;
+	bool blank;
+	uint32_t zero_sum;
+	uint64_t stamp, next_sector;
+	uint64_t checked, first_seen, wrong; /* sectors read */
+};
+
+/* `path` may be NULL, and is created if need be. `blank`: untouched sectors must read as zeros. */
+int ledger_open(struct ledger *ledger, const struct geometry *lun, const char *path, bool blank,
+		struct error *error);
+void ledger_close(struct ledger *ledger);
+/* Starts the read-back from the first sector. */
+void ledger_rewind(struct ledger *ledger);
+
+/* Before a write or unmap is sent: its sectors are in doubt until it is acknowledged. */
+void ledger_doubt(struct ledger *ledger, uint64_t offset, uint64_t length);
+void ledger_make_data(struct ledger *ledger, void *data, uint64_t offset, uint64_t length);
+/* After the acknowledgement. NULL stands for zeros. */
+void ledger_record(struct ledger *ledger, const void *data, uint64_t offset, uint64_t length);
+/* 0, or -EILSEQ with a message about the first wrong sector. */
+int ledger_check(struct ledger *ledger, const void *data, uint64_t offset, uint64_t length,
+		 struct error *error);
