@@ -8,7 +8,7 @@
 #include "common/trace_input.h"
 #include "common/trace_text.h"
 
-#define VERSION 1
+#define FORMAT_VERSION 1
 #define FLAG_GUESSED 1
 #define FLAG_FUA 2
 
@@ -26,7 +26,7 @@ void trace_encode_header(uint8_t bytes[TRACE_HEADER_SIZE], uint64_t start_ns)
 {
 	memset(bytes, 0, TRACE_HEADER_SIZE);
 	memcpy(bytes, magic, sizeof(magic));
-	store_le16(bytes + 8, VERSION);
+	store_le16(bytes + 8, FORMAT_VERSION);
 	store_le16(bytes + 10, TRACE_HEADER_SIZE);
 	store_le16(bytes + 12, TRACE_RECORD_SIZE);
 	store_le64(bytes + 16, start_ns);
@@ -53,7 +53,7 @@ static int read_header(struct trace_reader *reader, struct error *error)
 		return available < 0 ? available : 0;
 	if (available < TRACE_HEADER_SIZE)
 		return error_set(error, -EINVAL, "the header is cut short");
-	if (load_le16(bytes + 8) != VERSION)
+	if (load_le16(bytes + 8) != FORMAT_VERSION)
 		return error_set(error, -ENOTSUP,
 				 "this trace has format version %u; read it with a newer release",
 				 load_le16(bytes + 8));
