@@ -47,6 +47,7 @@ include capture/hyperion/hyperion.am
 include capture/daemon/daemon.am
 include tests/support/support.am
 include tests/model/model.am
+include tests/policy/policy.am
 include doc/doc.am
 
 unit-tests: $(BUILT_SOURCES) $(unit_tests)

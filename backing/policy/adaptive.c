@@ -15,11 +15,11 @@
 /* Misses drive the clock. Hits and bypassed scans displace nothing, and move it this much less. */
 #define MISS_WEIGHT T(MISSW, 8)
 /* Hits per turnover presumed of a new block of the middle priority. */
-#define PRESUMED_YIELD T(PRIOR, 0.05F)
+#define PRESUMED_YIELD T(PRIOR, 0.03F)
 /* A scan is cached on evidence only above this yield, which pays for writing it to the SSD. */
 #define LEAST_SCAN_YIELD T(SCANMIN, 0.03F)
 /* A newcomer is turned away only if its victim is worth this many times more. */
-#define NEWCOMER_BONUS T(BONUS, 1.5F)
+#define NEWCOMER_BONUS T(BONUS, 1.2F)
 /* Above any yield. */
 #define BUFFER_WORTH 1e6F
 /* Bounds on a search through the slots for a victim that the shares allow. */
@@ -75,15 +75,17 @@ static float worth_at(const struct policy *policy, unsigned int queue, uint64_t 
 {
 	if (queue / LEVELS == PRIORITY_EVICT)
 		return -1;
-	return reuse_yield(&policy->reuse, queue, age) + presumption(policy, queue, age);
+	float idle =
+		(float)(policy->queues.now - policy->last_use[queue / LEVELS]) / T(IDLE, 8.0F);
+
+	return reuse_yield(&policy->reuse, queue, age) / (1 + idle * idle) +
+	       presumption(policy, queue, age);
 }
 
-static float adaptive_worth(const struct policy *policy, struct queue_position position,
-			    bool overflowing)
+static float adaptive_worth(const struct policy *policy, struct queue_position position)
 {
 	float worth = worth_at(policy, position.queue, policy->queues.now - position.tick);
 
-	(void)overflowing;
 	/* Within its share, the write buffer's dirty blocks stay until they can be written in bulk.
 	 */
 	if (position.queue / LEVELS == PRIORITY_BUFFER &&
@@ -98,7 +100,7 @@ static unsigned int next_level(int level, unsigned int age)
 {
 	if (level < 0)
 		return 0;
-	if (age < T(CORR, 1))
+	if (age < T(CORR, 4))
 		return level ? level : 1;
 	return level < 2 ? 2 : level + (level + 1 < LEVELS);
 }
@@ -136,6 +138,7 @@ static void observe(struct policy *policy, const struct policy_access *access, u
 		return;
 	}
 	reuse_observe(&policy->reuse, hash_of(access->block), queue, scan, policy->queues.now);
+	policy->last_use[queue / LEVELS] = policy->queues.now;
 	pass_time(policy, weight);
 }
 
@@ -173,7 +176,7 @@ static struct candidate appraise(const struct policy *policy, uint32_t slot,
 		position.queue =
 			queue_of(group_of(policy, block.io_class, true), position.queue % LEVELS);
 
-	return (struct candidate){ slot, position.queue, adaptive_worth(policy, position, false) };
+	return (struct candidate){ slot, position.queue, adaptive_worth(policy, position) };
 }
 
 /* Queues mix the shares, so where those forbid a queue's oldest block, the slots are sampled. */
@@ -216,7 +219,7 @@ static struct candidate cheapest_allowed(struct policy *policy, struct policy_bl
 	for (uint64_t left = policy->queues.occupied; left; left &= left - 1) {
 		struct queue_position oldest =
 			queues_oldest(&policy->queues, __builtin_ctzll(left));
-		float worth = adaptive_worth(policy, oldest, false);
+		float worth = adaptive_worth(policy, oldest);
 
 		if (!shares_allow(&policy->shares, newcomer, policy_describe(policy, oldest.slot)))
 			least_forbidden = worth < least_forbidden ? worth : least_forbidden;

@@ -25,6 +25,7 @@ struct policy {
 	struct history history;
 	struct reuse reuse;
 	uint64_t tick_fraction;
+	uint64_t last_use[GROUPS];
 	uint32_t hand;	  /* where the next search through the slots begins */
 	uint32_t sampled; /* what the last search found, until that block is touched */
 };
@@ -44,10 +45,8 @@ struct candidate {
 
 struct policy_rules {
 	bool (*admits)(const struct policy *policy, const struct policy_access *access);
-	/* Blocks leave in order of this. `overflowing`: the write buffer has more than its share.
-	 */
-	float (*worth)(const struct policy *policy, struct queue_position position,
-		       bool overflowing);
+	/* Blocks leave in order of this. */
+	float (*worth)(const struct policy *policy, struct queue_position position);
 	uint32_t (*victim)(struct policy *policy, const struct policy_access *access);
 	/* Returns the queue of a block that enters. */
 	unsigned int (*insert)(struct policy *policy, const struct policy_access *access);

@@ -10,10 +10,8 @@ static bool lru_admits(const struct policy *policy, const struct policy_access *
 	return true;
 }
 
-static float lru_worth(const struct policy *policy, struct queue_position position,
-		       bool overflowing)
+static float lru_worth(const struct policy *policy, struct queue_position position)
 {
-	(void)overflowing;
 	/* Blocks that another policy placed have not been used since, so they go first. */
 	return position.queue == LRU_QUEUE ? 1 : -(float)(policy->queues.now - position.tick);
 }

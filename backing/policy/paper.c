@@ -2,12 +2,12 @@
 #include "backing/policy/internal.h"
 
 /* The priority at which a queue's blocks can be displaced. A greater number goes first. */
-static float standing(unsigned int queue, bool overflowing)
+static float standing(const struct policy *policy, unsigned int queue)
 {
 	unsigned int group = queue / LEVELS;
 
 	/* The write buffer wins space only up to its share; beyond that its oldest blocks go. */
-	if (group == PRIORITY_BUFFER && overflowing)
+	if (group == PRIORITY_BUFFER && policy->buffer_blocks > policy->buffer_limit)
 		return PRIORITY_EVICT - 0.5F;
 	/* Another policy placed these, and they have not been used since. */
 	if (group > PRIORITY_EVICT)
@@ -20,12 +20,10 @@ static bool paper_admits(const struct policy *policy, const struct policy_access
 	return policy_priority(policy, access->block.io_class) < policy->threshold;
 }
 
-static float paper_worth(const struct policy *policy, struct queue_position position,
-			 bool overflowing)
+static float paper_worth(const struct policy *policy, struct queue_position position)
 {
-	(void)policy;
 	/* Levels above 0 were left by `adaptive`, and so are older than anything in level 0. */
-	return -standing(position.queue, overflowing) - (position.queue % LEVELS ? 0.125F : 0);
+	return -standing(policy, position.queue) - (position.queue % LEVELS ? 0.125F : 0);
 }
 
 /* Selective allocation: a block displaces only one of the same or a lower priority. */

@@ -162,49 +162,16 @@ void policy_remove(struct policy *policy, uint32_t slot, enum policy_departure r
 struct candidate policy_cheapest(const struct policy *policy)
 {
 	struct candidate best = { .slot = POLICY_NO_SLOT, .worth = INFINITY };
-	bool overflowing = policy->buffer_blocks > policy->buffer_limit;
 
 	for (uint64_t left = policy->queues.occupied; left; left &= left - 1) {
 		struct queue_position oldest =
 			queues_oldest(&policy->queues, __builtin_ctzll(left));
-		float worth = policy->rules->worth(policy, oldest, overflowing);
+		float worth = policy->rules->worth(policy, oldest);
 
 		if (worth < best.worth)
 			best = (struct candidate){ oldest.slot, oldest.queue, worth };
 	}
 	return best;
-}
-
-size_t policy_coldest(const struct policy *policy, uint32_t *slots, size_t limit)
-{
-	struct queue_position positions[QUEUES];
-	size_t count = 0, open = 0, from_buffer = 0;
-
-	/* A full write buffer gives up a block for each update to come, however many those are. */
-	if (policy->buffer_blocks >= policy->buffer_limit)
-		from_buffer = MAX(policy->buffer_blocks - policy->buffer_limit, (limit + 1) / 2);
-	for (uint64_t left = policy->queues.occupied; left; left &= left - 1)
-		positions[open++] = queues_oldest(&policy->queues, __builtin_ctzll(left));
-	while (open && count < limit) {
-		struct queue_position *best = positions;
-		float least = INFINITY;
-
-		for (size_t i = 0; i < open; i++) {
-			float worth = policy->rules->worth(policy, positions[i], from_buffer > 0);
-
-			if (worth < least) {
-				least = worth;
-				best = &positions[i];
-			}
-		}
-		slots[count++] = best->slot;
-		if (from_buffer && best->queue / LEVELS == PRIORITY_BUFFER)
-			from_buffer--;
-		queues_step(&policy->queues, best);
-		if (best->slot >= policy->queues.slots)
-			*best = positions[--open];
-	}
-	return count;
 }
 
 uint32_t policy_buffered_classes(const struct policy *policy)

@@ -69,8 +69,6 @@ void policy_move(struct policy *policy, uint32_t from, uint32_t to);
 void policy_cleaned(struct policy *policy, uint32_t slot);
 void policy_remove(struct policy *policy, uint32_t slot, enum policy_departure reason);
 
-/* Lists up to `limit` of the next victims, so that dirty ones can be cleaned ahead of time. */
-size_t policy_coldest(const struct policy *policy, uint32_t *slots, size_t limit);
 /* A bit for each class whose dirty blocks make up the write buffer, and the buffer's size. */
 uint32_t policy_buffered_classes(const struct policy *policy);
 uint32_t policy_buffer_blocks(const struct policy *policy);

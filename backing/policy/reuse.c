@@ -15,10 +15,10 @@
 /* Time at risk is counted by visiting each sample once in this many ticks. */
 #define SWEEP_TICKS 16
 #define REVIEW_TICKS 4
-#define RETAINED_PER_REVIEW T(RETAIN, 0.99F)
+#define RETAINED_PER_REVIEW T(RETAIN, 0.98F)
 /* Sample-turnovers without reuse that each band is presumed to have, so that flukes count little.
  */
-#define DOUBT T(DOUBT, 2.0F)
+#define DOUBT T(DOUBT, 1.0F)
 /* A disk streams nearly as fast as the SSD, so a hit saves a scan little. */
 #define SCAN_HIT_VALUE T(SCANHIT, 0.125F)
 

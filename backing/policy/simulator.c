@@ -14,6 +14,7 @@ struct simulator {
 	struct entry *entries;
 	uint32_t *chains;
 	uint32_t capacity, first_free;
+	uint32_t *buffer, buffered; /* slots that were dirtied by a buffered class */
 };
 
 struct policy_block simulator_block(const struct simulator *simulator, uint32_t slot)
@@ -37,9 +38,10 @@ struct simulator *simulator_create(const struct policy_settings *settings, uint3
 	simulator->capacity = capacity;
 	simulator->entries = calloc(capacity, sizeof(*simulator->entries));
 	simulator->chains = calloc(capacity, sizeof(*simulator->chains));
+	simulator->buffer = calloc(capacity + 1UL, sizeof(*simulator->buffer));
 	simulator->policy = policy_create(settings, capacity, capacity,
 					  (struct policy_owner){ describe, simulator });
-	if (!simulator->entries || !simulator->chains || !simulator->policy) {
+	if (!simulator->entries || !simulator->chains || !simulator->buffer || !simulator->policy) {
 		simulator_destroy(simulator);
 		return NULL;
 	}
@@ -57,6 +59,7 @@ void simulator_destroy(struct simulator *simulator)
 	policy_destroy(simulator->policy);
 	free(simulator->entries);
 	free(simulator->chains);
+	free(simulator->buffer);
 	free(simulator);
 }
 
@@ -106,6 +109,25 @@ static bool make_room(struct simulator *simulator, const struct policy_access *a
 	return victim != POLICY_NO_SLOT;
 }
 
+static void make_dirty(struct simulator *simulator, uint32_t slot)
+{
+	struct entry *entry = &simulator->entries[slot];
+
+	entry->dirty = true;
+	if (!(policy_buffered_classes(simulator->policy) >> entry->io_class & 1))
+		return;
+	simulator->buffer[simulator->buffered++] = slot;
+	if (simulator->buffered <= policy_buffer_blocks(simulator->policy))
+		return;
+	while (simulator->buffered) {
+		slot = simulator->buffer[--simulator->buffered];
+		if (simulator->entries[slot].dirty) {
+			simulator->entries[slot].dirty = false;
+			policy_cleaned(simulator->policy, slot);
+		}
+	}
+}
+
 enum simulator_outcome simulator_access(struct simulator *simulator,
 					const struct policy_access *access)
 {
@@ -114,7 +136,8 @@ enum simulator_outcome simulator_access(struct simulator *simulator,
 
 	if (slot != POLICY_NO_SLOT) {
 		simulator->entries[slot].io_class = policy_hit(simulator->policy, slot, access);
-		simulator->entries[slot].dirty |= block->dirty;
+		if (block->dirty && !simulator->entries[slot].dirty)
+			make_dirty(simulator, slot);
 		return SIMULATOR_HIT;
 	}
 	if (!make_room(simulator, access)) {
@@ -128,6 +151,8 @@ enum simulator_outcome simulator_access(struct simulator *simulator,
 		block->number, POLICY_NO_SLOT, block->volume, block->io_class, block->dirty, true,
 	};
 	policy_insert(simulator->policy, slot, access);
+	if (block->dirty)
+		make_dirty(simulator, slot);
 	return SIMULATOR_ALLOCATED;
 }
 

@@ -14,7 +14,7 @@ struct simulator;
 /* NULL when out of memory. */
 struct simulator *simulator_create(const struct policy_settings *settings, uint32_t capacity);
 void simulator_destroy(struct simulator *simulator);
-/* Nothing is ever dirty here unless the access says so. */
+/* Cleaning takes no time here: the write buffer is clean the moment that it overflows. */
 enum simulator_outcome simulator_access(struct simulator *simulator,
 					const struct policy_access *access);
 /* Any length, at a cost bounded by the capacity. */
