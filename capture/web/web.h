@@ -16,10 +16,10 @@ struct web_settings {
 	char token_file[PATH_MAX];
 	char certificate_file[PATH_MAX];
 	char key_file[PATH_MAX];
-	char client_ca_file[PATH_MAX];
 	char log_file[PATH_MAX];
 	unsigned int max_queries;
 	bool read_only;
+	bool plain_http; /* allowed beyond loopback */
 };
 
 struct web_server;
@@ -27,7 +27,7 @@ struct web_server;
 void web_settings_init(struct web_settings *settings);
 
 /*
- * The keys are listen, token_file, certificate, key, client_ca, log, max_queries and read_only,
+ * The keys are listen, token_file, certificate, key, plain_http, log, max_queries and read_only,
  * with '-' or '_'. -ENOENT for any other.
  */
 int web_settings_set(struct web_settings *settings, const char *key, const char *value,

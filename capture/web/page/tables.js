@@ -1,0 +1,151 @@
+// The rankings, the packet list and the streams.
+
+import { element, fillTable, part } from "./dom.js";
+import { refine, searched } from "./form.js";
+import * as format from "./format.js";
+
+/**
+ * @typedef {import("./api.js").Amount} Amount
+ * @typedef {import("./api.js").Flow} Flow
+ * @typedef {import("./api.js").Packet} Packet
+ * @typedef {import("./api.js").Status} Status
+ */
+
+/**
+ * @param {string} text
+ * @param {string[]} tests
+ */
+function refiner(text, tests) {
+	const button = element("button", "link", text);
+	button.title = `Keep only ${tests.join(" and ")}`;
+	button.addEventListener("click", () => refine(tests));
+	return button;
+}
+
+/** @type {(flow: Flow, between: string) => string} */
+const flowText = (flow, between) => [flow.protocol, format.endpoint(flow.source, flow.source_port),
+	between, format.endpoint(flow.destination || "?", flow.destination_port)].join(" ");
+
+/** @param {Flow} flow */
+function flowTests(flow) {
+	const hosts = [flow.source, flow.destination].filter(Boolean);
+	const ports = [flow.source_port, flow.destination_port].filter(port => typeof port === "number");
+	return [/^\d/.test(flow.protocol) ? `proto ${flow.protocol}` : flow.protocol,
+		...hosts.map(host => `host ${host}`), ...ports.map(port => `port ${port}`)];
+}
+
+/** @type {(by: keyof Amount, value: number) => string} */
+const amountText = (by, value) => by === "bytes" ? format.size(value) : format.count(value);
+
+/**
+ * @template {Amount} Row
+ * @param {string} title
+ * @param {Row[]} rows
+ * @param {keyof Amount} by
+ * @param {(row: Row) => HTMLElement} cell
+ */
+function showRanking(title, rows, by, cell) {
+	const lines = fillTable(`${title.toLowerCase()}s`, [{ title, cell },
+		{ title: by === "bytes" ? "Bytes" : "Packets", number: true, cell: row => amountText(by, row[by]) }],
+	rows);
+	lines.forEach((line, rank) => line.style.setProperty("--share", `${100 * rows[rank][by] / rows[0][by]}%`));
+}
+
+/** @param {import("./api.js").Top | null} top */
+export function showTop(top) {
+	const { by, hosts, ports, flows } = top || { by: /** @type {const} */ ("bytes"), hosts: [], ports: [], flows: [] };
+	showRanking("Host", hosts, by, row => refiner(row.host, [`host ${row.host}`]));
+	showRanking("Port", ports, by, row => refiner(String(row.port), [`port ${row.port}`]));
+	showRanking("Flow", flows, by, row => refiner(flowText(row, "↔"), flowTests(row)));
+	part("exactness").textContent = top && `${top.exact ? "Exact" :
+		`From summaries: a figure may be low by up to ${amountText(by, top.error_bound)}`
+	}. Click one to narrow the query.`;
+}
+
+/** @param {Packet} packet */
+function details(packet) {
+	const undecoded = packet.ether_type ?
+		`ether proto 0x${packet.ether_type.toString(16).padStart(4, "0")}` : `link type ${packet.link_type}`;
+	return [
+		!packet.protocol && undecoded,
+		packet.tcp_flags !== undefined && `[${packet.tcp_flags}]`,
+		packet.icmp_type !== undefined && `type ${packet.icmp_type} code ${packet.icmp_code}`,
+		packet.fragment && "fragment",
+		...(packet.tags || []).map(tag => `${tag.type} ${tag.id}`),
+		...(packet.outer || []).map(layer => `inside ${flowText(layer, ">")}`),
+		...(packet.quoted || []).map(layer => `quoting ${flowText(layer, ">")}`),
+	].filter(Boolean).join(", ");
+}
+
+/** @type {(address: string | undefined, port: number | null | undefined) => Node | string} */
+const endpointCell = (address, port) =>
+	address ? refiner(format.endpoint(address, port), [`host ${address}`]) : "";
+
+/** @param {import("./api.js").Report} report */
+function cost(report) {
+	const { monitors } = report;
+	return monitors ? `Asked ${monitors.asked.length} of ${format.counted(monitors.known, "monitor")}.` :
+		`Read ${format.size(report.bytes_read)} of ${format.size(report.archive_bytes)}.`;
+}
+
+/** @param {import("./api.js").Listing | null} listing */
+export function showPackets(listing) {
+	const packets = listing ? listing.packets : [];
+	fillTable("packets", [
+		{ title: "Time (UTC)", cell: packet => packet.time.slice(0, 26).replace("T", " ") },
+		{
+			title: searched().scope === "all" ? "Monitor/stream" : "Stream",
+			cell: packet => [packet.monitor, packet.stream].filter(Boolean).join("/"),
+		},
+		{ title: "Source", cell: packet => endpointCell(packet.source, packet.source_port) },
+		{ title: "Destination", cell: packet => endpointCell(packet.destination, packet.destination_port) },
+		{ title: "Protocol", cell: packet => packet.protocol || "" },
+		{ title: "Length", number: true, cell: packet => String(packet.length) },
+		{ title: "Details", cell: details },
+	], packets);
+	part("listed").textContent = listing &&
+		`${listing.limited ? "The first " : ""}${format.counted(packets.length, "packet")}. ${cost(listing.report)}`;
+}
+
+/**
+ * The archive remembers losses for as long as it holds their time; the recorder knows their causes.
+ * @param {import("./api.js").Stream} stream
+ * @param {import("./api.js").Interface[]} feeding
+ */
+function dropsCell(stream, feeding) {
+	const causes = feeding.flatMap(each => Object.entries(each.dropped)).filter(([, packets]) => packets);
+	const detail = causes.map(([cause, packets]) => `${cause} ${format.count(packets)}`).join(", ");
+	return element("span", stream.missed_packets || detail ? "bad" : "",
+		format.count(stream.missed_packets), detail && ` (since start: ${detail})`);
+}
+
+/** @param {Status} status */
+export function showStatus({ volume, streams, recorder }) {
+	const interfaces = recorder ? recorder.interfaces : [];
+	/** @type {(stream: {name: string}) => typeof interfaces} */
+	const feeding = stream => interfaces.filter(each => each.stream === stream.name);
+	fillTable("retention", [
+		{ title: "Stream", cell: stream => stream.name },
+		{
+			title: "Interface",
+			cell: stream => feeding(stream).map(each => each.name + (each.up ? "" : " (down)")).join(", ") || "–",
+		},
+		{ title: "Oldest (UTC)", cell: stream => format.toTheSecond(stream.first) },
+		{ title: "Newest (UTC)", cell: stream => format.toTheSecond(stream.last) },
+		{
+			title: "Retention",
+			number: true,
+			cell: ({ first, last }) => first && last ? format.duration(Date.parse(last) - Date.parse(first)) : "–",
+		},
+		{ title: "Held", number: true, cell: stream => format.size(stream.held_bytes) },
+		{ title: "Guaranteed", number: true, cell: stream => format.size(stream.guarantee) },
+		{ title: "Packets", number: true, cell: stream => format.count(stream.packets) },
+		{ title: "Dropped", number: true, cell: stream => dropsCell(stream, feeding(stream)) },
+	], streams);
+
+	const held = streams.reduce((total, stream) => total + stream.held_bytes, 0);
+	part("volume").textContent = `${format.size(held)} held of ${format.size(volume.size)}`;
+	part("recorder").replaceChildren(recorder && !recorder.online ?
+		element("span", "bad", `The volume is away: ${recorder.problem}`) :
+		interfaces.length ? `Recording ${interfaces.map(each => each.name).join(", ")}` : "Not recording");
+}

@@ -1,0 +1,115 @@
+/*
+ * What the parts of the web server share.
+ *
+ * Each connection has a thread, so a handler may block on the archive, and a client that reads
+ * slowly holds back only its own search. A handler returns 0 once it has answered, or -errno with
+ * a message in the request, which becomes the answer.
+ */
+#pragma once
+
+#include <microhttpd.h>
+#include <semaphore.h>
+#include <stdatomic.h>
+
+#include "capture/web/access.h"
+#include "capture/web/web.h"
+#include "common/error.h"
+
+#define WEB_MAX_CONNECTIONS 128
+#define WEB_IDLE_SECONDS 60U
+
+#define NAMES(...) ((const char *const[]){ __VA_ARGS__, NULL })
+
+struct web_server {
+	struct web_settings settings;
+	struct archive *archive, *all;
+	struct MHD_Daemon *daemon;
+	struct access access;
+	char *certificate, *key;
+	int log_fd; /* -1 for standard error */
+	sem_t query_slots;
+	atomic_ulong request_count;
+	atomic_bool stopping;
+};
+
+struct request {
+	struct web_server *server;
+	struct MHD_Connection *connection;
+	const struct route *route;
+	const char *path;
+	int socket;
+	char *body; /* terminated */
+	size_t body_length;
+	bool holds_slot;
+	struct download *download;
+
+	/* For the log. */
+	unsigned long number; /* 0 until the request is logged */
+	uint64_t started_ns;
+	unsigned int status;
+	uint64_t packets_sent;
+
+	struct error error;
+	const char *faulty_parameter;
+	struct expression_error fault; /* in the expression, if its message is set */
+};
+
+/* routes.c: libmicrohttpd's callbacks. */
+enum MHD_Result web_handle(void *server, struct MHD_Connection *connection, const char *path,
+			   const char *method, const char *version, const char *upload,
+			   size_t *upload_size, void **context);
+void web_finish(void *server, struct MHD_Connection *connection, void **context,
+		enum MHD_RequestTerminationCode outcome);
+
+/* request.c */
+const char *request_header(const struct request *request, const char *name);
+/* NULL if it is absent or empty. */
+const char *request_parameter(const struct request *request, const char *name);
+/* Names the parameter in the message and the answer, unless `status` is 0. Returns `status`. */
+int request_blame(struct request *request, const char *parameter, int status);
+/* Each leaves the value alone if the parameter is absent. */
+int request_number(struct request *request, const char *name, uint64_t most, uint64_t *number);
+int request_choice(struct request *request, const char *name, const char *const *choices,
+		   unsigned int *choice);
+int request_archive(struct request *request, struct archive **archive);
+/* Reads which packets are meant, and of which archive, then waits briefly for a turn to ask. */
+int request_query(struct request *request, const char *expression, struct archive_query *query,
+		  struct archive **archive);
+void request_release_slot(struct request *request);
+
+/* reply.c. Each takes over the response or JSON it is given, which is NULL if memory ran out. */
+int web_reply(struct request *request, unsigned int status, const char *type,
+	      struct MHD_Response *response);
+int web_reply_json(struct request *request, unsigned int status, json_t *json);
+int web_reply_error(struct request *request, int cause);
+/* A JSON string of any bytes: if they are not UTF-8, those beyond ASCII become '?'. */
+json_t *web_json_text(const char *text);
+
+/* log.c. A query whose start cannot be logged must not run. */
+int web_log_start(struct request *request, const char *method, const char *const *parameters);
+void web_log_end(const struct request *request, bool delivered);
+
+/* questions.c */
+int serve_status(struct request *request);
+int serve_count(struct request *request);
+int serve_top(struct request *request);
+int serve_timeline(struct request *request);
+int serve_stream_list(struct request *request);
+int serve_stream_setting(struct request *request);
+int serve_stream_removal(struct request *request);
+
+/* packets.c */
+int serve_packets(struct request *request);
+int serve_stenographer(struct request *request);
+void download_close(struct download *download);
+
+#define STREAMS_PATH "/api/v1/streams"
+
+/* page_files.c, which embed-page generates. The list ends with a NULL name. */
+struct page_file {
+	const char *name;
+	const unsigned char *bytes;
+	size_t size;
+};
+
+extern const struct page_file page_files[];
