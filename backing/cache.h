@@ -69,10 +69,10 @@ void cache_wait(struct cache *cache, int timeout_ms);
 /* Volumes. A cache remembers each of its volumes, whether or not its disk is open. */
 
 struct cache_attach_options {
-	const char *
-		label; /* who exports it, such as "iqn/lun"; tells swapped names from moved disks */
-	bool adopt; /* the operator vouches that this is the disk recorded at this path, as it was
-		     */
+	/* Who exports it, such as "iqn/lun", to tell swapped names from moved disks. May be NULL.
+	 */
+	const char *label;
+	bool adopt;	 /* the operator vouches that this is the recorded disk, as it was */
 	bool known_only; /* refuse a disk that is new to the cache */
 	bool read_only;
 };
@@ -90,6 +90,8 @@ struct volume *cache_find_volume(struct cache *cache, const char *path);
 /* By number, below CACHE_MAX_VOLUMES. NULL if unused. */
 struct volume *cache_volume(struct cache *cache, unsigned int number);
 uint64_t volume_size(const struct volume *volume);
+unsigned int volume_number(const struct volume *volume);
+enum volume_state volume_get_state(const struct volume *volume);
 
 /* Requests */
 
@@ -97,7 +99,7 @@ enum cache_operation {
 	CACHE_READ,
 	CACHE_WRITE,
 	CACHE_MODIFY,	/* reads into the buffer, calls modify(), writes it back: all as one step */
-	CACHE_PREFETCH, /* a read without a buffer */
+	CACHE_PREFETCH, /* loads what its class admits; counts no hits or misses */
 	CACHE_ZERO,	/* any length; frees cached blocks without writing them back */
 	CACHE_SYNC,	/* makes every completed write to the volume survive power loss */
 	CACHE_EXTENT,	/* is the data at `offset` allocated, and how far does that hold? */
@@ -112,8 +114,7 @@ struct cache_request {
 	bool guessed;	     /* the class came from detection */
 	bool durable;	     /* FUA */
 	bool keep_allocated; /* CACHE_ZERO: do not punch a hole */
-	/* Returns true to write the buffer, false to end the request with result 0 and no change.
-	 */
+	/* Returns true to write the buffer, false to end with result 0 and no change. */
 	bool (*modify)(struct cache_request *request);
 	/* 0; -EBADMSG for lost sectors; -ENOSPC, -EIO, -EROFS, -EINVAL, -ENOMEM. */
 	void (*done)(struct cache_request *request, int result);
@@ -143,8 +144,7 @@ enum cache_job_kind {
 	CACHE_JOB_GROW,
 	/* Closes the disk once its requests end, cancelling other jobs. Its blocks stay cached. */
 	CACHE_JOB_RELEASE,
-	/* No volume. Verifies every cached block, dropping damaged clean ones and marking dirty
-	 * ones. */
+	/* No volume. Verifies every block: drops damaged clean ones, and marks dirty ones. */
 	CACHE_JOB_SCRUB,
 	/* No volume. Stores the settings and notes. Any number may wait at once. */
 	CACHE_JOB_SAVE,
@@ -162,7 +162,7 @@ struct cache_job {
 
 	/* The engine's own. */
 	struct cache_job *next;
-	unsigned int step;
+	int (*const *step)(struct cache *cache, struct cache_job *job);
 	uint64_t mark;
 };
 

@@ -1,5 +1,4 @@
-/* A cache's adjustable settings, as the KEY=VALUE text that users type and the superblock stores.
- */
+/* A cache's adjustable settings, as the KEY=VALUE text that users type and the SSD stores. */
 #pragma once
 
 #include <stdbool.h>

@@ -23,8 +23,8 @@ struct class_stats {
 struct transfer_stats {
 	uint64_t requests, bytes, errors;
 	uint64_t total_ns;
-	uint64_t latency[CACHE_LATENCY_BUCKETS]; /* bucket i: under 2^i microseconds; last: the rest
-						  */
+	/* Bucket i: under 2^i microseconds. The last takes the rest. */
+	uint64_t latency[CACHE_LATENCY_BUCKETS];
 };
 
 struct device_stats {

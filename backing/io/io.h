@@ -1,0 +1,126 @@
+/*
+ * Devices and the queue that carries I/O to them. The engine reaches the outside world only
+ * through these operations, so tests can put it on devices that reorder, tear and fail.
+ */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <sys/queue.h>
+
+#include "backing/stats.h"
+#include "common/clock.h"
+#include "common/error.h"
+
+#define DEVICE_IDENTITY_SIZE 256
+
+enum io_operation {
+	IO_READ,
+	IO_WRITE,
+	IO_FLUSH,
+	IO_PUNCH,  /* zeros, giving the space back if the device can */
+	IO_ZERO,   /* zeros that keep their space */
+	IO_EXTENT, /* returns 1 if `offset` is allocated, else 0; cuts `length` to where that holds
+		    */
+	IO_CALL,   /* runs call() where it may block; has no device */
+};
+
+struct io {
+	struct device *device;
+	enum io_operation operation;
+	int result; /* the queue's */
+	uint64_t offset, length;
+	void *buffer;
+	int (*call)(struct io *io);
+	void (*done)(struct io *io, int result);
+	void *context;
+
+	uint64_t started_ns, transferred;
+	STAILQ_ENTRY(io) link;
+};
+
+STAILQ_HEAD(io_list, io);
+
+struct device {
+	struct io_queue *queue;
+	int descriptor;
+	uint64_t size;
+	uint64_t modified_ns; /* 0 if the device keeps no such time */
+	uint32_t alignment;
+	bool is_file;
+	bool may_block; /* even starting an I/O can wait, as on FUSE */
+	uint32_t depth_limit;
+	struct io_list backlog;
+	struct device_stats stats;
+};
+
+struct device_open_options {
+	bool read_only;
+	unsigned int lock_wait_ms;
+	uint64_t grow_to; /* creates or extends a file */
+};
+
+struct io_queue {
+	const struct io_queue_operations *operations;
+	int descriptor;
+};
+
+struct io_queue_operations {
+	/* Names the disk behind a path in a way that survives renaming and rebooting. */
+	int (*identify)(struct io_queue *queue, const char *path, char *identity,
+			struct error *error);
+	/* Opens and locks. */
+	int (*open)(struct device *device, const char *path,
+		    const struct device_open_options *options, struct error *error);
+	void (*close)(struct device *device);
+	/* Reads size and modified_ns again. */
+	int (*refresh)(struct device *device);
+	/* Names a file system, partition table or the like on the device; false if there is none.
+	 */
+	bool (*probe)(struct device *device, char *name, size_t size);
+	/* Blocks. */
+	int (*run)(struct io *io);
+
+	void (*start)(struct io_queue *queue, struct io *io);
+	void (*submit)(struct io_queue *queue);
+	/* Calls io_complete() for whatever has finished. */
+	void (*reap)(struct io_queue *queue);
+	/* Makes the descriptor readable. It also becomes so by itself every IO_TICK_NS. */
+	void (*wake)(struct io_queue *queue);
+	void (*wait)(struct io_queue *queue, int timeout_ms);
+	uint64_t (*now)(struct io_queue *queue);
+	void (*destroy)(struct io_queue *queue);
+};
+
+#define IO_TICK_NS (50 * NS_PER_MS)
+
+int uring_queue_create(struct io_queue **queue, struct error *error);
+
+int device_open(struct device *device, struct io_queue *queue, const char *path,
+		const struct device_open_options *options, struct error *error);
+void device_close(struct device *device);
+/* Only before the first I/O. */
+void device_move(struct device *to, const struct device *from);
+
+static inline uint64_t device_usable_size(const struct device *device)
+{
+	return device->size - device->size % device->alignment;
+}
+
+static inline bool device_is_open(const struct device *device)
+{
+	return device->queue != NULL;
+}
+
+/* These block. */
+int device_read(struct device *device, uint64_t offset, void *buffer, uint64_t length);
+int device_write(struct device *device, uint64_t offset, void *buffer, uint64_t length);
+int device_flush(struct device *device);
+
+/* done() runs later, from the queue's reap(). */
+void io_start(struct io *io);
+void io_complete(struct io *io, int result);
+
+/* Memory fit for O_DIRECT, to be given to free(). */
+void *io_allocate(size_t size);

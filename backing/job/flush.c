@@ -1,0 +1,162 @@
+/* Emptying the cache of a volume: FLUSH and DETACH, and RESUME, which undoes the latter. */
+#include <inttypes.h>
+#include <string.h>
+#include <sys/param.h>
+
+#include "backing/job/job.h"
+#include "backing/volume.h"
+
+static int begin_draining(struct cache *cache, struct cache_job *job)
+{
+	struct volume *volume = job->volume;
+
+	(void)cache;
+	volume->draining = true;
+	volume->detaching = job->kind == CACHE_JOB_DETACH;
+	volume->cleaner.retry_ns = 0;
+	job->mark = volume->cleaner.stalls;
+	return STEP_NEXT;
+}
+
+static int explain_leftovers(struct cache *cache, struct cache_job *job)
+{
+	const struct volume *volume = job->volume;
+	const char *path = volume_path(volume);
+
+	if (volume->dirty == volume->lost)
+		return error_set(&job->error, -EBADMSG,
+				 "%" PRIu64
+				 " dirty blocks of %s are damaged; 'dssadm check %s' lists them",
+				 volume->lost, path, cache->path);
+	if (!cleaner_may_run(volume))
+		return error_set(&job->error, -ENODEV,
+				 "%s has %" PRIu64
+				 " dirty blocks but is not open for writing; attach it",
+				 path, volume->dirty);
+
+	int error = volume->disk_error ? volume->disk_error : -EIO;
+
+	return error_set(&job->error, error,
+			 "cannot write to %s: %s; its %" PRIu64
+			 " dirty blocks stay in the cache, so mend the disk and try again",
+			 path, strerror(-error), volume->dirty);
+}
+
+static int await_clean(struct cache *cache, struct cache_job *job)
+{
+	const struct volume *volume = job->volume;
+
+	job->remaining = volume->dirty;
+	job->total = MAX(job->total, job->remaining);
+	if (volume->dirty > volume->lost && cleaner_may_run(volume) &&
+	    volume->cleaner.stalls == job->mark)
+		return STEP_AGAIN;
+	if (volume->dirty && !(volume->detaching && job->discard))
+		return explain_leftovers(cache, job);
+	return STEP_NEXT;
+}
+
+/* For writes that bypassed the cache. */
+static int request_disk_flush(struct cache *cache, struct cache_job *job)
+{
+	struct volume *volume = job->volume;
+
+	(void)cache;
+	job->mark = device_is_open(&volume->disk) ? settler_request(&volume->settler) : 0;
+	return STEP_NEXT;
+}
+
+static int await_disk_flush(struct cache *cache, struct cache_job *job)
+{
+	int result = rounds_result(&job->volume->settler.flushes, job->mark);
+
+	(void)cache;
+	if (result && result != STEP_AGAIN)
+		return error_set(&job->error, result, "cannot flush %s: %s; check the disk",
+				 volume_path(job->volume), strerror(-result));
+	return result;
+}
+
+const job_step flush_steps[] = {
+	job_await_attachment, begin_draining,	   await_clean,	      request_disk_flush,
+	await_disk_flush,     job_request_barrier, job_await_barrier, NULL,
+};
+
+static int begin_dropping(struct cache *cache, struct cache_job *job)
+{
+	struct volume *volume = job->volume;
+
+	walk_begin_whole(&volume->walk, volume);
+	job->total = volume->cached;
+	/* With a failed SSD only a stale marker can say that they are gone, and that needs the
+	 * disk. */
+	return cleaner_may_run(volume) || volume->state == VOLUME_UNCACHED
+		       ? STEP_NEXT
+		       : job_check_ssd(cache, job);
+}
+
+static int drop_blocks(struct cache *cache, struct cache_job *job)
+{
+	struct volume *volume = job->volume;
+	int result = volume_drop_blocks(&volume->walk, job->discard);
+
+	job->remaining = volume->cached;
+	if (result || !volume->cached)
+		return result;
+	if (volume->dirty && !job->discard)
+		return explain_leftovers(cache, job);
+	/* A write that was under way has moved a block behind the walk. */
+	walk_begin_whole(&volume->walk, volume);
+	cache->again = true;
+	return STEP_AGAIN;
+}
+
+static int forget(struct cache *cache, struct cache_job *job)
+{
+	struct volume *volume = job->volume;
+	struct policy_settings *settings = &cache->superblock.settings.policy;
+
+	if (volume->state == VOLUME_FROZEN && !volume->thaw.unmarkable)
+		return STEP_AGAIN;
+	if (cache->failed && volume->state != VOLUME_UNCACHED)
+		return job_check_ssd(cache, job);
+	if (volume->state == VOLUME_CACHED)
+		volume->state = VOLUME_UNCACHED;
+	volume->record->used = false;
+	policy_settings_forget_volume(settings, volume->number);
+	policy_configure(cache->policy, settings);
+	return cache->failed ? STEP_LAST : STEP_NEXT;
+}
+
+const job_step detach_steps[] = {
+	job_await_attachment, begin_draining, await_clean,
+	begin_dropping,	      drop_blocks,    job_request_barrier,
+	job_await_barrier,    forget,	      job_request_save,
+	job_await_save,	      NULL,
+};
+
+static int remember(struct cache *cache, struct cache_job *job)
+{
+	struct volume *volume = job->volume;
+
+	if (cache->failed)
+		return job_check_ssd(cache, job);
+	if (volume->state == VOLUME_CACHED)
+		return STEP_LAST;
+	if (volume->state != VOLUME_UNCACHED)
+		return error_set(&job->error, -ENODEV, "%s is not being served; attach it",
+				 volume_path(volume));
+	volume->record->used = true;
+	return STEP_NEXT;
+}
+
+static int start_caching(struct cache *cache, struct cache_job *job)
+{
+	if (!cache->failed)
+		job->volume->state = VOLUME_CACHED;
+	return job_check_ssd(cache, job);
+}
+
+const job_step resume_steps[] = {
+	job_await_attachment, remember, job_request_save, job_await_save, start_caching, NULL,
+};

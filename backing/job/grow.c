@@ -1,0 +1,84 @@
+#include <inttypes.h>
+#include <string.h>
+
+#include "backing/blocks.h"
+#include "backing/job/job.h"
+
+int job_check_size(const struct volume_record *record, uint64_t size, const char *path,
+		   struct error *error)
+{
+	if (size < record->size)
+		return error_set(error, -ERANGE,
+				 "%s has shrunk from %" PRIu64 " to %" PRIu64
+				 " bytes; restore its size, or detach it first",
+				 path, record->size, size);
+	if (!size)
+		return error_set(error, -ERANGE, "%s is empty; give it a size first", path);
+	if (size > (uint64_t)CACHE_BLOCK_SIZE << TAG_BLOCK_BITS)
+		return error_set(error, -EFBIG, "%s is larger than the limit of 1 PiB", path);
+	return 0;
+}
+
+static bool is_in_use(const struct volume *volume, uint64_t block)
+{
+	const struct task *task;
+
+	if (volume->state == VOLUME_STARTING)
+		return false;
+	TAILQ_FOREACH(task, &volume->tasks, lock_link)
+		if (task_overlaps(task, block, 1))
+			return true;
+	return task_find_disk_owner(volume, block, 1);
+}
+
+/* A short last block is cached with zeros after it, which the disk has not been told about. */
+int job_take_up_size(struct cache *cache, struct cache_job *job)
+{
+	struct volume *volume = job->volume;
+	uint64_t block = volume->grown_from / CACHE_BLOCK_SIZE;
+
+	if (volume->grown_from % CACHE_BLOCK_SIZE && volume->grown_from != volume->record->size) {
+		uint32_t slot = blocks_find(volume, block);
+
+		if (is_in_use(volume, block))
+			return STEP_AGAIN;
+		if (slot != NO_SLOT && entry_is_dirty(cache_entry(cache, slot)))
+			blocks_revoke(cache, slot);
+		else if (slot != NO_SLOT && !blocks_try_discard(cache, slot))
+			return STEP_AGAIN;
+	}
+	volume->size = volume->record->size;
+	return STEP_NEXT;
+}
+
+static int record_size(struct cache *cache, struct cache_job *job)
+{
+	struct volume *volume = job->volume;
+	const char *path = volume_path(volume);
+
+	if (volume->state == VOLUME_ABSENT || volume->state == VOLUME_REFUSED)
+		return error_set(&job->error, -ENODEV, "%s is not being served; attach it", path);
+
+	int result = cache->queue->operations->refresh(&volume->disk);
+
+	if (result)
+		return error_set(&job->error, result, "cannot size %s: %s", path,
+				 strerror(-result));
+	result = job_check_size(volume->record, device_usable_size(&volume->disk), path,
+				&job->error);
+	if (result)
+		return result;
+	volume->grown_from = volume->size;
+	volume->record->size = device_usable_size(&volume->disk);
+	return STEP_NEXT;
+}
+
+/* A volume that is served without the cache does not depend on its record. */
+static int await_record(struct cache *cache, struct cache_job *job)
+{
+	return job->volume->state == VOLUME_UNCACHED ? STEP_NEXT : job_await_save(cache, job);
+}
+
+const job_step grow_steps[] = {
+	job_await_attachment, record_size, job_request_save, await_record, job_take_up_size, NULL,
+};

@@ -1,0 +1,187 @@
+#include "backing/job/job.h"
+
+#include <string.h>
+
+#include "backing/saver.h"
+#include "backing/volume.h"
+
+int job_await_attachment(struct cache *cache, struct cache_job *job)
+{
+	(void)cache;
+	return job->volume->state == VOLUME_STARTING ? STEP_AGAIN : STEP_NEXT;
+}
+
+int job_request_save(struct cache *cache, struct cache_job *job)
+{
+	job->mark = saver_request(cache);
+	return STEP_NEXT;
+}
+
+int job_await_save(struct cache *cache, struct cache_job *job)
+{
+	int result = saver_result(cache, job->mark);
+
+	if (result && result != STEP_AGAIN)
+		return error_set(&job->error, -EIO, "cannot write to %s: %s; replace the SSD",
+				 cache->path, strerror(-result));
+	return result;
+}
+
+int job_request_barrier(struct cache *cache, struct cache_job *job)
+{
+	job->mark = cache->journal.last_with_deltas;
+	return STEP_NEXT;
+}
+
+int job_await_barrier(struct cache *cache, struct cache_job *job)
+{
+	return cache_await_barrier(cache, job->mark) ? STEP_NEXT : STEP_AGAIN;
+}
+
+int job_check_ssd(const struct cache *cache, struct cache_job *job)
+{
+	if (cache->failed)
+		return error_set(&job->error, -EIO, "the SSD %s has failed; replace it",
+				 cache->path);
+	return 0;
+}
+
+void job_start(struct cache *cache, struct cache_job *job, const job_step *steps)
+{
+	struct cache_job **last = &cache->jobs;
+
+	while (*last)
+		last = &(*last)->next;
+	*last = job;
+	job->next = NULL;
+	job->step = steps;
+	job->result = -EINPROGRESS;
+	job->total = 0;
+	job->remaining = 0;
+	job->error.message[0] = '\0';
+	cache->again = true;
+}
+
+static int fail(struct cache *cache, struct cache_job *job)
+{
+	(void)cache;
+	return (int)job->mark;
+}
+
+void job_abort(struct cache_job *job, int result)
+{
+	static const job_step steps[] = { fail, NULL };
+
+	job->step = steps;
+	job->mark = result;
+}
+
+static bool takes_volume(const struct cache_job *job)
+{
+	return job->kind != CACHE_JOB_SCRUB && job->kind != CACHE_JOB_SAVE;
+}
+
+static int claim_volume(struct cache_job *job)
+{
+	struct volume *volume = job->volume;
+	struct cache_job *running = volume->job;
+
+	if (running && (job->kind != CACHE_JOB_RELEASE || running->kind == CACHE_JOB_RELEASE))
+		return error_set(&job->error, -EBUSY,
+				 "%s is busy with another operation; wait for that to end",
+				 volume_path(volume));
+	if (running)
+		job_abort(running,
+			  error_set(&running->error, -ECANCELED,
+				    "%s was taken out of service meanwhile", volume_path(volume)));
+	volume->job = job;
+	volume->draining = false;
+	return 0;
+}
+
+static int claim(struct cache *cache, struct cache_job *job)
+{
+	if (cache->options.read_only)
+		return error_set(&job->error, -EROFS, "%s is open for reading only", cache->path);
+	if (job->kind > CACHE_JOB_SAVE || (takes_volume(job) && !job->volume))
+		return error_set(&job->error, -EINVAL, "no such operation, or no disk for it");
+	return takes_volume(job) ? claim_volume(job) : 0;
+}
+
+void cache_start_job(struct cache *cache, struct cache_job *job)
+{
+	static const job_step save_steps[] = { job_request_save, job_await_save, NULL };
+	static const job_step *const tables[] = {
+		[CACHE_JOB_FLUSH] = flush_steps,     [CACHE_JOB_DETACH] = detach_steps,
+		[CACHE_JOB_RESUME] = resume_steps,   [CACHE_JOB_GROW] = grow_steps,
+		[CACHE_JOB_RELEASE] = release_steps, [CACHE_JOB_SCRUB] = scrub_steps,
+		[CACHE_JOB_SAVE] = save_steps,
+	};
+
+	job_start(cache, job, NULL);
+
+	int result = claim(cache, job);
+
+	if (result)
+		job_abort(job, result);
+	else
+		job->step = tables[job->kind];
+}
+
+int cache_run_job(struct cache *cache, struct cache_job *job)
+{
+	cache_start_job(cache, job);
+	for (cache_poll(cache); job->result == -EINPROGRESS;)
+		cache_wait(cache, -1);
+	return job->result;
+}
+
+static int run(struct cache *cache, struct cache_job *job)
+{
+	while (*job->step) {
+		int result = (*job->step)(cache, job);
+
+		if (result != STEP_NEXT)
+			return result == STEP_LAST ? 0 : result;
+		job->step++;
+		cache->again = true;
+	}
+	return 0;
+}
+
+static void let_go_of_volume(struct cache *cache, struct cache_job *job)
+{
+	/* Found by its job, because a refused job's volume may be gone by now. */
+	for (int number = 0; number < CACHE_MAX_VOLUMES; number++) {
+		struct volume *volume = cache->volumes[number];
+
+		if (!volume || volume->job != job)
+			continue;
+		volume->job = NULL;
+		volume->draining = false;
+		volume->detaching = false;
+		if (!volume->record->used && !volume->cached && !device_is_open(&volume->disk))
+			volume_destroy(volume);
+	}
+}
+
+void jobs_advance(struct cache *cache)
+{
+	struct cache_job **link = &cache->jobs;
+
+	while (*link) {
+		struct cache_job *job = *link;
+		int result = run(cache, job);
+
+		if (result == STEP_AGAIN) {
+			link = &job->next;
+			continue;
+		}
+		*link = job->next;
+		let_go_of_volume(cache, job);
+		cache->again = true;
+		job->result = result;
+		if (job->done)
+			job->done(job, result);
+	}
+}

@@ -1,0 +1,33 @@
+/* A job runs through a table of steps, one poll at a time. Steps return as a task's do. */
+#pragma once
+
+#include "backing/engine.h"
+
+typedef int (*job_step)(struct cache *cache, struct cache_job *job);
+
+extern const job_step flush_steps[];
+extern const job_step detach_steps[];
+extern const job_step resume_steps[];
+extern const job_step grow_steps[];
+extern const job_step release_steps[];
+extern const job_step scrub_steps[];
+
+void job_start(struct cache *cache, struct cache_job *job, const job_step *steps);
+/* Makes the job end with the result at the next poll. */
+void job_abort(struct cache_job *job, int result);
+void jobs_advance(struct cache *cache);
+
+/* Steps that several jobs share. Each pair keeps its ticket in the job's `mark`. */
+int job_await_attachment(struct cache *cache, struct cache_job *job);
+int job_request_save(struct cache *cache, struct cache_job *job);
+int job_await_save(struct cache *cache, struct cache_job *job);
+int job_request_barrier(struct cache *cache, struct cache_job *job);
+int job_await_barrier(struct cache *cache, struct cache_job *job);
+/* Makes the volume as large as its record, which must be saved already. */
+int job_take_up_size(struct cache *cache, struct cache_job *job);
+
+/* Returns 0, or the error for a job that needs a working SSD. */
+int job_check_ssd(const struct cache *cache, struct cache_job *job);
+/* Returns 0, or the error for a disk that is smaller than the record or too large to cache. */
+int job_check_size(const struct volume_record *record, uint64_t size, const char *path,
+		   struct error *error);

@@ -1,0 +1,56 @@
+/* Closing a volume's disk. Whatever fails on the way, the disk ends up closed. */
+#include "backing/job/job.h"
+#include "backing/saver.h"
+#include "backing/volume.h"
+
+static int await_requests(struct cache *cache, struct cache_job *job)
+{
+	struct volume *volume = job->volume;
+
+	(void)cache;
+	if (!device_is_open(&volume->disk))
+		return STEP_LAST;
+	if (!TAILQ_EMPTY(&volume->tasks) || volume->thaw.marking)
+		return STEP_AGAIN;
+	if (volume->state == VOLUME_REFUSED) {
+		volume_close(volume);
+		return STEP_LAST;
+	}
+	volume->state = VOLUME_ABSENT;
+	return STEP_NEXT;
+}
+
+/* The flush lets what has reached the disk stay in the cache, and stay clean. */
+static int await_cleaner(struct cache *cache, struct cache_job *job)
+{
+	(void)cache;
+	if (!cleaner_is_idle(&job->volume->cleaner))
+		return STEP_AGAIN;
+	settler_request(&job->volume->settler);
+	return STEP_NEXT;
+}
+
+static int await_disk(struct cache *cache, struct cache_job *job)
+{
+	struct volume *volume = job->volume;
+
+	if (!settler_is_idle(&volume->settler))
+		return STEP_AGAIN;
+	/* A different time at the next attach means that someone wrote behind the cache's back. */
+	if (!cache->queue->operations->refresh(&volume->disk))
+		volume->record->modified_ns = volume->disk.modified_ns;
+	return STEP_NEXT;
+}
+
+static int close_disk(struct cache *cache, struct cache_job *job)
+{
+	if (saver_result(cache, job->mark) == STEP_AGAIN)
+		return STEP_AGAIN;
+	volume_close(job->volume);
+	return STEP_NEXT;
+}
+
+const job_step release_steps[] = {
+	job_await_attachment, await_requests,	await_cleaner, await_disk, job_request_barrier,
+	job_await_barrier,    job_request_save, close_disk,    NULL,
+};

@@ -1,0 +1,77 @@
+#include "backing/job/sample.h"
+
+#include <stdlib.h>
+#include <sys/param.h>
+
+#include "backing/blocks.h"
+
+/* File systems and partition tables keep their superblocks here, and every mount changes them. */
+#define LEADING_BLOCKS 8
+#define SLOTS_PER_STRIDE 4096
+
+static void block_read(struct io *io, int result)
+{
+	struct sample *sample = io->context;
+	const struct volume *volume = sample->volume;
+	uint64_t key = key_make(volume->number, io->offset / CACHE_BLOCK_SIZE);
+	uint32_t checksum = block_checksum(volume->cache->journal.seed, key, io->buffer);
+
+	sample->differs |= !result && checksum != sample->checksums[io - sample->reads];
+	sample->pending--;
+}
+
+static bool try_slot(struct sample *sample, uint32_t slot)
+{
+	struct volume *volume = sample->volume;
+	const struct entry *entry = cache_entry(volume->cache, slot);
+	uint64_t offset = key_block(entry->key) * CACHE_BLOCK_SIZE;
+	struct io *io = &sample->reads[sample->count];
+
+	if (entry->state != BLOCK_CLEAN || key_volume(entry->key) != volume->number ||
+	    offset + CACHE_BLOCK_SIZE > volume->record->size)
+		return false;
+	*io = (struct io){
+		.device = &volume->disk,
+		.operation = IO_READ,
+		.offset = offset,
+		.length = CACHE_BLOCK_SIZE,
+		.buffer = sample->data + (size_t)sample->count * CACHE_BLOCK_SIZE,
+		.done = block_read,
+		.context = sample,
+	};
+	sample->checksums[sample->count++] = entry->checksum;
+	sample->pending++;
+	io_start(io);
+	return true;
+}
+
+int sample_start(struct sample *sample, struct volume *volume)
+{
+	uint32_t slots = volume->cache->map.touched;
+	uint32_t stride = MAX(slots / (SAMPLE_BLOCKS - LEADING_BLOCKS), 1);
+
+	*sample = (struct sample){ .volume = volume };
+	if (volume->cached == volume->dirty)
+		return 0;
+	sample->data = io_allocate(SAMPLE_BLOCKS * CACHE_BLOCK_SIZE);
+	if (!sample->data)
+		return -ENOMEM;
+	for (uint64_t block = 0; block < LEADING_BLOCKS; block++) {
+		uint32_t slot = blocks_find(volume, block);
+
+		if (slot != NO_SLOT)
+			try_slot(sample, slot);
+	}
+	for (uint64_t first = 0; first < slots && sample->count < SAMPLE_BLOCKS; first += stride) {
+		uint64_t end = MIN(first + MIN(stride, SLOTS_PER_STRIDE), slots);
+
+		for (uint32_t slot = first; slot < end && !try_slot(sample, slot); slot++)
+			;
+	}
+	return 0;
+}
+
+void sample_destroy(struct sample *sample)
+{
+	free(sample->data);
+}

@@ -1,0 +1,161 @@
+/* Reads the slots in order, a chunk at a time, beside the requests. */
+#include <stdlib.h>
+#include <sys/param.h>
+
+#include "backing/blocks.h"
+#include "backing/job/job.h"
+
+struct scrub {
+	struct io io;
+	uint8_t *data;
+	enum {
+		SCRUB_CHOOSE,
+		SCRUB_AWAIT_DATA, /* of writes that are still on their way to these slots */
+		SCRUB_READ,
+		SCRUB_JUDGE,
+	} stage;
+	uint32_t count, judged;
+	uint32_t single_until; /* a read failed, so slots are read one by one up to here */
+	bool unreadable;
+	uint64_t sequence;
+};
+
+static int begin(struct cache *cache, struct cache_job *job)
+{
+	if (cache->scrub)
+		return error_set(&job->error, -EBUSY, "%s is being checked already", cache->path);
+
+	struct scrub *scrub = calloc(1, sizeof(*scrub));
+	uint8_t *data = io_allocate(SCRUB_CHUNK_SLOTS * CACHE_BLOCK_SIZE);
+
+	if (!scrub || !data) {
+		free(scrub);
+		free(data);
+		return error_set(&job->error, -ENOMEM, "no memory to check %s", cache->path);
+	}
+	scrub->data = data;
+	cache->scrub = scrub;
+	cache->scrub_first = 0;
+	job->total = cache->map.touched;
+	return STEP_NEXT;
+}
+
+static void choose(struct cache *cache, struct scrub *scrub, uint32_t end)
+{
+	uint32_t first = cache->scrub_first;
+	uint32_t limit = first < scrub->single_until ? 1 : MIN(end - first, SCRUB_CHUNK_SLOTS);
+
+	scrub->count = 0;
+	for (uint32_t i = 0; i < limit; i++) {
+		cache->scrub_unchanged[i] = entry_is_live(cache_entry(cache, first + i));
+		if (cache->scrub_unchanged[i])
+			scrub->count = i + 1;
+	}
+	if (!scrub->count) {
+		cache->scrub_first += limit;
+		return;
+	}
+	scrub->sequence = cache->journal.last_with_deltas;
+	scrub->stage = SCRUB_AWAIT_DATA;
+}
+
+static void chunk_read(struct io *io, int result)
+{
+	struct cache *cache = io->context;
+	struct scrub *scrub = cache->scrub;
+
+	scrub->unreadable = result != 0;
+	scrub->judged = 0;
+	scrub->stage = SCRUB_JUDGE;
+	if (result && scrub->count > 1) {
+		scrub->single_until = cache->scrub_first + scrub->count;
+		scrub->stage = SCRUB_CHOOSE;
+	}
+}
+
+static void read_chunk(struct cache *cache, struct scrub *scrub)
+{
+	scrub->stage = SCRUB_READ;
+	scrub->io = (struct io){
+		.device = &cache->ssd,
+		.operation = IO_READ,
+		.offset = geometry_slot_offset(&cache->superblock.geometry, cache->scrub_first),
+		.length = (uint64_t)scrub->count * CACHE_BLOCK_SIZE,
+		.buffer = scrub->data,
+		.done = chunk_read,
+		.context = cache,
+	};
+	io_start(&scrub->io);
+}
+
+/* On the operator's word: a block that is all lost goes back to the disk's, and the rest to zeros.
+ */
+static bool give_up(struct cache *cache, uint32_t slot)
+{
+	const struct entry *entry = cache_entry(cache, slot);
+
+	if (!blocks_can_change(cache) ||
+	    task_find_disk_owner(entry_volume(cache, entry), key_block(entry->key), 1))
+		return false;
+	if (entry->lost == ALL_SECTORS)
+		blocks_drop(cache, slot, POLICY_DISCARDED);
+	else
+		blocks_accept(cache, slot);
+	return true;
+}
+
+static bool judge(struct cache *cache, const struct cache_job *job, uint32_t index)
+{
+	const struct scrub *scrub = cache->scrub;
+	uint32_t slot = cache->scrub_first + index;
+	const struct entry *entry = cache_entry(cache, slot);
+
+	if (!cache->scrub_unchanged[index] || !entry_is_live(entry))
+		return true;
+
+	uint32_t checksum = block_checksum(cache->journal.seed, entry->key,
+					   scrub->data + (size_t)index * CACHE_BLOCK_SIZE);
+
+	if (!blocks_judge(cache, slot, !scrub->unreadable && checksum == entry->checksum))
+		return false;
+	return !job->discard || entry->state != BLOCK_DAMAGED || give_up(cache, slot);
+}
+
+static int end(struct cache *cache, struct cache_job *job)
+{
+	free(cache->scrub->data);
+	free(cache->scrub);
+	cache->scrub = NULL;
+	if (job->remaining && !cache->failed)
+		return error_set(&job->error, -ECANCELED, "%s was closed meanwhile", cache->path);
+	return job_check_ssd(cache, job);
+}
+
+static int check_slots(struct cache *cache, struct cache_job *job)
+{
+	struct scrub *scrub = cache->scrub;
+
+	job->remaining = job->total - cache->scrub_first;
+	if (scrub->stage == SCRUB_READ)
+		return STEP_AGAIN;
+	if (!job->remaining || cache->failed || cache->closing)
+		return end(cache, job);
+	if (scrub->stage == SCRUB_CHOOSE)
+		choose(cache, scrub, job->total);
+	if (scrub->stage == SCRUB_AWAIT_DATA &&
+	    journal_await_completed(&cache->journal, scrub->sequence))
+		read_chunk(cache, scrub);
+	if (scrub->stage == SCRUB_JUDGE) {
+		for (; scrub->judged < scrub->count; scrub->judged++)
+			if (!judge(cache, job, scrub->judged))
+				return STEP_AGAIN;
+		cache->scrub_first += scrub->count;
+		scrub->stage = SCRUB_CHOOSE;
+	}
+	cache->again |= scrub->stage == SCRUB_CHOOSE;
+	return STEP_AGAIN;
+}
+
+const job_step scrub_steps[] = {
+	begin, check_slots, job_request_barrier, job_await_barrier, NULL,
+};

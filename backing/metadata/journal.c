@@ -1,0 +1,280 @@
+#include "backing/metadata/journal.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <sys/param.h>
+
+/* While this many writes are out, deltas gather in the open page and share the next one. */
+#define PAGE_WRITES_IN_FLIGHT 2
+#define MIRROR_BATCH (JOURNAL_BUFFERED_PAGES / 2)
+#define FLUSH_INTERVAL_NS NS_PER_SECOND
+
+static struct buffered_page *state_of(struct journal *journal, uint64_t sequence)
+{
+	return &journal->pages[sequence % JOURNAL_BUFFERED_PAGES];
+}
+
+static uint8_t *bytes_of(const struct journal *journal, uint64_t sequence)
+{
+	return journal->buffer + sequence % JOURNAL_BUFFERED_PAGES * PAGE_BYTES;
+}
+
+static void open_page(struct journal *journal, uint64_t sequence)
+{
+	journal->open = sequence;
+	state_of(journal, sequence)->written = false;
+	page_begin(bytes_of(journal, sequence));
+}
+
+int journal_init(struct journal *journal, struct device *device,
+		 const struct superblock *superblock, const struct map *map,
+		 const struct journal_head *head)
+{
+	*journal = (struct journal){
+		.device = device,
+		.geometry = &superblock->geometry,
+		.map = map,
+		.seed = superblock_seed(superblock),
+		.epoch = superblock->epoch,
+		.submitted = head->sequence,
+		.written = head->sequence,
+		.completed = head->sequence,
+		.durable = head->sequence,
+		.mirrored = head->sequence,
+		.swept = head->swept,
+		.buffer = io_allocate(JOURNAL_BUFFERED_PAGES * PAGE_BYTES),
+	};
+	if (!journal->buffer)
+		return -ENOMEM;
+	open_page(journal, head->sequence + 1);
+	return 0;
+}
+
+void journal_destroy(struct journal *journal)
+{
+	free(journal->buffer);
+}
+
+/* Room means that the open page could be sealed, and another opened. */
+bool journal_has_room(const struct journal *journal)
+{
+	return journal->error ||
+	       journal->open - MIN(journal->mirrored, journal->completed) < JOURNAL_BUFFERED_PAGES;
+}
+
+static void seal(struct journal *journal)
+{
+	journal->swept +=
+		page_sweep(bytes_of(journal, journal->open), journal->map, journal->swept);
+	open_page(journal, journal->open + 1);
+}
+
+uint64_t journal_append(struct journal *journal, const struct delta *delta)
+{
+	uint64_t sequence = journal->open;
+	uint8_t *page = bytes_of(journal, sequence);
+
+	if (journal->error)
+		return sequence;
+	page_add_delta(page, delta);
+	state_of(journal, sequence)->data_writes += delta->with_data;
+	journal->last_with_deltas = sequence;
+	if (page_delta_count(page) == PAGE_MAX_DELTAS)
+		seal(journal);
+	return sequence;
+}
+
+static void note_progress(struct journal *journal)
+{
+	while (journal->written < journal->submitted &&
+	       state_of(journal, journal->written + 1)->written)
+		journal->written++;
+	while (journal->completed < journal->written &&
+	       !state_of(journal, journal->completed + 1)->data_writes)
+		journal->completed++;
+}
+
+void journal_data_written(struct journal *journal, uint64_t sequence)
+{
+	if (journal->error)
+		return;
+	state_of(journal, sequence)->data_writes--;
+	note_progress(journal);
+}
+
+bool journal_await_written(struct journal *journal, uint64_t sequence)
+{
+	journal->wanted_written = MAX(journal->wanted_written, sequence);
+	return journal->written >= sequence;
+}
+
+bool journal_await_completed(struct journal *journal, uint64_t sequence)
+{
+	return journal_await_written(journal, sequence) && journal->completed >= sequence;
+}
+
+bool journal_await_durable(struct journal *journal, uint64_t sequence)
+{
+	if (journal_await_completed(journal, sequence) && sequence > journal->durable &&
+	    sequence > journal->flushing_to)
+		journal->flush_wanted = true;
+	return journal->durable >= sequence;
+}
+
+bool journal_await_rest(struct journal *journal)
+{
+	if (!journal_await_durable(journal, journal->last_with_deltas))
+		return false;
+	if (journal->vouched < journal->last_with_deltas) {
+		if (journal->submitted + 1 == journal->open)
+			journal_await_written(journal, journal->open);
+		return false;
+	}
+	journal->mirror_wanted = true;
+	return journal->mirrored + 1 == journal->open &&
+	       journal_await_durable(journal, journal->mirrored);
+}
+
+bool journal_is_idle(const struct journal *journal)
+{
+	return !journal->page_writes && !journal->flushing && !journal->mirroring;
+}
+
+static bool succeeded(struct journal *journal, int result)
+{
+	if (!journal->error)
+		journal->error = result;
+	return !journal->error;
+}
+
+static void pages_written(struct io *io, int result)
+{
+	struct journal *journal = io->context;
+	struct buffered_page *first = (struct buffered_page *)io;
+
+	journal->page_writes--;
+	if (!succeeded(journal, result))
+		return;
+	for (uint64_t i = 0; i < io->length / PAGE_BYTES; i++)
+		first[i].written = true;
+	note_progress(journal);
+}
+
+static void mirror_written(struct io *io, int result)
+{
+	struct journal *journal = io->context;
+
+	journal->mirroring = false;
+	if (succeeded(journal, result))
+		journal->mirrored += io->length / PAGE_BYTES;
+}
+
+static void flushed(struct io *io, int result)
+{
+	struct journal *journal = io->context;
+
+	journal->flushing = false;
+	if (succeeded(journal, result))
+		journal->durable = journal->flushing_to;
+}
+
+/* As many of the pages from first to last as lie side by side, in memory and on the SSD. */
+static struct io page_run(struct journal *journal, uint64_t first, uint64_t last, bool mirror)
+{
+	uint64_t count = MIN(last - first + 1, geometry_pages_to_wrap(journal->geometry, first));
+
+	count = MIN(count, JOURNAL_BUFFERED_PAGES - first % JOURNAL_BUFFERED_PAGES);
+	return (struct io){
+		.device = journal->device,
+		.operation = IO_WRITE,
+		.offset = geometry_page_offset(journal->geometry, first, mirror),
+		.length = count * PAGE_BYTES,
+		.buffer = bytes_of(journal, first),
+		.done = mirror ? mirror_written : pages_written,
+		.context = journal,
+	};
+}
+
+static void write_pages(struct journal *journal)
+{
+	/* Further ahead, a page would overwrite one that recovery may need. */
+	uint64_t last =
+		MIN(journal->open - 1, journal->durable + journal->geometry->unflushed_pages);
+
+	while (journal->submitted < last) {
+		struct io *io = &state_of(journal, journal->submitted + 1)->io;
+
+		*io = page_run(journal, journal->submitted + 1, last, false);
+		for (uint64_t i = 0; i < io->length / PAGE_BYTES; i++) {
+			struct page_header header = {
+				.sequence = ++journal->submitted,
+				.durable = journal->durable,
+				.epoch = journal->epoch,
+			};
+
+			page_stamp(bytes_of(journal, header.sequence), &header, journal->seed);
+		}
+		journal->vouched = journal->durable;
+		journal->page_writes++;
+		io_start(io);
+	}
+}
+
+static void write_mirror(struct journal *journal)
+{
+	uint64_t behind = journal->written - journal->mirrored;
+
+	if (journal->mirroring)
+		return;
+	if (!behind)
+		journal->mirror_wanted = false;
+	if (behind < MIRROR_BATCH && !journal->mirror_wanted)
+		return;
+	journal->mirroring = true;
+	journal->mirror_io = page_run(journal, journal->mirrored + 1, journal->written, true);
+	io_start(&journal->mirror_io);
+}
+
+static void flush(struct journal *journal)
+{
+	bool due = journal->completed - journal->durable >= journal->geometry->unflushed_pages / 2;
+
+	if (journal->flushing || !(due || journal->flush_wanted))
+		return;
+	journal->flush_wanted = false;
+	journal->flushing = true;
+	journal->flushing_to = journal->completed;
+	journal->flush_io = (struct io){
+		.device = journal->device,
+		.operation = IO_FLUSH,
+		.done = flushed,
+		.context = journal,
+	};
+	io_start(&journal->flush_io);
+}
+
+void journal_advance(struct journal *journal)
+{
+	if (journal->error)
+		return;
+	if (journal->wanted_written >= journal->open && journal->submitted + 1 == journal->open &&
+	    journal->page_writes < PAGE_WRITES_IN_FLIGHT && journal_has_room(journal))
+		seal(journal);
+	write_pages(journal);
+	flush(journal);
+	write_mirror(journal);
+}
+
+void journal_tick(struct journal *journal, uint64_t now_ns)
+{
+	journal_await_written(journal, journal->last_with_deltas);
+	if (now_ns - journal->flushed_ns >= FLUSH_INTERVAL_NS) {
+		journal->flushed_ns = now_ns;
+		journal->mirror_wanted = true;
+		journal_await_durable(journal, MIN(journal->completed, journal->last_with_deltas));
+	}
+	/* Once a page vouches for them, damage to the last writes cannot pass for a torn tail. */
+	if (journal->durable >= journal->last_with_deltas &&
+	    journal->vouched < journal->last_with_deltas)
+		journal_await_rest(journal);
+}

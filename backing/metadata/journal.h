@@ -1,0 +1,74 @@
+/*
+ * Writes the journal while the cache runs. A page goes through these stages, in order:
+ *   sealed     its sweep is taken, and it takes no more deltas
+ *   written    it and all before it are on the SSD, so they survive the death of the process
+ *   completed  so is the data that their deltas describe
+ *   durable    and a flush has followed, so they survive power loss
+ * The mirror is written behind, in batches. After a failure the journal drops what it is given.
+ */
+#pragma once
+
+#include "backing/io/io.h"
+#include "backing/metadata/page.h"
+#include "backing/metadata/superblock.h"
+
+#define JOURNAL_BUFFERED_PAGES 64
+
+/* Where the journal ends. Recovery leaves all of it durable and mirrored. */
+struct journal_head {
+	uint64_t sequence;
+	uint64_t swept;
+};
+
+struct buffered_page {
+	struct io io; /* for a run of pages that starts here */
+	uint32_t data_writes;
+	bool written;
+};
+
+struct journal {
+	struct device *device;
+	const struct geometry *geometry;
+	const struct map *map;
+	uint64_t seed;
+	uint32_t epoch;
+	int error;
+
+	uint64_t open; /* the page that takes deltas; the rest are the last page at each stage */
+	uint64_t submitted, written, completed, durable, mirrored;
+	uint64_t swept;
+	uint64_t last_with_deltas, vouched; /* vouched: as durable, by a later page */
+	uint64_t wanted_written, flushing_to;
+	bool flush_wanted, mirror_wanted, flushing, mirroring;
+	unsigned int page_writes;
+	uint64_t flushed_ns;
+
+	uint8_t *buffer;
+	struct buffered_page pages[JOURNAL_BUFFERED_PAGES];
+	struct io flush_io, mirror_io;
+};
+
+int journal_init(struct journal *journal, struct device *device,
+		 const struct superblock *superblock, const struct map *map,
+		 const struct journal_head *head);
+void journal_destroy(struct journal *journal);
+
+/* Check before each append. */
+bool journal_has_room(const struct journal *journal);
+/* Call it after changing the map. Returns the page that the delta went into. */
+uint64_t journal_append(struct journal *journal, const struct delta *delta);
+/* The data write of a delta `with_data` has ended. */
+void journal_data_written(struct journal *journal, uint64_t sequence);
+
+/* Each says whether the page has come so far, and if not hurries it. Ask again after each poll. */
+bool journal_await_written(struct journal *journal, uint64_t sequence);
+bool journal_await_completed(struct journal *journal, uint64_t sequence);
+bool journal_await_durable(struct journal *journal, uint64_t sequence);
+/* Every delta is durable, a later page says so, and the mirror has it all. */
+bool journal_await_rest(struct journal *journal);
+bool journal_is_idle(const struct journal *journal);
+
+/* Starts the I/O that is due. */
+void journal_advance(struct journal *journal);
+/* Moves along what nobody waits for. */
+void journal_tick(struct journal *journal, uint64_t now_ns);

@@ -1,0 +1,34 @@
+/*
+ * One journal page: some changes (deltas), then the state of the next slots in a sweep that goes
+ * round the table for ever. The sweep takes the place of checkpoints.
+ */
+#pragma once
+
+#include "backing/metadata/map.h"
+
+struct delta {
+	uint32_t slot;
+	struct entry entry; /* a free one still names the key that left */
+	bool with_data;
+	uint64_t checksum; /* whole, with data */
+};
+
+struct page_header {
+	uint64_t sequence, durable, swept;
+	uint32_t epoch;
+	uint16_t deltas, flags;
+};
+
+/* A page is built in this order. The sweep must see the map just as the last delta left it. */
+void page_begin(void *page);
+void page_add_delta(void *page, const struct delta *delta);
+/* Returns how many slots it swept. */
+uint32_t page_sweep(void *page, const struct map *map, uint64_t swept);
+/* Takes sequence, durable, epoch and flags from `header`. */
+void page_stamp(void *page, const struct page_header *header, uint64_t seed);
+
+unsigned int page_delta_count(const void *page);
+/* False unless the PAGE_BYTES bytes are a whole page of this cache, naming only its slots. */
+bool page_decode(const void *page, uint64_t seed, uint32_t slots, struct page_header *header);
+struct delta page_delta(const void *page, unsigned int index);
+struct entry page_swept_entry(const void *page, unsigned int index);

@@ -1,0 +1,396 @@
+#include "backing/metadata/recovery.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/param.h>
+
+#include "backing/metadata/ring.h"
+
+struct replay {
+	struct recovery *recovery;
+	const struct geometry *geometry;
+	struct map *map;
+	struct ring ring;
+	uint8_t *block;
+	int mend; /* RING_MEND, or 0 if read-only */
+
+	uint64_t vouched, last; /* the tail lies after the one, up to the other */
+	uint32_t *touched;	/* slots that the tail may have changed */
+	size_t touched_count;
+	bool must_rewrite; /* the map differs from the journal beyond those */
+};
+
+/* Samples the ring, so that finding its end does not mean reading all of it. */
+static uint64_t find_vouched_page(struct replay *replay)
+{
+	uint64_t vouched = replay->recovery->superblock->journal_floor;
+	struct page_header header;
+
+	for (uint64_t place = 1; place <= replay->geometry->journal_pages;
+	     place += replay->geometry->unflushed_pages)
+		if (ring_read(&replay->ring, place, 0, RING_ANY_LAP, &header))
+			vouched = MAX(vouched, header.durable);
+	return vouched;
+}
+
+/* A gap is the torn end of the journal, unless a page beyond it vouches for it: then it is damage.
+ */
+static bool is_vouched_for(struct replay *replay, uint64_t gap)
+{
+	struct page_header header;
+
+	for (uint64_t ahead = 1; ahead <= 2 * (uint64_t)replay->geometry->unflushed_pages; ahead++)
+		if (ring_read(&replay->ring, gap + ahead, 0, RING_AHEAD, &header))
+			replay->vouched = MAX(replay->vouched, header.durable);
+	return replay->vouched >= gap;
+}
+
+static void find_end(struct replay *replay)
+{
+	struct page_header header;
+	uint32_t epoch = 0;
+
+	replay->vouched = find_vouched_page(replay);
+	for (uint64_t sequence = MAX(replay->vouched, 1);; sequence++) {
+		if (ring_read(&replay->ring, sequence, epoch, RING_AHEAD | RING_BOTH, &header)) {
+			epoch = header.epoch;
+			replay->vouched = MAX(replay->vouched, header.durable);
+			if (!(header.flags & PAGE_CORRECTS))
+				replay->last = sequence;
+		} else if (sequence > replay->vouched && !is_vouched_for(replay, sequence)) {
+			break;
+		}
+	}
+	replay->last = MAX(replay->last, replay->vouched);
+}
+
+/* The last page from which the vouched pages still sweep every slot. */
+static uint64_t find_start(struct replay *replay)
+{
+	uint64_t low =
+		replay->vouched - MIN(replay->vouched - 1, replay->geometry->sweep_pages - 1);
+	uint64_t high = replay->vouched;
+	struct page_header header;
+
+	if (!ring_read(&replay->ring, high, 0, 0, &header))
+		return low;
+
+	uint64_t end = header.swept + PAGE_SWEEP(header.deltas);
+
+	while (low < high) {
+		uint64_t middle = low + (high - low + 1) / 2;
+
+		if (ring_read(&replay->ring, middle, 0, 0, &header) &&
+		    header.swept + replay->map->slots <= end)
+			low = middle;
+		else
+			high = middle - 1;
+	}
+	return low;
+}
+
+static void clear_slot(struct map *map, uint32_t slot)
+{
+	if (slot < map->touched && entry_is_live(&map->entries[slot])) {
+		map_unlink(map, slot);
+		map->entries[slot] = (struct entry){ 0 };
+	}
+}
+
+static void set_slot(struct map *map, uint32_t slot, struct entry entry)
+{
+	struct entry *old = &map->entries[slot];
+
+	if (!entry_is_live(&entry)) {
+		clear_slot(map, slot);
+	} else if (entry_is_live(old) && old->key == entry.key) {
+		entry.next = old->next;
+		*old = entry;
+	} else {
+		clear_slot(map, slot);
+		clear_slot(map, map_find(map, entry.key));
+		*old = entry;
+		map_link(map, slot);
+	}
+}
+
+static void apply_page(struct map *map, const void *page, const struct page_header *header)
+{
+	struct entry swept[PAGE_SWEEP(0)];
+	uint32_t count = PAGE_SWEEP(header->deltas);
+	uint32_t slot = header->swept % map->slots;
+
+	for (unsigned int i = 0; i < header->deltas; i++) {
+		struct delta delta = page_delta(page, i);
+
+		set_slot(map, delta.slot, delta.entry);
+	}
+	for (uint32_t i = 0; i < count; i++) {
+		swept[i] = page_swept_entry(page, i);
+		map_prefetch(map, swept[i].key);
+	}
+	for (uint32_t i = 0; i < count; i++) {
+		set_slot(map, slot, swept[i]);
+		if (++slot == map->slots)
+			slot = 0;
+	}
+}
+
+/* 0 if the slot cannot be read. */
+static uint64_t checksum_in_slot(struct replay *replay, uint32_t slot, uint64_t key)
+{
+	if (device_read(replay->recovery->device, geometry_slot_offset(replay->geometry, slot),
+			replay->block, CACHE_BLOCK_SIZE))
+		return 0;
+	return block_checksum(replay->ring.seed, key, replay->block);
+}
+
+static void apply_tail_delta(struct replay *replay, const struct delta *delta)
+{
+	struct map *map = replay->map;
+	uint32_t current = map_find(map, delta->entry.key);
+	bool holds;
+
+	replay->touched[replay->touched_count++] = delta->slot;
+	if (current != NO_SLOT && current != delta->slot)
+		replay->touched[replay->touched_count++] = current;
+
+	if (delta->with_data) {
+		holds = checksum_in_slot(replay, delta->slot, delta->entry.key) == delta->checksum;
+		replay->recovery->torn_blocks += !holds;
+	} else {
+		holds = current == delta->slot &&
+			map->entries[current].checksum == delta->entry.checksum;
+	}
+	if (holds)
+		set_slot(map, delta->slot, delta->entry);
+	else if (!entry_is_dirty(&delta->entry))
+		clear_slot(map, current); /* the delta still proves that the disk has the block */
+}
+
+static void replay_pages(struct replay *replay)
+{
+	struct recovery *recovery = replay->recovery;
+	uint32_t epoch = 0;
+
+	for (uint64_t sequence = replay->vouched ? find_start(replay) : 1; sequence <= replay->last;
+	     sequence++) {
+		/* The mirror lags, so near the end its pages are missing, not damaged. */
+		bool recent =
+			sequence + JOURNAL_BUFFERED_PAGES + replay->geometry->unflushed_pages >
+			replay->last;
+		int flags = RING_AHEAD | replay->mend;
+		struct page_header header;
+
+		if (recent || recovery->options->check_metadata)
+			flags |= RING_BOTH;
+		replay->ring.mended = 0;
+
+		const void *page = ring_read(&replay->ring, sequence, epoch, flags, &header);
+
+		if (!recent || sequence <= recovery->superblock->journal_floor)
+			recovery->mended_pages += replay->ring.mended;
+		if (!page) {
+			recovery->lost_pages++;
+			continue;
+		}
+		epoch = header.epoch;
+		recovery->head.swept = header.swept + PAGE_SWEEP(header.deltas);
+		if (sequence <= replay->vouched) {
+			apply_page(replay->map, page, &header);
+			continue;
+		}
+		/* A tail page's sweep may describe writes that did not land. */
+		for (unsigned int i = 0; i < header.deltas; i++) {
+			struct delta delta = page_delta(page, i);
+
+			apply_tail_delta(replay, &delta);
+		}
+	}
+	recovery->head.sequence = replay->last;
+}
+
+static void report_loss(const struct recovery *recovery, const struct volume_record *volume,
+			uint64_t key)
+{
+	char message[512];
+
+	if (!recovery->options->log)
+		return;
+	snprintf(message, sizeof(message),
+		 "%s: the 4096 bytes at offset %" PRIu64 " go back to what the disk holds",
+		 blob_text(&volume->fields[RECORD_PATH]), key_block(key) * CACHE_BLOCK_SIZE);
+	recovery->options->log(recovery->options->log_context, message);
+}
+
+/* With pages lost, a clean block may be stale, and a dirty one's slot may have been reused. */
+static bool is_worth_salvaging(struct replay *replay, uint32_t slot,
+			       const struct volume_record *volume)
+{
+	const struct entry *entry = &replay->map->entries[slot];
+
+	if (!entry_is_dirty(entry))
+		return false;
+	if (entry->state == BLOCK_DAMAGED ||
+	    (uint32_t)checksum_in_slot(replay, slot, entry->key) == entry->checksum)
+		return true;
+	report_loss(replay->recovery, volume, entry->key);
+	return false;
+}
+
+static bool is_usable(struct replay *replay, uint32_t slot)
+{
+	uint64_t key = replay->map->entries[slot].key;
+
+	if (key_volume(key) >= CACHE_MAX_VOLUMES)
+		return false;
+
+	const struct volume_record *volume =
+		&replay->recovery->superblock->volumes[key_volume(key)];
+
+	if (!volume->used || volume->stale || key_block(key) * CACHE_BLOCK_SIZE >= volume->size)
+		return false;
+	return !replay->recovery->lost_pages || is_worth_salvaging(replay, slot, volume);
+}
+
+static void drop_unusable(struct replay *replay)
+{
+	struct map *map = replay->map;
+
+	replay->must_rewrite = replay->recovery->lost_pages > 0;
+	for (uint32_t slot = 0; slot < map->touched; slot++) {
+		if (!entry_is_live(&map->entries[slot]))
+			continue;
+		/* Every opening drops a tentative block, so the journal need not hear of it. */
+		if (map->entries[slot].state == BLOCK_TENTATIVE) {
+			clear_slot(map, slot);
+		} else if (!is_usable(replay, slot)) {
+			clear_slot(map, slot);
+			replay->must_rewrite = true;
+		}
+	}
+}
+
+/* Appends the page that is being built in `block`, and begins the next. */
+static int append_page(struct replay *replay, uint16_t flags)
+{
+	struct journal_head *head = &replay->recovery->head;
+	struct page_header header = {
+		.sequence = ++head->sequence,
+		.durable = replay->vouched,
+		.epoch = replay->recovery->superblock->epoch,
+		.flags = flags,
+	};
+
+	head->swept += page_sweep(replay->block, replay->map, head->swept);
+	page_stamp(replay->block, &header, replay->ring.seed);
+
+	int result = ring_append(&replay->ring, header.sequence, replay->block);
+
+	page_begin(replay->block);
+	return result;
+}
+
+static int make_durable(struct replay *replay)
+{
+	replay->vouched = replay->recovery->head.sequence;
+	return ring_sync(&replay->ring);
+}
+
+/* The tail will be vouched for from now on, so what did not hold in it must be taken back. */
+static int correct_tail(struct replay *replay)
+{
+	int result = 0;
+
+	page_begin(replay->block);
+	for (size_t i = 0; i < replay->touched_count && !result; i++) {
+		uint32_t slot = replay->touched[i];
+		struct delta delta = { .slot = slot, .entry = replay->map->entries[slot] };
+
+		page_add_delta(replay->block, &delta);
+		if (page_delta_count(replay->block) == PAGE_MAX_DELTAS ||
+		    i + 1 == replay->touched_count)
+			result = append_page(replay, PAGE_CORRECTS);
+	}
+	if (!result)
+		result = make_durable(replay);
+	if (!result)
+		result = append_page(replay, 0);
+	return result ? result : make_durable(replay);
+}
+
+/* After a whole sweep and a page that vouches for it, nothing older is ever read again. */
+static int rewrite(struct replay *replay)
+{
+	const struct journal_head *head = &replay->recovery->head;
+	uint64_t end = head->swept + replay->map->slots;
+	int result = 0;
+
+	while (!result && head->swept < end) {
+		result = append_page(replay, 0);
+		if (!result &&
+		    head->sequence - replay->vouched == replay->geometry->unflushed_pages)
+			result = make_durable(replay);
+	}
+	if (!result)
+		result = make_durable(replay);
+	if (!result)
+		result = append_page(replay, 0);
+	return result ? result : make_durable(replay);
+}
+
+static int start_epoch(struct replay *replay)
+{
+	struct superblock *superblock = replay->recovery->superblock;
+
+	superblock->epoch++;
+
+	int result = superblock_write(superblock, replay->recovery->device);
+
+	if (!result)
+		result = correct_tail(replay);
+	if (!result && replay->must_rewrite)
+		result = rewrite(replay);
+	return result;
+}
+
+static int recover(struct replay *replay)
+{
+	struct recovery *recovery = replay->recovery;
+
+	find_end(replay);
+	if (replay->last - replay->vouched > replay->geometry->unflushed_pages) {
+		recovery->lost_pages++;
+		replay->last = replay->vouched;
+	}
+	replay->touched = calloc((replay->last - replay->vouched) * PAGE_MAX_DELTAS * 2 + 1,
+				 sizeof(uint32_t));
+	if (!replay->touched)
+		return -ENOMEM;
+	replay_pages(replay);
+	if (recovery->lost_pages && !recovery->options->salvage)
+		return -EUCLEAN;
+	drop_unusable(replay);
+	return recovery->options->read_only ? 0 : start_epoch(replay);
+}
+
+int recovery_run(struct recovery *recovery)
+{
+	struct replay replay = {
+		.recovery = recovery,
+		.geometry = &recovery->superblock->geometry,
+		.map = recovery->map,
+		.block = io_allocate(CACHE_BLOCK_SIZE),
+		.mend = recovery->options->read_only ? 0 : RING_MEND,
+	};
+	int result = ring_init(&replay.ring, recovery->device, recovery->superblock);
+
+	if (!result)
+		result = replay.block ? recover(&replay) : -ENOMEM;
+	ring_destroy(&replay.ring);
+	free(replay.touched);
+	free(replay.block);
+	return result;
+}

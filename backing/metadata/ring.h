@@ -1,0 +1,39 @@
+/* Blocking access to the journal's ring and its mirror, for recovery. */
+#pragma once
+
+#include "backing/io/io.h"
+#include "backing/metadata/page.h"
+#include "backing/metadata/superblock.h"
+
+struct ring_copy {
+	uint8_t *pages;
+	uint64_t offset, length; /* what `pages` holds */
+};
+
+struct ring {
+	struct device *device;
+	const struct geometry *geometry;
+	uint64_t seed;
+	struct ring_copy copies[2];
+	uint64_t unwritten_first; /* appended pages wait in the first copy's buffer */
+	uint32_t unwritten;
+	uint64_t mended;
+};
+
+enum ring_flags {
+	RING_AHEAD = 1,	  /* the following pages will be read too */
+	RING_BOTH = 2,	  /* read the mirror even if the first copy is good */
+	RING_MEND = 4,	  /* overwrite a copy that was read and is bad */
+	RING_ANY_LAP = 8, /* whichever page has this place now */
+};
+
+int ring_init(struct ring *ring, struct device *device, const struct superblock *superblock);
+void ring_destroy(struct ring *ring);
+
+/* The page, valid until the next call, or NULL. One from before `least_epoch` is a leftover. */
+const void *ring_read(struct ring *ring, uint64_t sequence, uint32_t least_epoch, int flags,
+		      struct page_header *header);
+
+/* Takes stamped pages in order. ring_sync() writes what is left to both copies, and flushes. */
+int ring_append(struct ring *ring, uint64_t sequence, const void *page);
+int ring_sync(struct ring *ring);

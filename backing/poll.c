@@ -1,0 +1,85 @@
+/* The engine's turn in its owner's event loop. */
+#include "backing/failure.h"
+#include "backing/job/job.h"
+#include "backing/room.h"
+#include "backing/saver.h"
+
+/* After this many the owner gets a turn, even if there is more to do. */
+#define MAX_ROUNDS 4
+
+int cache_descriptor(const struct cache *cache)
+{
+	return cache->queue->descriptor;
+}
+
+static void tick(struct cache *cache)
+{
+	struct volume *volume;
+
+	cache->ticked_ns = cache->now_ns;
+	journal_tick(&cache->journal, cache->now_ns);
+	TAILQ_FOREACH(volume, &cache->open_volumes, open_link)
+		cleaner_tick(&volume->cleaner);
+}
+
+static void deliver_requests(struct cache *cache)
+{
+	struct cache_request *request = cache->done;
+
+	cache->done = NULL;
+	cache->done_tail = &cache->done;
+	while (request) {
+		struct cache_request *next = request->next_done;
+
+		request->done(request, request->result);
+		request = next;
+	}
+}
+
+static void run_round(struct cache *cache)
+{
+	struct volume *volume;
+
+	if (cache->journal.error)
+		failure_declare(cache, cache->journal.error);
+	slots_reclaim(&cache->slots);
+	task_retry_waiting(cache);
+	deliver_requests(cache);
+	jobs_advance(cache);
+	TAILQ_FOREACH(volume, &cache->open_volumes, open_link) {
+		if (cache->failed)
+			failure_advance(volume);
+		cleaner_advance(volume);
+		settler_advance(volume);
+		room_update_parking(volume);
+	}
+	saver_advance(cache);
+	cache->again |= cache->done != NULL;
+}
+
+void cache_poll(struct cache *cache)
+{
+	struct io_queue *queue = cache->queue;
+	int rounds = 0;
+
+	cache->now_ns = queue->operations->now(queue);
+	queue->operations->reap(queue);
+	if (cache->now_ns - cache->ticked_ns >= IO_TICK_NS / 2)
+		tick(cache);
+	do {
+		cache->again = false;
+		run_round(cache);
+	} while (cache->again && ++rounds < MAX_ROUNDS);
+	if (!cache->options.read_only)
+		journal_advance(&cache->journal);
+	if (cache->again)
+		queue->operations->wake(queue);
+	queue->operations->submit(queue);
+}
+
+void cache_wait(struct cache *cache, int timeout_ms)
+{
+	if (!cache->again && !cache->done)
+		cache->queue->operations->wait(cache->queue, timeout_ms);
+	cache_poll(cache);
+}

@@ -1,0 +1,90 @@
+/* Statistics, and the list of lost sectors. */
+#include <string.h>
+
+#include "backing/volume.h"
+
+static size_t fixed_memory(const struct cache *cache)
+{
+	return sizeof(*cache) + map_memory(&cache->map) + policy_memory(cache->policy) +
+	       slots_memory(&cache->slots) + JOURNAL_BUFFERED_PAGES * PAGE_BYTES;
+}
+
+void cache_get_stats(const struct cache *cache, struct cache_stats *stats)
+{
+	const struct geometry *geometry = &cache->superblock.geometry;
+
+	*stats = cache->stats;
+	stats->path = cache->path;
+	stats->identity = cache->identity;
+	memcpy(stats->uuid, cache->superblock.uuid, sizeof(stats->uuid));
+	stats->format_version = FORMAT_VERSION;
+	stats->failed = cache->failed;
+	stats->size = geometry->size;
+	stats->metadata_bytes = geometry->size - (uint64_t)geometry->slots * CACHE_BLOCK_SIZE;
+	stats->memory_bytes = fixed_memory(cache);
+	stats->capacity_blocks = geometry->capacity;
+	stats->ram_blocks = cache->ram.used;
+	stats->ssd = cache->ssd.stats;
+	for (int number = 0; number < CACHE_MAX_VOLUMES; number++) {
+		const struct volume *volume = cache->volumes[number];
+
+		if (!volume)
+			continue;
+		stats->cached_blocks += volume->cached;
+		stats->dirty_blocks += volume->dirty;
+		stats->lost_blocks += volume->lost;
+		stats->memory_bytes += sizeof(*volume) + batch_memory(&volume->cleaner.batch) +
+				       settler_memory(&volume->settler);
+		class_stats_add(stats->classes, volume->classes);
+	}
+}
+
+void volume_get_stats(const struct volume *volume, struct volume_stats *stats)
+{
+	*stats = (struct volume_stats){
+		.number = volume->number,
+		.path = volume_path(volume),
+		.label = blob_text(&volume->record->fields[RECORD_LABEL]),
+		.identity = blob_text(&volume->record->fields[RECORD_IDENTITY]),
+		.size = volume->size,
+		.state = volume->state,
+		.disk_error = volume->disk_error,
+		.cached_blocks = volume->cached,
+		.dirty_blocks = volume->dirty,
+		.lost_blocks = volume->lost,
+		.cleaned_blocks = volume->cleaned,
+		.disk = volume->disk.stats,
+	};
+	memcpy(stats->classes, volume->classes, sizeof(stats->classes));
+}
+
+void cache_list_lost(const struct cache *cache,
+		     void (*report)(void *context, const struct volume *volume, uint64_t offset,
+				    uint64_t length),
+		     void *context)
+{
+	uint64_t unlisted = 0;
+
+	for (int number = 0; number < CACHE_MAX_VOLUMES; number++)
+		unlisted += cache->volumes[number] ? cache->volumes[number]->lost : 0;
+	for (uint32_t slot = 0; unlisted; slot++) {
+		const struct entry *entry = cache_entry(cache, slot);
+
+		if (entry->state != BLOCK_DAMAGED)
+			continue;
+
+		const struct volume *volume = entry_volume(cache, entry);
+		uint64_t block = key_block(entry->key);
+
+		for (unsigned int rest = entry->lost & volume_sectors(volume, block); rest;) {
+			unsigned int first = __builtin_ctz(rest);
+			unsigned int count = __builtin_ctz(~(rest >> first));
+
+			report(context, volume,
+			       block * CACHE_BLOCK_SIZE + first * CACHE_SECTOR_SIZE,
+			       count * CACHE_SECTOR_SIZE);
+			rest &= ~0u << (first + count);
+		}
+		unlisted--;
+	}
+}

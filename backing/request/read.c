@@ -1,0 +1,224 @@
+#include <string.h>
+#include <sys/param.h>
+
+#include "backing/blocks.h"
+#include "backing/request/steps.h"
+#include "backing/request/transfer.h"
+
+/* Reading past this many cached blocks is cheaper for a disk than a second request. */
+#define LONGEST_BRIDGE 32
+
+static bool is_bringing_in(const struct task *other, const struct task *task)
+{
+	uint64_t end = MIN(task->first + task->count, other->first + other->count);
+
+	for (uint64_t block = MAX(task->first, other->first); block < end; block++) {
+		const struct task_block *theirs = &other->blocks[block - other->first];
+
+		if (theirs->plan >= PLAN_FETCH && !theirs->hit)
+			return true;
+	}
+	return false;
+}
+
+/* A slot is in the map before its data is on the SSD, and one fetch is enough. */
+static int await_other_readers(struct task *task)
+{
+	struct task *other;
+
+	if (!task->volume->fetching_reads)
+		return STEP_NEXT;
+	TAILQ_FOREACH(other, &task->volume->tasks, lock_link)
+		if (other->fetches && task_overlaps(other, task->first, task->count) &&
+		    is_bringing_in(other, task))
+			return task_follow(task, other);
+	return STEP_NEXT;
+}
+
+static void plan_fetch(struct task *task, uint64_t index)
+{
+	task->blocks[index].plan = PLAN_FETCH;
+	task->blocks[index].lost = 0;
+	task->volume->fetching_reads += !task->fetches;
+	task->fetches = true;
+}
+
+static bool is_admitted(const struct task *task, uint64_t index)
+{
+	struct policy_access access = task_access(task, index, false, false);
+
+	return room_admits(task->volume, &access);
+}
+
+static void plan_block(struct task *task, uint64_t index)
+{
+	uint32_t slot = blocks_find(task->volume, task->first + index);
+
+	task->blocks[index].hit = slot != NO_SLOT;
+	if (slot != NO_SLOT)
+		transfer_plan_slot(task, index, slot);
+	else if (!task->prefetches || is_admitted(task, index))
+		plan_fetch(task, index);
+}
+
+static const struct entry *entry_of(const struct task *task, uint64_t index)
+{
+	return cache_entry(task->volume->cache, task->blocks[index].slot);
+}
+
+/* Clean hits between two misses come from the disk along with them. */
+static void bridge_misses(struct task *task)
+{
+	uint64_t gap_start = 0; /* 0: no miss yet, or a dirty block since */
+
+	for (uint64_t i = 0; i < task->count; i++) {
+		if (task->blocks[i].hit) {
+			gap_start = entry_is_dirty(entry_of(task, i)) ? 0 : gap_start;
+			continue;
+		}
+		if (gap_start && i - gap_start <= LONGEST_BRIDGE)
+			for (; gap_start < i; gap_start++)
+				task->blocks[gap_start].plan = PLAN_FETCH;
+		gap_start = i + 1;
+	}
+}
+
+static void take_hit(struct task *task, uint64_t index)
+{
+	struct cache *cache = task->volume->cache;
+	struct task_block *block = &task->blocks[index];
+
+	if (!task->quiet) {
+		struct policy_access access =
+			task_access(task, index, false, entry_is_dirty(entry_of(task, index)));
+
+		task_stats(task)->read_hits += !task->prefetches;
+		blocks_read_hit(cache, block->slot, &access);
+	}
+	if (block->plan != PLAN_READ_SLOT)
+		return;
+	if (task->prefetches) {
+		block->plan = PLAN_NONE;
+		block->lost = 0;
+	} else if (ram_read(&cache->ram, block->slot, task_data(task, index))) {
+		block->plan = PLAN_NONE;
+		cache->stats.ram_hits++;
+	}
+}
+
+static int plan(struct task *task)
+{
+	for (uint64_t i = 0; i < task->count; i++)
+		plan_block(task, i);
+	if (task->fetches && !task->prefetches)
+		bridge_misses(task);
+	for (uint64_t i = 0; i < task->count; i++)
+		if (task->blocks[i].hit)
+			take_hit(task, i);
+	return STEP_NEXT;
+}
+
+/* It stays a hit, so it is not brought in or counted a second time. */
+static void plan_again(struct task *task, uint64_t index)
+{
+	uint32_t slot = blocks_find(task->volume, task->first + index);
+
+	if (slot != NO_SLOT && entry_is_dirty(cache_entry(task->volume->cache, slot)))
+		transfer_plan_slot(task, index, slot);
+	else
+		plan_fetch(task, index);
+}
+
+/* False if it has to wait. The block may have been evicted, and its slot reused, meanwhile. */
+static bool verify(struct task *task, uint64_t index)
+{
+	struct cache *cache = task->volume->cache;
+	struct task_block *block = &task->blocks[index];
+	const struct entry *entry = entry_of(task, index);
+	bool intact = transfer_is_intact(task, index);
+	bool in_place = entry_is_live(entry) && entry->key == task_key(task, index) &&
+			entry->checksum == block->checksum;
+
+	if (in_place && !blocks_judge(cache, block->slot, intact))
+		return false;
+	block->plan = PLAN_NONE;
+	if (intact) {
+		block->lost = block->lost == ALL_SECTORS ? 0 : block->lost;
+		if (in_place && cache->ram.size && !task->quiet && is_admitted(task, index))
+			ram_offer(&cache->ram, block->slot, task_data(task, index));
+	} else if (in_place && entry->state == BLOCK_DAMAGED) {
+		block->lost = ALL_SECTORS;
+	} else {
+		plan_again(task, index);
+	}
+	return true;
+}
+
+static int gather(struct task *task)
+{
+	if (task->result)
+		return STEP_LAST;
+	for (uint64_t i = 0; i < task->count; i++)
+		if (task->blocks[i].plan == PLAN_VERIFY && !verify(task, i))
+			return STEP_AGAIN;
+
+	bool reading = transfer_read_slots(task);
+
+	if (task->fetches)
+		reading |= transfer_read_disk(task);
+	return reading ? STEP_AGAIN : STEP_NEXT;
+}
+
+/* A write that is completing a partial block takes the rest, and keeps those sectors lost. */
+static void hand_losses_to_parent(struct task *task)
+{
+	uint8_t lost = task->blocks[0].lost;
+
+	task->parent->blocks[task->first - task->parent->first].lost =
+		lost & volume_sectors(task->volume, task->first);
+	for (unsigned int sector = 0; sector < SECTORS_PER_BLOCK; sector++)
+		if (lost >> sector & 1)
+			memset(task->data + sector * CACHE_SECTOR_SIZE, 0, CACHE_SECTOR_SIZE);
+}
+
+static int deliver(struct task *task)
+{
+	if (task->quiet) {
+		hand_losses_to_parent(task);
+		return STEP_LAST;
+	}
+	for (uint64_t i = 0; i < task->count; i++) {
+		uint8_t lost =
+			task->blocks[i].lost ? task->blocks[i].lost & task_sectors(task, i) : 0;
+
+		if (lost) {
+			task->request->error_offset = (task->first + i) * CACHE_BLOCK_SIZE +
+						      __builtin_ctz(lost) * CACHE_SECTOR_SIZE;
+			return -EBADMSG;
+		}
+	}
+	if (task->buffer && task->buffer != task->data)
+		memcpy(task->buffer, task->data + task->offset % CACHE_BLOCK_SIZE, task->length);
+	return task->fetches ? STEP_NEXT : STEP_LAST;
+}
+
+static int bring_in(struct task *task)
+{
+	for (; task->cursor < task->count; task->cursor++) {
+		if (task->blocks[task->cursor].hit ||
+		    task->blocks[task->cursor].plan != PLAN_FETCHED)
+			continue;
+
+		enum room room = store_block(task, task->cursor, NO_SLOT, false, false);
+
+		if (room == ROOM_LATER)
+			break;
+		store_count_miss(task, task->cursor, room, false);
+	}
+	transfer_write_slots(task);
+	return task->cursor < task->count ? STEP_AGAIN : STEP_NEXT;
+}
+
+const task_step read_steps[] = {
+	task_await_turn, await_other_readers, plan, gather, deliver, bring_in, NULL,
+};

@@ -1,0 +1,58 @@
+/* Waiting until writes are safe: the SYNC operation, and the steps that writes end with. */
+#include <sys/param.h>
+
+#include "backing/request/steps.h"
+
+/* Well within the time after which an initiator gives up on a command. */
+#define THAW_WAIT_NS (10 * NS_PER_SECOND)
+
+int step_await_thaw(struct task *task)
+{
+	const struct volume *volume = task->volume;
+
+	if (volume->state != VOLUME_FROZEN)
+		return STEP_NEXT;
+	return volume->cache->now_ns - volume->thaw.frozen_ns < THAW_WAIT_NS ? STEP_AGAIN : -EIO;
+}
+
+int step_await_journal(struct task *task)
+{
+	struct volume *volume = task->volume;
+	struct journal *journal = &volume->cache->journal;
+
+	if (volume->cache->failed)
+		return STEP_NEXT;
+	if (!(task->request->durable ? journal_await_durable(journal, task->sequence)
+				     : journal_await_written(journal, task->sequence)))
+		return STEP_AGAIN;
+	volume->sync_sequence = MAX(volume->sync_sequence, task->sequence);
+	return STEP_NEXT;
+}
+
+/* Each device is flushed only if a completed write depends on it. */
+static int request_flushes(struct task *task)
+{
+	struct settler *settler = &task->volume->settler;
+
+	if (settler->acknowledged_writes > settler->flushed_writes)
+		task->flush_ticket = settler_request(settler);
+	task->sequence = task->volume->sync_sequence;
+	return STEP_NEXT;
+}
+
+static int await_flushes(struct task *task)
+{
+	struct settler *settler = &task->volume->settler;
+	bool logged = cache_await_barrier(task->volume->cache, task->sequence);
+	int result = rounds_result(&settler->flushes, task->flush_ticket);
+
+	if (!logged || result == STEP_AGAIN)
+		return STEP_AGAIN;
+	result = result ? result : settler->unreported_error;
+	settler->unreported_error = 0;
+	return result;
+}
+
+const task_step sync_steps[] = {
+	task_await_turn, request_flushes, await_flushes, step_await_thaw, NULL,
+};

@@ -1,0 +1,68 @@
+#include "backing/settings.h"
+
+#include <errno.h>
+#include <strings.h>
+
+#include "common/clock.h"
+#include "common/units.h"
+
+#define DEFAULT_IDLE_CLEAN_SECONDS 60
+
+void cache_settings_init(struct cache_settings *settings)
+{
+	*settings = (struct cache_settings){ .idle_clean_seconds = DEFAULT_IDLE_CLEAN_SECONDS };
+	policy_settings_init(&settings->policy);
+}
+
+static int set_mode(struct cache_settings *settings, const char *value, struct error *error)
+{
+	bool through = !strcasecmp(value, "writethrough") || !strcasecmp(value, "write-through");
+
+	if (!through && strcasecmp(value, "writeback") != 0 && strcasecmp(value, "write-back") != 0)
+		return error_set(error, -EINVAL,
+				 "'%s' is not a mode; use writeback or writethrough", value);
+	settings->write_through = through;
+	return 0;
+}
+
+static int set_idle_clean(struct cache_settings *settings, const char *value, struct error *error)
+{
+	uint64_t ns = 0;
+
+	if (strcasecmp(value, "off") != 0) {
+		int result = units_parse_duration(value, &ns, error);
+
+		if (result)
+			return result;
+		if (ns < NS_PER_SECOND || ns / NS_PER_SECOND > UINT32_MAX)
+			return error_set(error, -EINVAL,
+					 "idle_clean cannot be '%s'; use a second or more, or off",
+					 value);
+	}
+	settings->idle_clean_seconds = ns / NS_PER_SECOND;
+	return 0;
+}
+
+int cache_settings_set(struct cache_settings *settings, const char *key, const char *value,
+		       struct error *error)
+{
+	if (!strcasecmp(key, "mode"))
+		return set_mode(settings, value, error);
+	if (!strcasecmp(key, "ram"))
+		return units_parse_size(value, &settings->ram_bytes, error);
+	if (!strcasecmp(key, "idle_clean"))
+		return set_idle_clean(settings, value, error);
+	return policy_settings_set(&settings->policy, key, value, error);
+}
+
+void cache_settings_each(const struct cache_settings *settings,
+			 void (*visit)(void *context, const char *key, const char *value),
+			 void *context)
+{
+	struct units_text idle = units_exact_duration(settings->idle_clean_seconds * NS_PER_SECOND);
+
+	visit(context, "mode", settings->write_through ? "writethrough" : "writeback");
+	visit(context, "ram", units_exact_size(settings->ram_bytes).text);
+	visit(context, "idle_clean", settings->idle_clean_seconds ? idle.text : "off");
+	policy_settings_each(&settings->policy, visit, context);
+}
