@@ -34,6 +34,7 @@ include classifier/plan.am
 include backing/policy/policy.am
 include backing/backing.am
 include target/target.am
+include target/dssadm/advise/advise.am
 include initiator-tools/initiator.am
 include initiator-tools/postgres/postgres.am
 include capture/streamfs/streamfs.am
