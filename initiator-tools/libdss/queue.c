@@ -209,6 +209,14 @@ void dss_queue_fail_waiting(struct dss *dss, int result)
 	}
 }
 
+/* libiscsi lacks names for some. */
+static const char *const sense_keys[16] = {
+	"NO SENSE",	  "RECOVERED ERROR", "NOT READY",      "MEDIUM ERROR",
+	"HARDWARE ERROR", "ILLEGAL REQUEST", "UNIT ATTENTION", "DATA PROTECT",
+	"BLANK CHECK",	  "VENDOR SPECIFIC", "COPY ABORTED",   "ABORTED COMMAND",
+	"a reserved key", "VOLUME OVERFLOW", "MISCOMPARE",     "COMPLETED",
+};
+
 static void explain_cause(struct dss *dss, const struct dss_request *request)
 {
 	const struct scsi_sense *sense = &request->sense;
@@ -217,7 +225,7 @@ static void explain_cause(struct dss *dss, const struct dss_request *request)
 
 	if (request->refused && sense->key)
 		error_set(&dss->error, result, "the target reports %s (sense %x/%02x/%02x)",
-			  scsi_sense_key_str(sense->key), sense->key, sense->ascq >> 8,
+			  sense_keys[sense->key & 0xf], sense->key, sense->ascq >> 8,
 			  sense->ascq & 0xff);
 	else if (result == -EBUSY)
 		error_set(&dss->error, result, "another initiator has reserved the LUN");
