@@ -9,6 +9,8 @@
 
 bool writer_needs_free_blocks(const struct streamfs_writer *writer)
 {
+	if (writer->repairing)
+		return false;
 	/* Scanning again at once would find no more than the last time. */
 	if (writer->scan_fell_short)
 		return !writer->free_count && !writer->starved;

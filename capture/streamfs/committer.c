@@ -95,7 +95,7 @@ static int take_cut(struct streamfs_writer *writer, struct error *error)
 	cut->generation = writer->generation;
 	cut->records = writer->status.appended_records;
 	cut->freed_count = 0;
-	cut->wanted = cut->last ? 0 : writer->free_target - writer->free_count;
+	cut->wanted = cut->last || writer->repairing ? 0 : writer->free_target - writer->free_count;
 	cut->pending = true;
 	writer->last_cut_ms = lease_clock_ms();
 	return 0;

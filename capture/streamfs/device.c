@@ -21,7 +21,7 @@ int device_open(const struct streamfs_location *location, unsigned int index,
 	if (location->backend)
 		result = location->backend->open(location->backend, path, access, device, error);
 	else if (strstr(path, "://"))
-		result = error_set(error, -ENOTSUP, "iSCSI volumes are not built in");
+		result = iscsi_device_open(path, access, device, error);
 	else
 		result = local_device_open(path, access, device, error);
 	if (result)

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "capture/streamfs/root.h"
+#include "common/macros.h"
 
 /* A running writer replaces both roots in quick succession, so a reader may find both torn. */
 #define ROOT_ATTEMPTS 3
@@ -276,40 +277,62 @@ void volume_close(struct volume *volume)
 }
 
 /* Reads the first page, which is all of a root with one stream, and then the rest. */
-static int read_root(struct volume *volume, unsigned int copy, uint8_t *bytes,
-		     struct layout_root *root, struct error *error)
+static int fetch_root(struct volume *volume, unsigned int copy, uint8_t **bytes, size_t *size,
+		      struct error *error)
 {
+	_Alignas(LAYOUT_PAGE) uint8_t page[LAYOUT_PAGE];
 	uint64_t offset = LAYOUT_ROOT_OFFSET(copy);
-	size_t size = LAYOUT_PAGE;
-	int result = volume_transfer(volume, DEVICE_READ, offset, bytes, LAYOUT_PAGE, error);
+	int result = volume_transfer(volume, DEVICE_READ, offset, page, sizeof(page), error);
 
-	if (!result && layout_peek_root_size(bytes) > size) {
-		size = layout_round_up(layout_peek_root_size(bytes), volume->sector_size);
-		result = volume_transfer(volume, DEVICE_READ, offset + LAYOUT_PAGE,
-					 bytes + LAYOUT_PAGE, size - LAYOUT_PAGE, error);
-	}
 	if (result)
-		return result == -EIO ? -EBADMSG : result;
-	return layout_decode_root(&volume->label, bytes, size, root);
+		return result;
+	*size = MAX(layout_round_up(layout_peek_root_size(page), volume->sector_size),
+		    sizeof(page));
+	*bytes = device_raw_buffer(*size);
+	if (!*bytes)
+		return out_of_memory(error);
+	memcpy(*bytes, page, sizeof(page));
+	if (*size == sizeof(page))
+		return 0;
+	return volume_transfer(volume, DEVICE_READ, offset + sizeof(page), *bytes + sizeof(page),
+			       *size - sizeof(page), error);
 }
 
-static int read_newest_root(struct volume *volume, uint8_t *bytes, struct layout_root *candidate,
-			    struct layout_root *root, struct root_copies *copies,
-			    struct error *error)
+/* Replaces `root` if this copy is good, and either newer or the first good one. */
+static int read_root(struct volume *volume, unsigned int copy, bool first, struct layout_root *root,
+		     struct root_copies *copies, struct error *error)
+{
+	struct layout_root *candidate = NULL;
+	uint8_t *bytes = NULL;
+	size_t size = 0;
+	int result = fetch_root(volume, copy, &bytes, &size, error);
+
+	/* A root is decoded only as far as it has streams. */
+	if (!result && !(candidate = malloc(size)))
+		result = out_of_memory(error);
+	if (!result)
+		result = layout_decode_root(&volume->label, bytes, size, candidate);
+	if (!result && (first || candidate->commit > root->commit)) {
+		root_copy(root, candidate);
+		copies->newest = copy;
+	}
+	free(candidate);
+	free(bytes);
+	return result == -EIO ? -EBADMSG : result;
+}
+
+static int read_newest_root(struct volume *volume, struct layout_root *root,
+			    struct root_copies *copies, struct error *error)
 {
 	bool found = false;
 
 	for (unsigned int copy = 0; copy < LAYOUT_COPIES; copy++) {
-		int result = read_root(volume, copy, bytes, candidate, error);
+		int result = read_root(volume, copy, !found, root, copies, error);
 
 		if (result && result != -EBADMSG)
 			return result;
 		copies->damaged[copy] = result != 0;
-		if (!result && (!found || candidate->commit > root->commit)) {
-			root_copy(root, candidate);
-			copies->newest = copy;
-			found = true;
-		}
+		found |= !result;
 	}
 	return found ? 0 : -EBADMSG;
 }
@@ -317,16 +340,11 @@ static int read_newest_root(struct volume *volume, uint8_t *bytes, struct layout
 int volume_load_root(struct volume *volume, struct layout_root *root, struct root_copies *copies,
 		     struct error *error)
 {
-	uint8_t *bytes = device_raw_buffer(sizeof(*root));
-	struct layout_root *candidate = malloc(sizeof(*candidate));
 	struct root_copies ignored;
-	int result = bytes && candidate ? -EBADMSG : out_of_memory(error);
+	int result = -EBADMSG;
 
 	for (int attempt = 0; attempt < ROOT_ATTEMPTS && result == -EBADMSG; attempt++)
-		result = read_newest_root(volume, bytes, candidate, root,
-					  copies ? copies : &ignored, error);
-	free(candidate);
-	free(bytes);
+		result = read_newest_root(volume, root, copies ? copies : &ignored, error);
 	if (result == -EBADMSG)
 		error_set(
 			error, result,

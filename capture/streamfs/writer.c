@@ -94,7 +94,7 @@ static int resume_lanes(struct streamfs_writer *writer, struct error *error)
 	return result;
 }
 
-static int take_over(struct streamfs_writer *writer, bool heal_map, struct error *error)
+static int take_over(struct streamfs_writer *writer, struct error *error)
 {
 	struct layout_root *root = &writer->cut.root;
 	struct root_copies copies;
@@ -108,7 +108,7 @@ static int take_over(struct streamfs_writer *writer, bool heal_map, struct error
 	/* A killed writer's last root may still be volatile, and recovery builds on it. */
 	if (!result)
 		result = volume_flush(&writer->volume, writer->volume.count, error);
-	if (!result && heal_map)
+	if (!result && writer->repairing)
 		result = frontier_heal_map(writer, error);
 	if (!result)
 		result = frontier_recover(writer, error);
@@ -161,7 +161,7 @@ static void destroy(struct streamfs_writer *writer)
 }
 
 static int start(struct streamfs_writer *writer, const struct streamfs_location *location,
-		 bool heal_map, struct error *error)
+		 struct error *error)
 {
 	int result = volume_open(&writer->volume, location, true, error);
 
@@ -173,7 +173,7 @@ static int start(struct streamfs_writer *writer, const struct streamfs_location 
 		result = lease_acquire(&writer->lease, error);
 	if (result)
 		return result;
-	result = take_over(writer, heal_map, error);
+	result = take_over(writer, error);
 	if (!result)
 		result = start_committer(writer, error);
 	if (result && result != -EBUSY && lease_age_ms(&writer->lease) < LEASE_EXPIRY_MS / 2)
@@ -182,7 +182,7 @@ static int start(struct streamfs_writer *writer, const struct streamfs_location 
 }
 
 static int open_writer(const struct streamfs_location *location,
-		       const struct streamfs_writer_options *options, bool heal_map,
+		       const struct streamfs_writer_options *options, bool repairing,
 		       struct streamfs_writer **opened, struct error *error)
 {
 	struct streamfs_writer *writer = calloc(1, sizeof(*writer));
@@ -191,12 +191,13 @@ static int open_writer(const struct streamfs_location *location,
 		return out_of_memory(error);
 	if (options)
 		writer->options = *options;
+	writer->repairing = repairing;
 	writer->newest = &writer->oldest;
 	pthread_mutex_init(&writer->lock, NULL);
 	pthread_cond_init(&writer->work, NULL);
 	pthread_cond_init(&writer->progress, NULL);
 
-	int result = start(writer, location, heal_map, error);
+	int result = start(writer, location, error);
 
 	if (result)
 		destroy(writer);

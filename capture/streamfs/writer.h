@@ -66,6 +66,7 @@ struct cut {
 struct streamfs_writer {
 	/* Constant once open. */
 	struct streamfs_writer_options options;
+	bool repairing; /* it will append nothing, so it must expire nothing */
 	uint32_t buffer_blocks;
 	uint32_t free_target;
 	uint64_t opening_commit;

@@ -8,6 +8,7 @@
 #include "tests/support/random.h"
 
 #define PATTERN_SIZE (4 * MODEL_BLOCK_SIZE)
+#define GROWTH 4096
 #define NONE SIZE_MAX
 
 void model_format(const struct streamfs_location *location)
@@ -81,13 +82,35 @@ int model_append(struct model *model, struct streamfs_writer *writer, uint32_t s
 
 	if (result)
 		return result;
-	if (number % 4096 == 0)
+	if (number % GROWTH == 0)
 		model->records =
-			reallocarray(model->records, number + 4096, sizeof(*model->records));
+			reallocarray(model->records, number + GROWTH, sizeof(*model->records));
 	if (!model->records)
 		abort();
 	model->records[model->count++] = (struct model_record){ record.handle, stream, lane };
 	return 0;
+}
+
+void model_fill(struct model *model, struct streamfs_writer *writer, uint32_t stream,
+		uint64_t bytes, uint64_t *seed)
+{
+	for (uint64_t done = 0; done < bytes;) {
+		unsigned int lane = random_below(seed, 8) == 0;
+		uint32_t length = 1 + random_below(seed, lane ? 2000 : 6000);
+
+		ck_assert_works(model_append(model, writer, stream, lane, length));
+		done += length;
+	}
+}
+
+struct model model_prefix(const struct model *model, size_t count)
+{
+	struct model prefix = { calloc(count + GROWTH, sizeof(*model->records)), count };
+
+	if (!prefix.records)
+		abort();
+	memcpy(prefix.records, model->records, count * sizeof(*model->records));
+	return prefix;
 }
 
 void model_clear(struct model *model)

@@ -41,8 +41,13 @@ uint32_t model_add_stream(struct streamfs_writer *writer, const char *name, uint
 /* Returns what streamfs_write() does. */
 int model_append(struct model *model, struct streamfs_writer *writer, uint32_t stream,
 		 unsigned int lane, uint32_t length);
+/* Records of random lengths: mostly data, and now and then index. */
+void model_fill(struct model *model, struct streamfs_writer *writer, uint32_t stream,
+		uint64_t bytes, uint64_t *seed);
 /* Whether these are the record's bytes from `offset` on. */
 bool model_matches(size_t number, uint32_t offset, const void *bytes, uint32_t length);
+/* A copy that knows only the first so many records. */
+struct model model_prefix(const struct model *model, size_t count);
 void model_clear(struct model *model);
 
 /*

@@ -237,10 +237,9 @@ static void land_partly(const struct disk_event *event, uint8_t *bytes, uint64_t
 			memcpy(bytes + event->offset + at, event->bytes + at, SECTOR);
 }
 
-struct volatile_disks *volatile_disks_cut(const struct volatile_disks *disks, size_t events,
-					  uint64_t seed)
+void volatile_disks_cut_onto(struct volatile_disks *after, const struct volatile_disks *disks,
+			     size_t events, uint64_t seed)
 {
-	struct volatile_disks *after = volatile_disks_new(disks->location.count, disks->size);
 	size_t *order = must(calloc(events + 1, sizeof(*order)));
 
 	for (unsigned int disk = 0; disk < disks->location.count; disk++) {
@@ -260,6 +259,14 @@ struct volatile_disks *volatile_disks_cut(const struct volatile_disks *disks, si
 			land_partly(&disks->events[order[i]], after->bytes[disk], &seed);
 	}
 	free(order);
+}
+
+struct volatile_disks *volatile_disks_cut(const struct volatile_disks *disks, size_t events,
+					  uint64_t seed)
+{
+	struct volatile_disks *after = volatile_disks_new(disks->location.count, disks->size);
+
+	volatile_disks_cut_onto(after, disks, events, seed);
 	return after;
 }
 

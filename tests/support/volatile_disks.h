@@ -54,6 +54,9 @@ size_t volatile_disks_events(struct volatile_disks *disks);
  */
 struct volatile_disks *volatile_disks_cut(const struct volatile_disks *disks, size_t events,
 					  uint64_t seed);
+/* The same, into the result of an earlier cut, which saves most of the time. */
+void volatile_disks_cut_onto(struct volatile_disks *after, const struct volatile_disks *disks,
+			     size_t events, uint64_t seed);
 
 /* Connections break, and if there is a log, writes that were not flushed are forgotten. */
 void volatile_disks_leave(struct volatile_disks *disks);

@@ -35,16 +35,9 @@ static void finish(void)
 	disks = NULL;
 }
 
-/* Mostly data, and now and then an index record. */
 static void append(uint32_t stream, uint64_t bytes)
 {
-	for (uint64_t done = 0; done < bytes;) {
-		unsigned int lane = random_below(&seed, 8) == 0;
-		uint32_t length = 1 + random_below(&seed, lane ? 2000 : 6000);
-
-		ck_assert_works(model_append(&model, writer, stream, lane, length));
-		done += length;
-	}
+	model_fill(&model, writer, stream, bytes, &seed);
 }
 
 static void sync_and_verify(void)
