@@ -37,10 +37,11 @@ struct archive_stream_change {
 	const char *name;
 	bool has_guarantee;
 	uint64_t guarantee;
-	const char *keys; /* such as "host,port,host+port"; NULL leaves them as they are */
+	const char *keys; /* "auto", or such as "host,port,host+port"; NULL changes nothing */
 };
 
-/* Does no I/O: the next commit stores it. -EBUSY for removing a stream that has a feed. */
+/* Names have letters, digits and "-_.:@+". Does no I/O: the next commit stores it. -EBUSY for
+ * removing a stream that has a feed. */
 int archive_writer_change_stream(struct archive_writer *writer,
 				 const struct archive_stream_change *change, struct error *error);
 

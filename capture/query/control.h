@@ -7,6 +7,10 @@
 #include "capture/query/archive.h"
 
 #define CONTROL_PATH_SIZE 108
+#define UUID_TEXT_SIZE 37
+
+/* Returns text. */
+char *archive_uuid_format(const uint8_t uuid[16], char text[UUID_TEXT_SIZE]);
 
 /* UUID.sock in $HYPERION_RUNTIME_DIR, or else in /run/hyperion. -ENAMETOOLONG if too long. */
 int archive_control_path(const uint8_t uuid[16], char path[CONTROL_PATH_SIZE]);
@@ -19,3 +23,10 @@ int archive_control_serve(struct archive *archive, int fd);
 
 /* -ENOENT or -ECONNREFUSED if no recorder listens there. */
 int archive_connect(const char *path, struct archive **archive, struct error *error);
+
+/*
+ * The volume's recorder if one listens on this machine and admits the caller, and otherwise the
+ * volume itself, which lacks only what the recorder has not yet committed.
+ */
+int archive_find(const struct streamfs_location *location, struct archive **archive,
+		 struct error *error);

@@ -1,0 +1,150 @@
+#include "capture/hyperion/options.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "capture/query/control.h"
+#include "common/macros.h"
+#include "initiator-tools/libdss/dss.h"
+
+/* Keeps a copy of the URL, and hides its passwords from ps. */
+static const char *take_volume(char *argument)
+{
+	char *path = strdup(argument);
+
+	if (!path)
+		exit(cli_fail("out of memory"));
+	dss_hide_password(argument);
+	return path;
+}
+
+bool source_option(struct source *source, int option)
+{
+	struct streamfs_location *location = &source->location;
+
+	if (option == OPTION_VOLUME && location->count == STREAMFS_MAX_DEVICES)
+		cli_misuse("a volume has at most %d devices", STREAMFS_MAX_DEVICES);
+	if (option == OPTION_VOLUME)
+		location->paths[location->count++] = take_volume(optarg);
+	else if (option == OPTION_SOCKET)
+		source->socket = optarg;
+	else if (option == OPTION_JSON)
+		source->json = true;
+	else
+		return false;
+	return true;
+}
+
+void source_require_volume(const struct source *source)
+{
+	if (!source->location.count)
+		cli_misuse("name a volume with --volume");
+}
+
+int source_open(const struct source *source, struct archive **archive)
+{
+	struct error error;
+	int result;
+
+	if (source->socket) {
+		result = archive_connect(source->socket, archive, &error);
+	} else {
+		source_require_volume(source);
+		result = archive_find(&source->location, archive, &error);
+	}
+	return result ? cli_fail("%s", error.message) : CLI_OK;
+}
+
+int source_ask(const struct source *source, const struct archive_question *question,
+	       json_t **answer)
+{
+	struct archive *archive;
+	struct error error;
+	int status = source_open(source, &archive);
+
+	if (status)
+		return status;
+	if (archive_ask(archive, question, answer, &error))
+		status = cli_fail("%s", error.message);
+	archive_close(archive);
+	return status;
+}
+
+static void append_word(char **text, const char *separator, const char *word)
+{
+	char *longer;
+
+	if (asprintf(&longer, "%s%s%s", *text ? *text : "", *text ? separator : "", word) < 0)
+		exit(cli_fail("out of memory"));
+	free(*text);
+	*text = longer;
+}
+
+void selection_init(struct selection *selection)
+{
+	*selection = (struct selection){ 0 };
+	archive_query_init(&selection->query);
+}
+
+static int64_t time_option(const char *option)
+{
+	uint64_t time = cli_time(option, optarg);
+
+	return (int64_t)MIN(time, INT64_MAX);
+}
+
+void selection_option(struct selection *selection, int option)
+{
+	struct archive_query *query = &selection->query;
+
+	if (option == OPTION_FROM)
+		query->from = time_option("--from");
+	else if (option == OPTION_TO)
+		query->to = time_option("--to");
+	else if (option == OPTION_STREAM)
+		append_word(&selection->streams, ",", optarg);
+	else if (option == OPTION_BPF && query->bpf)
+		cli_misuse("give --bpf once, and join filters with 'and'");
+	else if (option == OPTION_BPF)
+		query->bpf = optarg;
+	else if (option == OPTION_NO_INDEX)
+		query->no_index = true;
+	else if (option == OPTION_EXPLAIN)
+		selection->explain = true;
+}
+
+void selection_finish(struct selection *selection, int argc, char **argv)
+{
+	struct archive_query *query = &selection->query;
+	struct expression *expression;
+	struct error error;
+
+	for (int i = optind; i < argc; i++)
+		append_word(&selection->expression, " ", argv[i]);
+	query->expression = selection->expression;
+	query->streams = selection->streams;
+	if (query->from > query->to)
+		cli_misuse("--from is later than --to");
+	if (archive_query_parse(query, &expression, &error))
+		cli_misuse("%s", error.message);
+	expression_free(expression);
+}
+
+void selection_free(struct selection *selection)
+{
+	free(selection->streams);
+	free(selection->expression);
+}
+
+int option_choice(const char *option, const char *const *words)
+{
+	char *list = NULL;
+
+	for (int i = 0; words[i]; i++)
+		if (!strcasecmp(optarg, words[i]))
+			return i;
+	for (int i = 0; words[i]; i++)
+		append_word(&list, words[i + 1] ? ", " : " or ", words[i]);
+	cli_misuse("%s takes %s, not '%s'", option, list, optarg);
+}

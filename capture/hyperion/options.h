@@ -1,0 +1,81 @@
+/* The options that commands share: where the archive is, and which packets are meant. */
+#pragma once
+
+#include "capture/query/archive.h"
+#include "common/cli.h"
+
+enum shared_option {
+	OPTION_VOLUME = 256,
+	OPTION_JSON,
+	OPTION_SOCKET,
+	OPTION_FROM,
+	OPTION_TO,
+	OPTION_STREAM,
+	OPTION_BPF,
+	OPTION_NO_INDEX,
+	OPTION_EXPLAIN,
+	FIRST_OWN_OPTION,
+};
+
+/* clang-format off */
+#define VOLUME_OPTIONS \
+	{ "volume", required_argument, NULL, OPTION_VOLUME }, \
+	{ "json", no_argument, NULL, OPTION_JSON }
+#define SOURCE_OPTIONS \
+	VOLUME_OPTIONS, \
+	{ "socket", required_argument, NULL, OPTION_SOCKET }
+#define SELECTION_OPTIONS \
+	{ "from", required_argument, NULL, OPTION_FROM }, \
+	{ "to", required_argument, NULL, OPTION_TO }, \
+	{ "stream", required_argument, NULL, OPTION_STREAM }, \
+	{ "bpf", required_argument, NULL, OPTION_BPF }, \
+	{ "no-index", no_argument, NULL, OPTION_NO_INDEX }, \
+	{ "explain", no_argument, NULL, OPTION_EXPLAIN }
+/* clang-format on */
+
+#define VOLUME_HELP                                                                             \
+	"  --volume V       a file, a block device or iscsi://HOST[:PORT]/IQN/LUN; repeat it\n" \
+	"                   for each device of a striped volume\n"                              \
+	"  --json           print JSON\n"
+#define SOURCE_HELP \
+	VOLUME_HELP \
+		"  --socket PATH    in place of --volume: ask the recorder on this control socket\n"
+#define SELECTION_HELP                                                                               \
+	"  --from TIME      from this time on: 2026-12-20 14:00, RFC 3339, epoch seconds, 15m ago\n" \
+	"  --to TIME        before this time\n"                                                      \
+	"  --stream NAME    only this stream; repeat it for more\n"                                  \
+	"  --bpf FILTER     only packets that this libpcap filter accepts too\n"                     \
+	"  --no-index       read every packet\n"                                                     \
+	"  --explain        show the plan and the bytes read, on standard error\n"
+
+struct source {
+	struct streamfs_location location;
+	const char *socket;
+	bool json;
+};
+
+/* Returns whether the option was one of SOURCE_OPTIONS. */
+bool source_option(struct source *source, int option);
+/* Exits unless a volume was named. */
+void source_require_volume(const struct source *source);
+/* Returns an exit status, having said what went wrong. */
+int source_open(const struct source *source, struct archive **archive);
+/* Opens, asks and closes. */
+int source_ask(const struct source *source, const struct archive_question *question,
+	       json_t **answer);
+
+struct selection {
+	struct archive_query query;
+	bool explain;
+	char *streams;
+	char *expression;
+};
+
+void selection_init(struct selection *selection);
+void selection_option(struct selection *selection, int option);
+/* Takes the operands as the expression. Exits if the query is malformed. */
+void selection_finish(struct selection *selection, int argc, char **argv);
+void selection_free(struct selection *selection);
+
+/* The place of the option's value among the words, which end with NULL. Exits if it is none. */
+int option_choice(const char *option, const char *const *words);

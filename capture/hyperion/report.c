@@ -1,0 +1,110 @@
+#include "capture/hyperion/report.h"
+
+#include <string.h>
+
+#include "common/cli.h"
+#include "common/macros.h"
+
+uint64_t number_in(const json_t *object, const char *key)
+{
+	return json_integer_value(json_object_get(object, key));
+}
+
+const char *text_in(const json_t *object, const char *key)
+{
+	const char *text = json_string_value(json_object_get(object, key));
+
+	return text ? text : "";
+}
+
+struct units_text time_in(const json_t *object, const char *key)
+{
+	uint64_t time;
+
+	if (units_parse_time(text_in(object, key), 0, &time, NULL))
+		return (struct units_text){ "-" };
+	return units_local_time(time);
+}
+
+void print_json(const json_t *json)
+{
+	json_dumpf(json, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(12));
+	putchar('\n');
+}
+
+static const char *explain_cause(const char *cause)
+{
+	static const char *const phrases[][2] = {
+		{ "kernel", "dropped by the kernel" },
+		{ "interface", "missed by the interface" },
+		{ "buffer", "dropped while the volume was away or too slow" },
+		{ "too-large", "too large for the volume's blocks" },
+		{ "overwritten", "overwritten during the query" },
+		{ "damaged", "lost to damage (run 'hyperion check')" },
+	};
+
+	for (size_t i = 0; i < ARRAY_LENGTH(phrases); i++)
+		if (!strcmp(cause, phrases[i][0]))
+			return phrases[i][1];
+	return "missed";
+}
+
+static void warn_of_gap(const json_t *gap)
+{
+	const char *monitor = text_in(gap, "monitor");
+	uint64_t packets = number_in(gap, "packets");
+
+	cli_warn("gap in %s%s%s from %s to %s: %s%spackets %s", monitor, *monitor ? "/" : "",
+		 text_in(gap, "stream"), text_in(gap, "from"), text_in(gap, "to"),
+		 packets ? units_count(packets).text : "", packets ? " " : "",
+		 explain_cause(text_in(gap, "cause")));
+}
+
+static void explain_report(const json_t *report)
+{
+	uint64_t bytes = number_in(report, "bytes_read");
+	uint64_t held = number_in(report, "archive_bytes");
+	const json_t *line;
+	size_t i;
+
+	json_array_foreach(json_object_get(report, "plan"), i, line)
+		fprintf(stderr, "%s\n", json_is_string(line) ? json_string_value(line) : "");
+	if (!json_object_get(report, "bytes_read"))
+		return;
+	fprintf(stderr, "visited: %s slabs, %s segments, %s chunks (%s not indexed), %s packets\n",
+		units_count(number_in(report, "slabs_read")).text,
+		units_count(number_in(report, "segments_read")).text,
+		units_count(number_in(report, "chunks_read")).text,
+		units_count(number_in(report, "unindexed_chunks_read")).text,
+		units_count(number_in(report, "packets_scanned")).text);
+	fprintf(stderr, "bytes read: %llu in %s reads, %.4f%% of %s\n", (unsigned long long)bytes,
+		units_count(number_in(report, "reads")).text,
+		held ? 100.0 * (double)bytes / (double)held : 0.0, units_size(held).text);
+}
+
+int report_finish(const json_t *report, bool explain)
+{
+	const json_t *item;
+	size_t i;
+
+	fflush(stdout);
+	if (explain)
+		explain_report(report);
+	json_array_foreach(json_object_get(report, "gaps"), i, item)
+		warn_of_gap(item);
+	json_array_foreach(json_object_get(report, "warnings"), i, item)
+		cli_warn("%s", json_is_string(item) ? json_string_value(item) : "");
+	if (!json_is_true(json_object_get(report, "complete")))
+		return cli_fail("the answer is incomplete");
+	return CLI_OK;
+}
+
+int answer_finish(json_t *answer, void (*print)(const json_t *answer), bool as_json, bool explain)
+{
+	int status;
+
+	(as_json ? print_json : print)(answer);
+	status = report_finish(json_object_get(answer, "report"), explain);
+	json_decref(answer);
+	return status;
+}

@@ -1,0 +1,93 @@
+/* What a volume and each of its streams hold. */
+#include "capture/index/catalog.h"
+#include "capture/query/control.h"
+#include "capture/query/tally.h"
+
+static json_t *describe_volume(const struct streamfs_reader *reader)
+{
+	struct streamfs_info info;
+	char uuid[UUID_TEXT_SIZE];
+
+	streamfs_reader_info(reader, &info);
+	return json_pack("{ss si si si sI sI so sb}", "uuid", archive_uuid_format(info.uuid, uuid),
+			 "version", info.version, "devices", info.devices, "block_size",
+			 info.block_size, "size", (json_int_t)info.size, "unreserved",
+			 (json_int_t)info.unreserved, "commit_time", json_of_time(info.commit_time),
+			 "closed_cleanly", info.closed_cleanly);
+}
+
+static uint64_t missed_packets(const struct inquiry *inquiry)
+{
+	const struct gap *gaps = inquiry->gaps.data;
+	uint64_t sum = 0;
+
+	for (size_t i = 0; i < ARRAY_COUNT(&inquiry->gaps, *gaps); i++)
+		sum += gaps[i].cause <= GAP_TOO_LARGE ? gaps[i].totals.packets : 0;
+	return sum;
+}
+
+static uint64_t unindexed_chunks(const struct stream_view *stream)
+{
+	const struct index_entry *entries = stream->entries.data;
+	size_t count = ARRAY_COUNT(&stream->entries, *entries);
+	uint64_t end = count ? entries[count - 1].end_ordinal : 0;
+
+	return stream->end_ordinal > end ? stream->end_ordinal - end : 0;
+}
+
+static int describe_stream(struct inquiry *inquiry, const struct stream_view *stream, json_t *list,
+			   struct error *error)
+{
+	const struct stream_note *note = &stream->note;
+	struct streamfs_usage usage[STREAMFS_LANES];
+	struct totals totals = TOTALS_EMPTY;
+	char keys[KEYS_TEXT_SIZE];
+	json_t *link_types;
+	int result = tally_extent(inquiry, stream, &totals, usage, error);
+
+	inquiry->gaps.size = 0;
+	if (!result)
+		result = tally_count(inquiry, stream, &totals, error);
+	if (result)
+		return result;
+	link_types = json_array();
+	for (uint32_t i = 0; i < note->link_type_count; i++)
+		json_array_append_new(link_types, json_integer(note->link_types[i]));
+
+	json_t *json = json_pack(
+		"{ss sI sI sI sI sI sI so so ss so sI sI}", "name", stream->stream.settings.name,
+		"guarantee", (json_int_t)stream->stream.settings.guarantee, "held_bytes",
+		(json_int_t)stream->stream.held_bytes, "data_bytes",
+		(json_int_t)usage[LANE_DATA].bytes, "index_bytes",
+		(json_int_t)usage[LANE_INDEX].bytes, "packets", (json_int_t)totals.packets, "bytes",
+		(json_int_t)totals.bytes, "first", json_of_time(totals.min_time), "last",
+		json_of_time(totals.max_time), "keys",
+		note->keys_chosen ? keys_format(note->keys, keys) : "auto", "link_types",
+		link_types, "missed_packets", (json_int_t)missed_packets(inquiry),
+		"unindexed_chunks", (json_int_t)unindexed_chunks(stream));
+
+	return json_array_append_new(list, json) ? no_memory(error) : 0;
+}
+
+int answer_status(struct local_archive *local, json_t **answer, struct error *error)
+{
+	const struct archive_recorder *recorder = &local->recorder;
+	json_t *streams = json_array();
+	struct archive_query everything;
+	struct inquiry inquiry;
+	int result;
+
+	archive_query_init(&everything);
+	result = inquiry_open(&inquiry, local, &everything, error);
+	for (unsigned int i = 0; i < inquiry.stream_count && !result; i++)
+		result = describe_stream(&inquiry, inquiry.streams[i], streams, error);
+	if (!result) {
+		*answer = json_pack("{so sO so?}", "volume", describe_volume(inquiry.view.reader),
+				    "streams", streams, "recorder",
+				    recorder->status ? recorder->status(recorder->context) : NULL);
+		result = *answer ? 0 : no_memory(error);
+	}
+	json_decref(streams);
+	inquiry_close(&inquiry);
+	return result;
+}

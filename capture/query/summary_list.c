@@ -1,0 +1,187 @@
+/* Lists the summaries of a local archive. */
+#include "capture/index/catalog.h"
+#include "capture/index/ranges.h"
+#include "capture/index/segment.h"
+#include "capture/index/slab.h"
+#include "capture/query/fetch.h"
+#include "capture/query/summary.h"
+
+struct listing {
+	struct inquiry inquiry;
+	const struct summary_visitor *visitor;
+	const struct stream_view *stream;
+	uint64_t from;
+	struct top_signature signature;
+	struct array bytes;
+	int stopped; /* what the visitor returned */
+	struct error *error;
+};
+
+static bool is_wanted(const struct listing *listing, const struct index_entry *entry)
+{
+	return entry->end_ordinal > listing->from &&
+	       !entry_is_gone(listing->inquiry.view.reader, entry);
+}
+
+/* Without ranges it denies nothing, and without a signature no key. */
+static int emit(struct listing *listing, const struct index_entry *entry,
+		const struct ranges *ranges, const struct top_signature *signature)
+{
+	struct summary_header header = { .magic = ARCHIVE_MAGIC,
+					 .version = ARCHIVE_VERSION,
+					 .has_gaps = entry->has_gaps || !ranges,
+					 .first_ordinal = entry->first_ordinal,
+					 .end_ordinal = entry->end_ordinal,
+					 .totals = entry->totals };
+	struct array *bytes = &listing->bytes;
+
+	if (ranges)
+		header.ranges = *ranges;
+	if (signature) {
+		header.probes = signature->probes;
+		header.width = signature->width;
+	}
+	bytes->size = 0;
+	if (!array_append(bytes, &header, sizeof(header)) ||
+	    (signature && !array_append(bytes, signature->slices.data, signature->slices.size)))
+		return no_memory(listing->error);
+	listing->from = entry->end_ordinal;
+	listing->stopped =
+		listing->visitor->summary(listing->visitor->context, bytes->data, bytes->size);
+	return listing->stopped ? -ECANCELED : 0;
+}
+
+static int list_segment(struct listing *listing, const struct index_entry *entry,
+			const struct top_signature *signature)
+{
+	struct segment segment;
+	struct node node;
+	int result = node_open(&node, listing->inquiry.view.reader, entry->node, RECORD_SEGMENT,
+			       listing->error);
+
+	if (!result)
+		result = segment_open(&segment, &node, listing->error);
+	if (!result || gap_cause_of(result))
+		result = emit(listing, entry, result ? NULL : &segment.header.ranges, signature);
+	node_close(&node);
+	return result;
+}
+
+static int list_members(struct listing *listing, struct slab *slab)
+{
+	struct array entries = { 0 };
+	int result = slab_read_members(slab, listing->error);
+
+	if (!result)
+		result = slab_read_entries(slab, members_first(slab->header.segment_count),
+					   &entries, listing->error);
+	for (unsigned int i = 0; i < slab->header.segment_count && !result; i++) {
+		const struct index_entry *entry = (const struct index_entry *)entries.data + i;
+
+		if (!is_wanted(listing, entry))
+			continue;
+		result = slab_read_signature(slab, i, &listing->signature, listing->error);
+		if (!result)
+			result = list_segment(listing, entry, &listing->signature);
+	}
+	array_free(&entries);
+	return result;
+}
+
+static int list_slab(struct listing *listing, const struct index_entry *entry)
+{
+	struct slab slab = { 0 };
+	struct node node;
+	int result = node_open(&node, listing->inquiry.view.reader, entry->node, RECORD_SLAB,
+			       listing->error);
+
+	if (!result)
+		result = slab_open(&slab, &node, listing->error);
+	if (!result)
+		result = list_members(listing, &slab);
+	slab_close(&slab);
+	node_close(&node);
+	return result;
+}
+
+static int list_entries(struct listing *listing, const struct array *entries)
+{
+	const struct index_entry *entry = entries->data;
+	const struct archive_view *view = &listing->inquiry.view;
+	struct array below = { 0 };
+	int result = 0;
+
+	for (size_t left = ARRAY_COUNT(entries, *entry); left && !result; left--, entry++) {
+		if (!is_wanted(listing, entry))
+			continue;
+		if (entry->level == LEVEL_SEGMENT) {
+			bool held = view_copy_signature(view, listing->stream, entry,
+							&listing->signature);
+
+			result = list_segment(listing, entry, held ? &listing->signature : NULL);
+		} else if (entry->level == LEVEL_SLAB) {
+			result = list_slab(listing, entry);
+		} else {
+			result = catalog_read(view->reader, entry->node, entry->level, &below,
+					      listing->error);
+			if (!result)
+				result = list_entries(listing, &below);
+		}
+		if (gap_cause_of(result))
+			result = emit(listing, entry, NULL, NULL);
+	}
+	array_free(&below);
+	return result;
+}
+
+static struct summary_stream describe_stream(const struct listing *listing)
+{
+	const struct stream_view *stream = listing->stream;
+	const struct index_entry *entries = stream->entries.data;
+	const struct recent_chunk *recent = stream->recent.data;
+	struct summary_stream described = { .id = stream->stream.id,
+					    .name = stream->stream.settings.name };
+	struct totals open = stream->open_chunk.size ? stream->open_row.totals : TOTALS_EMPTY;
+
+	for (size_t i = 0; i < ARRAY_COUNT(&stream->entries, *entries); i++) {
+		if (!i)
+			described.oldest_ordinal = entries[i].first_ordinal;
+		if (entry_is_gone(listing->inquiry.view.reader, &entries[i]))
+			described.oldest_ordinal = entries[i].end_ordinal;
+		described.end_ordinal = entries[i].end_ordinal;
+	}
+	for (size_t i = 0; i < ARRAY_COUNT(&stream->recent, *recent); i++)
+		totals_add(&open, &recent[i].row.totals);
+	described.open_min_time = stream->has_rest ? 0 : open.min_time;
+	described.open_max_time = stream->has_rest ? PACKET_MAX_TIME : open.max_time;
+	return described;
+}
+
+int archive_list_summaries(struct archive *archive, const struct summary_visitor *visitor,
+			   struct error *error)
+{
+	struct local_archive *local = local_archive_of(archive);
+	struct listing listing = { .visitor = visitor, .error = error };
+	struct archive_query everything;
+	int result;
+
+	if (!local)
+		return error_set(error, -ENOTSUP, "only a local archive lists its summaries");
+	archive_query_init(&everything);
+	result = inquiry_open(&listing.inquiry, local, &everything, error);
+	for (unsigned int i = 0; i < listing.inquiry.stream_count && !result; i++) {
+		listing.stream = listing.inquiry.streams[i];
+		listing.from = 0;
+
+		struct summary_stream described = describe_stream(&listing);
+
+		listing.stopped = visitor->stream(visitor->context, &described, &listing.from);
+		result = listing.stopped ? -ECANCELED
+					 : list_entries(&listing, &listing.stream->entries);
+	}
+	listing.inquiry.failed |= result && !listing.stopped;
+	inquiry_close(&listing.inquiry);
+	array_free(&listing.signature.slices);
+	array_free(&listing.bytes);
+	return listing.stopped ? listing.stopped : result;
+}

@@ -1,0 +1,30 @@
+/* Counts matching packets by time and by series, from the index wherever that is exact. */
+#pragma once
+
+#include "capture/query/inquiry.h"
+
+struct series {
+	uint32_t key;	/* a stream's id, or what tally_series_name() names */
+	uint64_t *sums; /* packets and bytes in turn, for each bucket */
+};
+
+struct tally {
+	struct inquiry *inquiry;
+	int64_t origin;
+	int64_t step;
+	size_t buckets;
+	enum timeline_split split;
+	struct array series;
+};
+
+int tally_stream(struct tally *tally, const struct stream_view *stream, struct error *error);
+json_t *tally_series_name(const struct tally *tally, const struct series *series);
+void tally_free(struct tally *tally);
+
+/* Adds the stream's matching packets and their bytes to `sum`. */
+int tally_count(struct inquiry *inquiry, const struct stream_view *stream, struct totals *sum,
+		struct error *error);
+
+/* Widens `extent` to the times of all that the stream holds. `usage` is filled in on the way. */
+int tally_extent(struct inquiry *inquiry, const struct stream_view *stream, struct totals *extent,
+		 struct streamfs_usage usage[STREAMFS_LANES], struct error *error);
