@@ -9,6 +9,7 @@
         target.kill()
         target.start()  # the same port, accounts and LUNs
 """
+import atexit
 import json
 import os
 import re
@@ -23,6 +24,11 @@ PLUGIN = BUILD / "target/.libs/bs_dss.so"
 SEARCH_PATH = os.environ["PATH"] + ":/usr/sbin:/sbin"
 TGTD = shutil.which("tgtd", path=SEARCH_PATH)
 IQN = "iqn.2026-01.org.tgt-dss:test"
+
+# Control sockets and stale markers stay out of the system's folders, even when tgtd is killed.
+if "DSS_RUNTIME_DIR" not in os.environ:
+    os.environ["DSS_RUNTIME_DIR"] = os.environ["DSS_STATE_DIR"] = tempfile.mkdtemp(prefix="dss-")
+    atexit.register(shutil.rmtree, os.environ["DSS_RUNTIME_DIR"], ignore_errors=True)
 
 
 def make_disk(path, size):

@@ -1,0 +1,142 @@
+#include "target/admin/lun_settings.h"
+
+#include <ctype.h>
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "classifier/class.h"
+#include "common/units.h"
+
+void lun_settings_init(struct lun_settings *settings)
+{
+	*settings = (struct lun_settings){
+		.default_class = CLASS_NONE,
+		.duration_limits = true,
+		.detect = true,
+		.batching = true,
+	};
+}
+
+static int parse_class(const char *text, uint8_t *io_class, struct error *error)
+{
+	int number = class_parse(text);
+
+	if (number < 0)
+		return error_set(error, -EINVAL, "'%.64s' is not a class; choose " CLASS_CHOICES,
+				 text);
+	*io_class = number;
+	return 0;
+}
+
+int lun_settings_set(struct lun_settings *settings, const char *key, const char *value,
+		     struct error *error)
+{
+	int result;
+
+	if (!strcasecmp(key, "class"))
+		result = parse_class(value, &settings->default_class, error);
+	else if (!strcasecmp(key, "duration_limits"))
+		result = units_parse_switch(value, &settings->duration_limits, error);
+	else if (!strcasecmp(key, "detect"))
+		result = units_parse_switch(value, &settings->detect, error);
+	else if (!strcasecmp(key, "batching"))
+		result = units_parse_switch(value, &settings->batching, error);
+	else
+		return error_set(
+			error, -ENOENT,
+			"unknown LUN option '%.64s'; the options are class, duration_limits, detect and batching",
+			key);
+	return result ? error_prefix(error, result, "%s", key) : 0;
+}
+
+void lun_settings_apply(struct lun_settings *settings, json_t *object)
+{
+	const char *key;
+	json_t *value;
+
+	json_object_foreach(object, key, value)
+		if (json_is_string(value))
+			lun_settings_set(settings, key, json_string_value(value), NULL);
+}
+
+json_t *lun_settings_describe(const struct lun_settings *settings)
+{
+	return json_pack("{s:s, s:s, s:s, s:s}", "class", class_name(settings->default_class),
+			 "duration_limits", settings->duration_limits ? "on" : "off", "detect",
+			 settings->detect ? "on" : "off", "batching",
+			 settings->batching ? "on" : "off");
+}
+
+static size_t key_length(const char *text)
+{
+	size_t length = 0;
+
+	while (isalpha((unsigned char)text[length]) || text[length] == '_' || text[length] == '-')
+		length++;
+	return text[length] == '=' ? length : 0;
+}
+
+/* Ends the option at `text`, and returns the next one or NULL. */
+static char *cut_option(char *text)
+{
+	for (char *end = strpbrk(text, ":;"); end; end = strpbrk(end + 1, ":;")) {
+		if (key_length(end + 1)) {
+			*end = '\0';
+			return end + 1;
+		}
+	}
+	return NULL;
+}
+
+static int take_option(struct lun_options *options, char *key, struct error *error)
+{
+	struct lun_settings trial;
+	size_t length = key_length(key);
+	const char *value = key + length + 1;
+	int result;
+
+	if (!length)
+		return error_set(error, -EINVAL, "'%.200s' is not KEY=VALUE; write cache=SSD", key);
+	key[length] = '\0';
+	for (char *letter = key; *letter; letter++)
+		*letter = *letter == '-' ? '_' : tolower((unsigned char)*letter);
+	if (!strcmp(key, "cache")) {
+		if (options->cache)
+			return error_set(error, -EINVAL,
+					 "cache= is given twice; a LUN has one cache");
+		options->cache = strdup(value);
+		return options->cache ? 0 : error_set(error, -ENOMEM, "out of memory");
+	}
+	result = lun_settings_set(&trial, key, value, error);
+	if (!result && json_object_set_new(options->settings, key, json_string(value)))
+		return error_set(error, -ENOMEM, "out of memory");
+	return result;
+}
+
+int lun_options_parse(struct lun_options *options, const char *text, struct error *error)
+{
+	char *copy = strdup(text ? text : "");
+	int result = 0;
+
+	*options = (struct lun_options){ .settings = json_object() };
+	if (!copy || !options->settings)
+		result = error_set(error, -ENOMEM, "out of memory");
+	for (char *option = copy, *next; !result && option && *option; option = next) {
+		next = cut_option(option);
+		result = take_option(options, option, error);
+	}
+	free(copy);
+	if (!result && (!options->cache || !*options->cache))
+		result = error_set(error, -EINVAL, "no cache is named; add --bsopts cache=SSD");
+	if (result)
+		lun_options_release(options);
+	return result;
+}
+
+void lun_options_release(struct lun_options *options)
+{
+	free(options->cache);
+	json_decref(options->settings);
+	*options = (struct lun_options){ 0 };
+}

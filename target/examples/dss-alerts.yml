@@ -1,0 +1,50 @@
+# Prometheus alerts on the output of `dssadm stats --prometheus`.
+groups:
+  - name: tgt-dss-cache
+    rules:
+      - alert: DssSsdFailed
+        expr: dss_cache_failed == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "The SSD {{ $labels.cache }} has failed; run dssadm stats, then dssadm replace"
+
+      - alert: DssCleanerStuck
+        expr: dss_lun_disk_failing == 1 and dss_lun_dirty_bytes > 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Dirty data cannot be written to {{ $labels.disk }}; mend the disk or free space"
+
+      - alert: DssDiskHung
+        expr: >
+          dss_device_requests_in_flight > 0
+          and sum without (operation) (increase(dss_device_latency_seconds_count[5m])) == 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.device }} has stopped answering"
+
+      - alert: DssDataLost
+        expr: dss_lun_lost_blocks > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "Sectors of {{ $labels.disk }} are lost; dssadm check lists them"
+
+      - alert: DssSsdDamagesData
+        expr: increase(dss_cache_damaged_clean_blocks_total[1h]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.cache }} returns damaged blocks; replace it before it loses dirty ones"
+
+      - alert: DssDirtyDataNotServed
+        expr: dss_lun_dirty_bytes > 0 and ignoring (state) dss_lun_state{state="absent"}
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.disk }} is out of service but incomplete; run dssadm flush"

@@ -1,0 +1,301 @@
+#include "target/plugin/control.h"
+
+#include <sys/timerfd.h>
+
+#include "common/clock.h"
+#include "target/admin/operation.h"
+#include "target/plugin/host.h"
+#include "target/plugin/trace.h"
+
+#define MAX_CLIENTS 64
+/* How often progress and trace records are sent, while there are clients. */
+#define TICK_NS (100 * NS_PER_MS)
+
+enum client_state {
+	CLIENT_ASKING,
+	CLIENT_WORKING,
+	CLIENT_TRACING,
+	CLIENT_ANSWERED,
+};
+
+struct control_server {
+	struct shared_cache *shared;
+	struct control_listener listener;
+	int timer;
+	struct list_head clients;
+	unsigned int client_count;
+};
+
+struct client {
+	struct list_head link;
+	struct control_server *server;
+	enum client_state state;
+	int descriptor; /* -1 once it has hung up, which does not stop its operation */
+	struct outbox output;
+
+	struct operation *operation;
+	bool holds_cache, replacing;
+	struct watcher watcher;
+	struct tracer tracer;
+
+	size_t input_length;
+	char input[ADMIN_REQUEST_LIMIT];
+};
+
+static void set_ticking(struct control_server *server, bool on)
+{
+	struct timespec period = { .tv_nsec = on ? TICK_NS : 0 };
+
+	timerfd_settime(server->timer, 0, &(struct itimerspec){ period, period }, NULL);
+}
+
+static void hang_up(struct client *client)
+{
+	struct control_server *server = client->server;
+
+	if (client->descriptor >= 0) {
+		tgt_event_del(client->descriptor);
+		close(client->descriptor);
+		client->descriptor = -1;
+	}
+	if (client->state == CLIENT_WORKING)
+		return;
+	if (client->state == CLIENT_TRACING)
+		list_del(&client->tracer.link);
+	if (client->holds_cache)
+		shared_cache_release(server->shared);
+	if (!--server->client_count)
+		set_ticking(server, false);
+	list_del(&client->link);
+	outbox_release(&client->output);
+	free(client);
+}
+
+/* May free the client. */
+static void send_output(struct client *client)
+{
+	if (client->descriptor < 0 ||
+	    outbox_send(&client->output, client->descriptor, NULL, 0) < 0 ||
+	    (client->state == CLIENT_ANSWERED && !outbox_length(&client->output)))
+		hang_up(client);
+	else
+		tgt_event_modify(client->descriptor,
+				 (client->state == CLIENT_ANSWERED ? 0 : EPOLLIN) |
+					 (outbox_length(&client->output) ? EPOLLOUT : 0));
+}
+
+static void add_line(struct client *client, json_t *message)
+{
+	char *text = json_dumps(message, JSON_COMPACT);
+
+	if (text && outbox_add(&client->output, text, strlen(text)))
+		outbox_add(&client->output, "\n", 1);
+	free(text);
+	json_decref(message);
+}
+
+static void refuse(struct client *client, const char *message)
+{
+	add_line(client, json_pack("{s:o}", "error", admin_string(message)));
+	client->state = CLIENT_ANSWERED;
+}
+
+static void step_operation(struct watcher *watcher)
+{
+	struct client *client = container_of(watcher, struct client, watcher);
+	json_t *answer = operation_step(client->operation);
+
+	if (!answer)
+		return;
+	watcher_stop(watcher);
+	if (client->replacing)
+		host_end_replacement(client->server->shared);
+	client->replacing = false;
+	client->state = CLIENT_ANSWERED;
+	add_line(client, answer);
+	send_output(client);
+}
+
+static void start_trace(struct client *client, const struct admin_request *request)
+{
+	struct shared_cache *shared = client->server->shared;
+	const struct volume *only =
+		request->disk ? cache_find_volume(shared->host.cache, request->disk) : NULL;
+
+	if (request->disk && !only) {
+		refuse(client, "that is not a disk of this cache; 'dssadm stats' lists them");
+		return;
+	}
+	add_line(client, json_pack("{s:{}}", "result"));
+	tracer_start(&client->tracer, shared, &client->output, only);
+	client->state = CLIENT_TRACING;
+}
+
+static bool is_being_replaced(const struct control_server *server)
+{
+	const struct client *client;
+
+	list_for_each_entry(client, &server->clients, link) if (client->replacing) return true;
+	return false;
+}
+
+static void start_operation(struct client *client, struct admin_request *request)
+{
+	struct shared_cache *shared = client->server->shared;
+	bool replacing = request->command == ADMIN_REPLACE;
+
+	client->operation = operation_create(&shared->host, request);
+	if (!client->operation) {
+		refuse(client, "tgtd is out of memory");
+		return;
+	}
+	client->state = CLIENT_WORKING;
+	client->replacing = replacing;
+	client->holds_cache = true;
+	watcher_start(&client->watcher, shared_cache_hold(shared));
+}
+
+static void take_request(struct client *client, size_t length)
+{
+	struct admin_request request;
+	struct error error;
+
+	if (admin_request_parse(&request, client->input, length, &error)) {
+		refuse(client, error.message);
+		return;
+	}
+	if (request.command == ADMIN_TRACE) {
+		start_trace(client, &request);
+	} else if (request.command != ADMIN_STATS && is_being_replaced(client->server)) {
+		refuse(client, "the cache is being replaced; wait for that to end");
+	} else {
+		start_operation(client, &request);
+		return;
+	}
+	admin_request_release(&request);
+}
+
+/* False once the client is gone. One that traces ends its side to say that it has enough. */
+static bool receive(struct client *client)
+{
+	size_t start = client->state == CLIENT_ASKING ? client->input_length : 0;
+	ssize_t count =
+		read(client->descriptor, client->input + start, sizeof(client->input) - start);
+
+	if (count < 0)
+		return errno == EAGAIN || errno == EINTR;
+	if (client->state == CLIENT_TRACING && !count) {
+		tracer_catch_up(&client->tracer);
+		list_del(&client->tracer.link);
+		client->state = CLIENT_ANSWERED;
+		return true;
+	}
+	if (client->state != CLIENT_ASKING || !count)
+		return count > 0;
+	client->input_length += count;
+
+	const char *end = memchr(client->input + start, '\n', count);
+
+	if (end)
+		take_request(client, end - client->input);
+	else if (client->input_length == sizeof(client->input))
+		refuse(client, "the request is too long");
+	return true;
+}
+
+static void client_ready(int descriptor, int events, void *context)
+{
+	struct client *client = context;
+
+	(void)descriptor;
+	if ((events & ~EPOLLOUT) && !receive(client))
+		hang_up(client);
+	else
+		send_output(client);
+}
+
+static void accept_client(int listening, int events, void *context)
+{
+	struct control_server *server = context;
+	int descriptor = control_accept(&server->listener);
+	struct client *client;
+
+	(void)listening;
+	(void)events;
+	if (descriptor < 0)
+		return;
+	client = server->client_count < MAX_CLIENTS ? calloc(1, sizeof(*client)) : NULL;
+	if (!client || tgt_event_add(descriptor, EPOLLIN, client_ready, client)) {
+		free(client);
+		close(descriptor);
+		return;
+	}
+	client->server = server;
+	client->descriptor = descriptor;
+	watcher_init(&client->watcher, step_operation);
+	list_add_tail(&client->link, &server->clients);
+	if (!server->client_count++)
+		set_ticking(server, true);
+}
+
+static void tick(int timer, int events, void *context)
+{
+	struct control_server *server = context;
+	struct client *client, *next;
+	uint64_t expirations, done, total;
+
+	(void)events;
+	if (read(timer, &expirations, sizeof(expirations)) < 0)
+		return;
+	list_for_each_entry_safe(client, next, &server->clients, link)
+	{
+		if (client->state == CLIENT_WORKING && !outbox_length(&client->output)) {
+			operation_progress(client->operation, &done, &total);
+			add_line(client, json_pack("{s:[II]}", "progress", (json_int_t)done,
+						   (json_int_t)total));
+		}
+		if (client->state == CLIENT_TRACING)
+			tracer_catch_up(&client->tracer);
+		/* A replacement also waits for another cache, which does not wake this one. */
+		if (client->replacing)
+			shared_cache_wake(server->shared);
+		send_output(client);
+	}
+}
+
+struct control_server *control_start(struct shared_cache *shared, struct error *error)
+{
+	struct control_server *server = calloc(1, sizeof(*server));
+
+	error_set(error, 0, "tgtd is out of memory or descriptors");
+	if (!server || control_listen(&server->listener, shared->path, shared->key, error)) {
+		free(server);
+		return NULL;
+	}
+	server->shared = shared;
+	INIT_LIST_HEAD(&server->clients);
+	server->timer = timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK | TFD_CLOEXEC);
+	if (server->timer >= 0 && !tgt_event_add(server->timer, EPOLLIN, tick, server) &&
+	    !tgt_event_add(server->listener.descriptor, EPOLLIN, accept_client, server))
+		return server;
+	control_stop(server);
+	return NULL;
+}
+
+void control_stop(struct control_server *server)
+{
+	struct client *client, *next;
+
+	list_for_each_entry_safe(client, next, &server->clients, link)
+	{
+		outbox_send(&client->output, client->descriptor, NULL, 0);
+		hang_up(client);
+	}
+	tgt_event_del(server->listener.descriptor);
+	control_unlisten(&server->listener);
+	if (server->timer >= 0) {
+		tgt_event_del(server->timer);
+		close(server->timer);
+	}
+	free(server);
+}

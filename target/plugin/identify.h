@@ -1,0 +1,7 @@
+/* What a LUN says of itself beyond tgt's own answers: classes, duration limits, the vendor page. */
+#pragma once
+
+#include "target/plugin/tgt.h"
+
+/* False when out of memory. */
+bool identify_install(struct scsi_lu *lu);

@@ -1,0 +1,18 @@
+/* Work put off to the end of the current pass of tgtd's event loop, so that it is done in batches.
+ */
+#pragma once
+
+#include "target/plugin/tgt.h"
+
+struct deferred {
+	struct list_head link;
+	void (*run)(struct deferred *work);
+};
+
+void loop_init_work(struct deferred *work, void (*run)(struct deferred *work));
+/* Does nothing if the work is waiting already. */
+void loop_defer(struct deferred *work);
+void loop_cancel(struct deferred *work);
+bool loop_is_deferred(const struct deferred *work);
+/* Is any initiator logged in to this tgtd? If none is, nobody is hurt when the loop waits. */
+bool loop_has_sessions(void);

@@ -1,0 +1,287 @@
+#include "target/plugin/shared_cache.h"
+
+#include <poll.h>
+#include <signal.h>
+#include <sys/eventfd.h>
+
+#include "backing/io/file.h"
+#include "common/clock.h"
+#include "target/plugin/control.h"
+#include "target/plugin/host.h"
+
+#define PATIENCE_WHILE_SERVING_NS (100 * NS_PER_MS)
+#define PATIENCE_NS (60 * NS_PER_SECOND)
+/* A killed tgtd keeps its lock until its last I/O has landed. */
+#define LOCK_WAIT_MS 10000
+
+static LIST_HEAD(caches);
+
+static void log_message(void *context, const char *message)
+{
+	(void)context;
+	plugin_log("%s", message);
+}
+
+static void *work(void *context)
+{
+	struct shared_cache *shared = context;
+	struct cache_open_options options = { .lock_wait_ms = shared->lock_wait_ms,
+					      .log = log_message };
+
+	if (shared->worker_cache)
+		shared->worker_result = cache_close(shared->worker_cache);
+	else
+		shared->worker_result =
+			cache_open(shared->path, &options, &shared->worker_cache, &shared->error);
+	eventfd_write(shared->worker_done, 1);
+	return NULL;
+}
+
+static int start_worker(struct shared_cache *shared)
+{
+	sigset_t all, before;
+	int result;
+
+	sigfillset(&all);
+	pthread_sigmask(SIG_SETMASK, &all, &before);
+	result = pthread_create(&shared->worker, NULL, work, shared);
+	pthread_sigmask(SIG_SETMASK, &before, NULL);
+	return -result;
+}
+
+static void descriptor_ready(int descriptor, int events, void *shared)
+{
+	(void)descriptor;
+	(void)events;
+	shared_cache_wake(shared);
+}
+
+static void finish_closing(struct shared_cache *shared)
+{
+	shared->state = SHARED_CACHE_CLOSED;
+	if (shared->worker_result)
+		plugin_log("%s did not close cleanly: %s; it recovers when it is next opened",
+			   shared->path, strerror(-shared->worker_result));
+}
+
+static void start_closing(struct shared_cache *shared)
+{
+	if (shared->control)
+		control_stop(shared->control);
+	shared->control = NULL;
+	tgt_event_del(cache_descriptor(shared->host.cache));
+	shared->host.cache = NULL;
+	shared->state = SHARED_CACHE_CLOSING;
+	if (start_worker(shared)) {
+		shared->worker_result = cache_close(shared->worker_cache);
+		finish_closing(shared);
+	}
+}
+
+static void finish_loading(struct shared_cache *shared)
+{
+	shared->state = SHARED_CACHE_CLOSED;
+	if (shared->worker_result)
+		return;
+	shared->state = SHARED_CACHE_OPEN;
+	shared->host.cache = shared->worker_cache;
+	if (tgt_event_add(cache_descriptor(shared->host.cache), EPOLLIN, descriptor_ready, shared))
+		error_set(&shared->error, 0, "%s: tgtd cannot watch the cache", shared->path);
+	else
+		shared->control = control_start(shared, &shared->error);
+	if (!shared->control)
+		start_closing(shared);
+}
+
+static bool is_working(const struct shared_cache *shared)
+{
+	return shared->state == SHARED_CACHE_LOADING || shared->state == SHARED_CACHE_CLOSING;
+}
+
+static void collect_worker(struct shared_cache *shared)
+{
+	eventfd_t count;
+
+	if (eventfd_read(shared->worker_done, &count))
+		return;
+	pthread_join(shared->worker, NULL);
+	if (shared->state == SHARED_CACHE_LOADING)
+		finish_loading(shared);
+	else
+		finish_closing(shared);
+}
+
+/* A watcher may stop or start any watcher, so each is taken from the head of a private list. */
+static void call_watchers(struct shared_cache *shared)
+{
+	LIST_HEAD(remaining);
+
+	list_splice_init(&shared->watchers, &remaining);
+	while (!list_empty(&remaining)) {
+		struct watcher *watcher = list_first_entry(&remaining, struct watcher, link);
+
+		list_del(&watcher->link);
+		list_add_tail(&watcher->link, &shared->watchers);
+		watcher->look(watcher);
+	}
+}
+
+static void advance(struct shared_cache *shared)
+{
+	if (is_working(shared))
+		collect_worker(shared);
+	if (shared->state == SHARED_CACHE_OPEN)
+		cache_poll(shared->host.cache);
+	call_watchers(shared);
+	if (!shared->references && shared->state == SHARED_CACHE_OPEN)
+		start_closing(shared);
+}
+
+static void destroy(struct shared_cache *shared)
+{
+	loop_cancel(&shared->polling);
+	list_del(&shared->link);
+	if (shared->worker_done >= 0) {
+		tgt_event_del(shared->worker_done);
+		close(shared->worker_done);
+	}
+	free(shared->path);
+	free(shared);
+}
+
+static void run_polling(struct deferred *polling)
+{
+	struct shared_cache *shared = container_of(polling, struct shared_cache, polling);
+
+	advance(shared);
+	if (!shared->references && shared->state == SHARED_CACHE_CLOSED)
+		destroy(shared);
+}
+
+/* The lock is worth waiting for unless its holder is alive and well, or tgtadm would miss the
+ * error. */
+static unsigned int choose_lock_wait(const char *path, bool closing_here)
+{
+	int other = control_connect(path);
+
+	if (other >= 0)
+		close(other);
+	return other < 0 && (closing_here || !loop_has_sessions()) ? LOCK_WAIT_MS : 0;
+}
+
+static struct shared_cache *create(const char *path, const char *key, bool closing_here,
+				   struct error *error)
+{
+	struct shared_cache *shared = calloc(1, sizeof(*shared));
+
+	if (!shared) {
+		error_set(error, 0, "out of memory");
+		return NULL;
+	}
+	list_add_tail(&shared->link, &caches);
+	INIT_LIST_HEAD(&shared->luns);
+	INIT_LIST_HEAD(&shared->watchers);
+	INIT_LIST_HEAD(&shared->tracers);
+	loop_init_work(&shared->polling, run_polling);
+	host_init(&shared->host);
+	memcpy(shared->key, key, CONTROL_KEY_SIZE);
+	shared->references = 1;
+	shared->lock_wait_ms = choose_lock_wait(path, closing_here);
+	shared->path = file_absolute_path(path);
+	shared->worker_done = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
+	if (shared->path && shared->worker_done >= 0 &&
+	    !tgt_event_add(shared->worker_done, EPOLLIN, descriptor_ready, shared) &&
+	    !start_worker(shared))
+		return shared;
+	error_set(error, 0, "cannot open %s: tgtd is out of memory, descriptors or threads", path);
+	destroy(shared);
+	return NULL;
+}
+
+struct shared_cache *shared_cache_acquire(const char *path, struct error *error)
+{
+	char key[CONTROL_KEY_SIZE] = "";
+	struct shared_cache *shared;
+	bool closing_here = false;
+
+	if (control_key(path, key, error))
+		return NULL;
+	list_for_each_entry(shared, &caches, link)
+	{
+		if (strcmp(shared->key, key) != 0)
+			continue;
+		if (shared->state == SHARED_CACHE_LOADING || shared->state == SHARED_CACHE_OPEN)
+			return shared_cache_hold(shared);
+		closing_here |= shared->state == SHARED_CACHE_CLOSING;
+	}
+	return create(path, key, closing_here, error);
+}
+
+struct shared_cache *shared_cache_hold(struct shared_cache *shared)
+{
+	shared->references++;
+	return shared;
+}
+
+void shared_cache_release(struct shared_cache *shared)
+{
+	shared->references--;
+	shared_cache_wake(shared);
+}
+
+void shared_cache_wake(struct shared_cache *shared)
+{
+	loop_defer(&shared->polling);
+}
+
+void watcher_init(struct watcher *watcher, void (*look)(struct watcher *watcher))
+{
+	INIT_LIST_HEAD(&watcher->link);
+	watcher->look = look;
+}
+
+void watcher_start(struct watcher *watcher, struct shared_cache *shared)
+{
+	if (list_empty(&watcher->link))
+		list_add_tail(&watcher->link, &shared->watchers);
+	shared_cache_wake(shared);
+}
+
+void watcher_stop(struct watcher *watcher)
+{
+	list_del_init(&watcher->link);
+}
+
+void shared_cache_settle(struct shared_cache *shared, bool (*settled)(void *context), void *context)
+{
+	uint64_t now = clock_monotonic_ns();
+	uint64_t deadline = now + (loop_has_sessions() ? PATIENCE_WHILE_SERVING_NS : PATIENCE_NS);
+
+	for (; !settled(context) && now < deadline; now = clock_monotonic_ns()) {
+		struct pollfd event = { .fd = shared->worker_done, .events = POLLIN };
+
+		if (shared->state == SHARED_CACHE_OPEN)
+			event.fd = cache_descriptor(shared->host.cache);
+		if (!loop_is_deferred(&shared->polling))
+			poll(&event, 1, (int)((deadline - now) / NS_PER_MS) + 1);
+		loop_cancel(&shared->polling);
+		advance(shared);
+	}
+	shared_cache_wake(shared);
+}
+
+bool shared_cache_is_quiet(void *context)
+{
+	const struct shared_cache *shared = context;
+
+	return shared->references ? !host_is_releasing(shared, NULL)
+				  : shared->state == SHARED_CACHE_CLOSED;
+}
+
+void shared_cache_finish_closing(void)
+{
+	struct shared_cache *shared;
+
+	list_for_each_entry(shared, &caches, link) if (shared->state == SHARED_CACHE_CLOSING)
+		pthread_join(shared->worker, NULL);
+}

@@ -1,0 +1,19 @@
+/* Our part of tgt's logical unit, which tgt allocates right behind its own. */
+#pragma once
+
+#include "target/plugin/lun.h"
+
+typedef int command_handler(int host_no, struct scsi_cmd *cmd);
+
+struct unit {
+	struct lun_options options;
+	struct lun *lun; /* NULL while the unit has no disk */
+	bool ordered;	 /* the task attribute of the command being dispatched */
+	command_handler *stock_mode_sense;
+	struct service_action service_actions_in[3];
+};
+
+static inline struct unit *unit_of(const struct scsi_lu *lu)
+{
+	return (struct unit *)(lu + 1);
+}
