@@ -46,6 +46,7 @@ include capture/cluster/cluster.am
 include capture/web/web.am
 include capture/hyperion/hyperion.am
 include capture/daemon/daemon.am
+include capture/extcap/extcap.am
 include tests/support/support.am
 include tests/engine/engine.am
 include tests/model/model.am

@@ -34,12 +34,12 @@ const TOKEN_KEY = "hyperion-token";
 
 export class Refusal extends Error {
 	/**
-	 * @param {number} status
+	 * @param {number} code
 	 * @param {{error: string, parameter?: string, fault?: Fault}} body
 	 */
-	constructor(status, body) {
+	constructor(code, body) {
 		super(body.error);
-		this.status = status;
+		this.code = code;
 		this.parameter = body.parameter;
 		this.fault = body.fault;
 	}

@@ -33,7 +33,7 @@ function askForToken(problem) {
 
 /** @param {unknown} error */
 function fail(error) {
-	if (error instanceof api.Refusal && error.status === 401) {
+	if (error instanceof api.Refusal && error.code === 401) {
 		askForToken("That token is not this monitor's.");
 	} else if (error instanceof Error) {
 		form.showProblem(error);
@@ -43,7 +43,8 @@ function fail(error) {
 /** @param {api.Gap} gap */
 function gapText(gap) {
 	const lost = gap.packets === null ? "an unknown number of packets" : format.counted(gap.packets, "packet");
-	const when = gap.from ? ` from ${format.toTheSecond(gap.from)} to ${format.toTheSecond(gap.to)} UTC` : "";
+	const [from, to] = [gap.from, gap.to].map(format.toTheSecond);
+	const when = gap.from ? ` from ${from} to ${to} UTC` : "";
 	return `${[gap.monitor, gap.stream].filter(Boolean).join("/")} lacks ${lost}${when} (${gap.cause})`;
 }
 

@@ -48,12 +48,14 @@ function showRanking(title, rows, by, cell) {
 	const lines = fillTable(`${title.toLowerCase()}s`, [{ title, cell },
 		{ title: by === "bytes" ? "Bytes" : "Packets", number: true, cell: row => amountText(by, row[by]) }],
 	rows);
-	lines.forEach((line, rank) => line.style.setProperty("--share", `${100 * rows[rank][by] / rows[0][by]}%`));
+	lines.forEach((line, rank) =>
+		line.style.setProperty("--share", `${100 * rows[rank][by] / rows[0][by]}%`));
 }
 
 /** @param {import("./api.js").Top | null} top */
 export function showTop(top) {
-	const { by, hosts, ports, flows } = top || { by: /** @type {const} */ ("bytes"), hosts: [], ports: [], flows: [] };
+	const by = top ? top.by : "bytes";
+	const { hosts, ports, flows } = top || { hosts: [], ports: [], flows: [] };
 	showRanking("Host", hosts, by, row => refiner(row.host, [`host ${row.host}`]));
 	showRanking("Port", ports, by, row => refiner(String(row.port), [`port ${row.port}`]));
 	showRanking("Flow", flows, by, row => refiner(flowText(row, "↔"), flowTests(row)));
@@ -103,8 +105,9 @@ export function showPackets(listing) {
 		{ title: "Length", number: true, cell: packet => String(packet.length) },
 		{ title: "Details", cell: details },
 	], packets);
+	const listed = format.counted(packets.length, "packet");
 	part("listed").textContent = listing &&
-		`${listing.limited ? "The first " : ""}${format.counted(packets.length, "packet")}. ${cost(listing.report)}`;
+		`${listing.limited ? "The first " : ""}${listed}. ${cost(listing.report)}`;
 }
 
 /**
@@ -119,6 +122,16 @@ function dropsCell(stream, feeding) {
 		format.count(stream.missed_packets), detail && ` (since start: ${detail})`);
 }
 
+/** @param {import("./api.js").Stream} stream */
+function retention({ first, last }) {
+	return first && last ? format.duration(Date.parse(last) - Date.parse(first)) : "–";
+}
+
+/** @param {import("./api.js").Interface[]} interfaces */
+function interfaceNames(interfaces) {
+	return interfaces.map(each => each.name + (each.up ? "" : " (down)")).join(", ");
+}
+
 /** @param {Status} status */
 export function showStatus({ volume, streams, recorder }) {
 	const interfaces = recorder ? recorder.interfaces : [];
@@ -126,17 +139,10 @@ export function showStatus({ volume, streams, recorder }) {
 	const feeding = stream => interfaces.filter(each => each.stream === stream.name);
 	fillTable("retention", [
 		{ title: "Stream", cell: stream => stream.name },
-		{
-			title: "Interface",
-			cell: stream => feeding(stream).map(each => each.name + (each.up ? "" : " (down)")).join(", ") || "–",
-		},
+		{ title: "Interface", cell: stream => interfaceNames(feeding(stream)) || "–" },
 		{ title: "Oldest (UTC)", cell: stream => format.toTheSecond(stream.first) },
 		{ title: "Newest (UTC)", cell: stream => format.toTheSecond(stream.last) },
-		{
-			title: "Retention",
-			number: true,
-			cell: ({ first, last }) => first && last ? format.duration(Date.parse(last) - Date.parse(first)) : "–",
-		},
+		{ title: "Retention", number: true, cell: retention },
 		{ title: "Held", number: true, cell: stream => format.size(stream.held_bytes) },
 		{ title: "Guaranteed", number: true, cell: stream => format.size(stream.guarantee) },
 		{ title: "Packets", number: true, cell: stream => format.count(stream.packets) },
@@ -147,5 +153,5 @@ export function showStatus({ volume, streams, recorder }) {
 	part("volume").textContent = `${format.size(held)} held of ${format.size(volume.size)}`;
 	part("recorder").replaceChildren(recorder && !recorder.online ?
 		element("span", "bad", `The volume is away: ${recorder.problem}`) :
-		interfaces.length ? `Recording ${interfaces.map(each => each.name).join(", ")}` : "Not recording");
+		interfaces.length ? `Recording ${interfaceNames(interfaces)}` : "Not recording");
 }
