@@ -7,6 +7,7 @@
 
 /* Packets pass each stage together, so that table slots are fetched before they are needed. */
 #define BATCH 32
+#define PREFETCH_DISTANCE 2048
 #define MAX_FLOWS (2 * MAX_MEMBERS * CHUNK_MAX_PACKETS)
 #define FLOW_KEY_SIZE offsetof(struct flow, leaf)
 #define PATH_KEY_SIZE (offsetof(struct tree_path, flags) + 1)
@@ -28,6 +29,8 @@ struct flow_key {
 };
 
 struct batch {
+	struct member_set chunk;
+	uint32_t new_flows; /* in this chunk so far */
 	unsigned int count;
 	uint32_t minutes[BATCH];
 	uint32_t lengths[BATCH];
@@ -94,30 +97,32 @@ int draft_describe_chunk(const void *bytes, size_t length, struct chunk_row *row
 static inline void make_key(const struct draft *draft, const struct packet_layer *layer,
 			    bool layered, struct flow_key *key)
 {
-	/* Directions alternate at random, so an index is much cheaper than a branch. */
-	unsigned int first = ranking_flow_is_reversed(layer);
+	unsigned int reversed = ranking_flow_is_reversed(layer);
 	uint64_t flags = (layer->flags & LAYER_HAS_PORTS ? FLOW_HAS_PORTS : 0) |
 			 (layer->family == FAMILY_ARP ? FLOW_ARP : 0) |
 			 (layered ? FLOW_LAYERED : 0);
-	const struct address *high = first ? &layer->destination : &layer->source;
-	const struct address *low = first ? &layer->source : &layer->destination;
-	uint64_t high_port = MAX(layer->source_port, layer->destination_port);
-	uint64_t low_port = MIN(layer->source_port, layer->destination_port);
-	uint64_t rest = high_port | low_port << 16 | (uint64_t)layer->protocol << 32 | flags << 40;
+	uint64_t ports = (uint64_t)layer->source_port << 16 * reversed |
+			 (uint64_t)layer->destination_port << 16 * !reversed;
+	uint64_t rest = ports | (uint64_t)layer->protocol << 32 | flags << 40;
+	const uint64_t *source = layer->source.words;
+	const uint64_t *destination = layer->destination.words;
 
-	key->ends[0] = *high;
-	key->ends[1] = *low;
+	/* Directions alternate at random, so indexes and a sum are much cheaper than a branch. */
+	key->ends[reversed] = layer->source;
+	key->ends[!reversed] = layer->destination;
 	key->rest = rest;
-	key->hash = table_hash(draft->secret ^ rest, high->words[1], low->words[1]) +
-		    table_hash(draft->secret, high->words[0], low->words[0]);
+	key->hash = table_mix(table_fold(draft->secret, source[0], source[1]) +
+				      table_fold(draft->secret, destination[0], destination[1]),
+			      rest);
 }
 
-static inline struct flow *note_flow(struct draft *draft, const struct flow_key *key)
+static inline struct flow *note_flow(struct draft *draft, struct batch *batch,
+				     const struct flow_key *key)
 {
 	struct flow *flow = table_row(&draft->flows, key->hash, key, FLOW_KEY_SIZE, sizeof(*flow));
 
-	draft->chunk_flows[draft->chunk_count] += !members_has(flow->chunks, draft->chunk_count);
-	members_add(&flow->chunks, draft->chunk_count);
+	batch->new_flows += !members_any(members_and(flow->chunks, batch->chunk));
+	flow->chunks = members_or(flow->chunks, batch->chunk);
 	return flow;
 }
 
@@ -151,9 +156,10 @@ static struct leaf *find_leaf(struct draft *draft, const struct packet_fields *f
 }
 
 /* A packet with no layer, several, or extension headers. */
-static struct leaf *note_layers(struct draft *draft, const struct packet_fields *fields,
-				uint32_t minute, uint64_t amount)
+static struct leaf *note_layers(struct draft *draft, struct batch *batch, unsigned int packet,
+				uint64_t amount)
 {
+	const struct packet_fields *fields = &batch->fields[packet];
 	const struct packet_layer *main_layer = packet_main_layer(fields);
 
 	for (unsigned int i = 0; i < fields->layer_count; i++) {
@@ -161,11 +167,11 @@ static struct leaf *note_layers(struct draft *draft, const struct packet_fields 
 		struct flow_key key;
 
 		make_key(draft, layer, fields->layer_count > 1, &key);
-		note_flow(draft, &key)->amount += layer == main_layer ? amount : 0;
+		note_flow(draft, batch, &key)->amount += layer == main_layer ? amount : 0;
 		if (layer->extensions)
 			ranges_add_protocols(&draft->ranges, layer->protocol, layer->extensions);
 	}
-	return find_leaf(draft, fields, minute);
+	return find_leaf(draft, fields, batch->minutes[packet]);
 }
 
 static inline bool is_plain(const struct packet_fields *fields)
@@ -174,10 +180,10 @@ static inline bool is_plain(const struct packet_fields *fields)
 	       !(fields->layers[0].flags & LAYER_QUOTED);
 }
 
-static inline struct leaf *note_plain(struct draft *draft, const struct batch *batch,
-				      unsigned int i, uint64_t amount)
+static inline struct leaf *note_plain(struct draft *draft, struct batch *batch, unsigned int i,
+				      uint64_t amount)
 {
-	struct flow *flow = note_flow(draft, &batch->keys[i]);
+	struct flow *flow = note_flow(draft, batch, &batch->keys[i]);
 	struct leaf *leaves = draft->leaves.rows;
 	struct leaf *leaf;
 
@@ -200,20 +206,21 @@ static int note_batch(struct draft *draft, struct batch *batch)
 	    table_reserve(&draft->leaves, BATCH, sizeof(struct leaf)))
 		return -ENOMEM;
 	for (unsigned int i = 0; i < batch->count; i++) {
-		if (!is_plain(&batch->fields[i]))
-			continue;
-		make_key(draft, &batch->fields[i].layers[0], false, &batch->keys[i]);
+		batch->keys[i].hash = 0;
+		if (is_plain(&batch->fields[i]))
+			make_key(draft, &batch->fields[i].layers[0], false, &batch->keys[i]);
 		table_prefetch(&draft->flows, batch->keys[i].hash);
 	}
+	for (unsigned int i = 0; i < batch->count; i++)
+		table_prefetch_row(&draft->flows, batch->keys[i].hash, sizeof(struct flow));
 	for (unsigned int i = 0; i < batch->count; i++) {
 		const struct packet_fields *fields = &batch->fields[i];
 		uint64_t amount = amount_of_packet(batch->lengths[i]);
-		struct leaf *leaf = is_plain(fields)
-					    ? note_plain(draft, batch, i, amount)
-					    : note_layers(draft, fields, batch->minutes[i], amount);
+		struct leaf *leaf = is_plain(fields) ? note_plain(draft, batch, i, amount)
+						     : note_layers(draft, batch, i, amount);
 
 		leaf->amount += amount;
-		members_add(&leaf->chunks, draft->chunk_count);
+		leaf->chunks = members_or(leaf->chunks, batch->chunk);
 		if (fields->tag_count)
 			note_tags(draft, fields);
 	}
@@ -227,6 +234,8 @@ static int note_packets(struct draft *draft, const void *bytes, size_t length)
 	struct batch batch;
 	int result = chunk_open(&reader, bytes, length);
 
+	batch.chunk = members_only(draft->chunk_count);
+	batch.new_flows = 0;
 	while (!result && reader.next != reader.end) {
 		uint32_t shortest = draft->ranges.min_length;
 		uint32_t longest = draft->ranges.max_length;
@@ -235,6 +244,8 @@ static int note_packets(struct draft *draft, const void *bytes, size_t length)
 			result = chunk_next(&reader, &packet);
 			if (result <= 0)
 				break;
+			__builtin_prefetch(reader.next + PREFETCH_DISTANCE);
+			__builtin_prefetch(reader.next + PREFETCH_DISTANCE + 64);
 			packet_decode(&packet, &batch.fields[batch.count]);
 			batch.minutes[batch.count] = (uint64_t)packet.time / TREE_MINUTE;
 			batch.lengths[batch.count] = packet.wire_length;
@@ -246,6 +257,7 @@ static int note_packets(struct draft *draft, const void *bytes, size_t length)
 		if (result >= 0)
 			result = note_batch(draft, &batch);
 	}
+	draft->chunk_flows[draft->chunk_count] = batch.new_flows;
 	return result;
 }
 

@@ -9,6 +9,7 @@
 #define CHUNK_MAX_AGE_NS (200 * NS_PER_MS)
 /* The indexer is woken for a few chunks at once. It also looks in by itself. */
 #define WAKING_BACKLOG 4
+#define PREFETCH_DISTANCE 1024
 
 int archive_feed_open(struct archive_writer *writer, const char *name, struct archive_feed **opened,
 		      struct error *error)
@@ -155,6 +156,9 @@ int archive_feed_add(struct archive_feed *feed, const struct packet *packet)
 		if (result)
 			return result;
 	}
+	/* The device has just read this memory, so it is in no cache. */
+	__builtin_prefetch(feed->chunk + feed->length + PREFETCH_DISTANCE, 1);
+	__builtin_prefetch(feed->chunk + feed->length + PREFETCH_DISTANCE + 64, 1);
 	totals_add(&feed->totals,
 		   &(struct totals){ packet->time, packet->time, 1, packet->wire_length });
 	feed->length += chunk_put(feed->chunk + feed->length, &feed->context, packet);

@@ -20,9 +20,9 @@ static const struct step least[] = { { KEY_HOST, 4, 6 }, { KEY_PORT, 1, 2 }, { K
 /* What the budget buys, most useful first. Hosts lead because most searches name one. */
 static const struct step wishes[] = {
 	{ KEY_HOST, 6, 7 },	 { KEY_HOST, 8, 8 },	  { KEY_PORT, 1, 4 },
-	{ KEY_NET, 0, 3 },	 { KEY_HOST, 9, 9 },	  { KEY_PORT, 3, 5 },
+	{ KEY_NET, 0, 3 },	 { KEY_HOST, 9, 13 },	  { KEY_PORT, 3, 5 },
 	{ KEY_TAG, 3, 5 },	 { KEY_NET, 2, 5 },	  { KEY_HOST_HOST, 0, 3 },
-	{ KEY_HOST_PORT, 0, 3 }, { KEY_HOST, 11, 11 },	  { KEY_PORT, 5, 7 },
+	{ KEY_HOST_PORT, 0, 3 }, { KEY_HOST, 11, 14 },	  { KEY_PORT, 5, 7 },
 	{ KEY_HOST_HOST, 3, 5 }, { KEY_HOST_PORT, 3, 5 }, { KEY_NET, 6, 8 },
 	{ KEY_TAG, 6, 8 },	 { KEY_PORT, 8, 9 },	  { KEY_HOST_HOST, 6, 8 },
 	{ KEY_HOST_PORT, 6, 8 },

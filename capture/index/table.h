@@ -27,17 +27,23 @@ static inline uint64_t table_mix(uint64_t first, uint64_t second)
 	return (product ^ product >> 32) * 0xd6e8feb86659fd93ULL;
 }
 
-/* Of two words. More are hashed by passing one result on as the next secret. */
-static inline uint64_t table_hash(uint64_t secret, uint64_t first, uint64_t second)
+/* The first step of hashing two words. Its result still needs table_mix(). */
+static inline uint64_t table_fold(uint64_t secret, uint64_t first, uint64_t second)
 {
 #ifdef __SIZEOF_INT128__
 	__uint128_t product =
 		(__uint128_t)(first ^ secret) * (second ^ (secret << 23 | secret >> 41));
 
-	return table_mix((uint64_t)product, (uint64_t)(product >> 64));
+	return (uint64_t)product ^ (uint64_t)(product >> 64);
 #else
 	return table_mix(table_mix(first ^ secret, secret), second);
 #endif
+}
+
+/* More words are hashed by passing one result on as the next secret. */
+static inline uint64_t table_hash(uint64_t secret, uint64_t first, uint64_t second)
+{
+	return table_mix(table_fold(secret, first, second), secret);
 }
 
 int table_grow(struct table *table, size_t more, size_t row_size);
@@ -53,6 +59,14 @@ static inline int table_reserve(struct table *table, size_t more, size_t row_siz
 static inline void table_prefetch(const struct table *table, uint64_t hash)
 {
 	__builtin_prefetch(&table->slots[hash >> 32 & table->mask]);
+}
+
+/* Fetches the row that the key most likely has, once its slot has been fetched. */
+static inline void table_prefetch_row(const struct table *table, uint64_t hash, size_t row_size)
+{
+	uint32_t number = table->slots[hash >> 32 & table->mask];
+
+	__builtin_prefetch((char *)table->rows + (number - (number != 0)) * row_size);
 }
 
 /* Finds the key's row, or adds one that is zero but for the key. Room must be reserved. */

@@ -34,17 +34,17 @@ static const struct tree_indexer by_record_type = { PART_RECORD_TYPE, record_typ
 const struct tree_indexer tree_standard_indexer = { PART_STREAM, stream_key, &by_record_type };
 
 /* A short fixed list, so that a port scan cannot grow the tree. */
-#define SERVICES(X)                                                                                \
-	X(21, "ftp")                                                                               \
-	X(22, "ssh") X(23, "telnet") X(25, "smtp") X(53, "dns") X(67, "dhcp") X(80, "http")        \
-		X(88, "kerberos") X(110, "pop3") X(123, "ntp") X(137, "netbios") X(143, "imap") X( \
-			161, "snmp") X(179, "bgp") X(389, "ldap") X(443, "https") X(445, "smb")    \
-			X(500, "ike") X(514, "syslog") X(587, "submission") X(993, "imaps")        \
-				X(1194, "openvpn") X(1433, "mssql") X(2049, "nfs")                 \
-					X(3260, "iscsi") X(3306, "mysql") X(3389, "rdp")           \
-						X(5060, "sip") X(5353, "mdns")                     \
-							X(5432, "postgresql") X(6379, "redis")     \
-								X(6667, "irc") X(8080, "http-alt")
+#define SERVICES(X)                                                                               \
+	X(21, "ftp")                                                                              \
+	X(22, "ssh")                                                                              \
+	X(23, "telnet") X(25, "smtp") X(53, "dns") X(67, "dhcp") X(80, "http") X(88, "kerberos")  \
+		X(110, "pop3") X(123, "ntp") X(137, "netbios") X(143, "imap") X(161, "snmp") X(   \
+			179, "bgp") X(389, "ldap") X(443, "https") X(445, "smb") X(500, "ike")    \
+			X(514, "syslog") X(587, "submission") X(993, "imaps") X(1194, "openvpn")  \
+				X(1433, "mssql") X(2049, "nfs") X(3260, "iscsi") X(3306, "mysql") \
+					X(3389, "rdp") X(5060, "sip") X(5353, "mdns")             \
+						X(5432, "postgresql") X(6379, "redis")            \
+							X(6667, "irc") X(8080, "http-alt")
 
 const char *tree_service_name(uint16_t port)
 {

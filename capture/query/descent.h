@@ -11,8 +11,9 @@ struct shortcuts {
 	/* Offered only packets that all match. */
 	int (*totals)(void *context, const struct stream_view *stream, const struct totals *totals);
 	int (*rankings)(void *context, const void *bytes, size_t length);
-	/* Offered any packets, if paths can decide which match. */
-	int (*paths)(void *context, const struct tree *tree, const struct totals *totals);
+	/* Offered any packets, if paths can decide which match. A lasting tree is the view's. */
+	int (*paths)(void *context, const struct tree *tree, const struct totals *totals,
+		     bool lasting);
 	void *context;
 };
 

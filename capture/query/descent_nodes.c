@@ -64,7 +64,7 @@ static int offer_outline(struct descent *descent, const struct outline *outline,
 		result = read_tree(descent, outline, &tree, error);
 		if (result)
 			return result;
-		result = shortcuts->paths(shortcuts->context, tree, &outline->entry->totals);
+		result = shortcuts->paths(shortcuts->context, tree, &outline->entry->totals, false);
 		tree_destroy(tree);
 	} else {
 		return 0;
@@ -337,7 +337,7 @@ static int narrow_recent(struct descent *descent, struct member_set *chunks)
 	if (!shortcuts->paths || !inquiry->paths_decide || !whole)
 		return 0;
 
-	int result = shortcuts->paths(shortcuts->context, stream->recent_paths, &totals);
+	int result = shortcuts->paths(shortcuts->context, stream->recent_paths, &totals, true);
 
 	if (result > 0)
 		*chunks = members_first(0);

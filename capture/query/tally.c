@@ -3,6 +3,10 @@
 #include "capture/query/descent.h"
 #include "common/macros.h"
 
+#define MAX_STORED_LEAVES 32768
+
+static const struct totals all_time = { .max_time = PACKET_MAX_TIME };
+
 /* Series of protocols beyond the IP numbers. */
 enum {
 	PROTOCOL_ARP = 256,
@@ -133,15 +137,60 @@ static int add_leaf(void *context, const struct tree_item *item)
 	return add(count->tally, &item->path, leaf.min_time, item->packets, item->bytes);
 }
 
-static int add_paths(void *context, const struct tree *tree, const struct totals *totals)
+static int walk_leaves(struct tally *tally, const struct tree *tree, const struct totals *totals,
+		       int (*visit)(void *context, const struct tree_item *item))
 {
-	struct leaf_count count = { context, totals };
+	struct leaf_count count = { tally, totals };
 
-	if (tree_walk(tree, &(struct tree_visitor){ .visit = is_unsettled, .context = &count }))
+	return tree_walk(tree, &(struct tree_visitor){ .visit = visit, .context = &count });
+}
+
+static int join_trees(struct tally *tally)
+{
+	tally->stored = tree_create(&tree_standard_indexer, LEAVES_TOTALS);
+	tally->joined = tree_create_combined();
+	return tally->stored && tally->joined ? tree_combine(tally->joined, tally->stored)
+					      : -ENOMEM;
+}
+
+static void drop_trees(struct tally *tally)
+{
+	tree_destroy(tally->joined);
+	tree_destroy(tally->stored);
+	tally->joined = tally->stored = NULL;
+}
+
+static int count_joined(struct tally *tally)
+{
+	int result = tally->joined ? walk_leaves(tally, tally->joined, &all_time, add_leaf) : 0;
+
+	drop_trees(tally);
+	return result;
+}
+
+static int store_leaf(void *context, const struct tree_item *item)
+{
+	return tree_add(((struct leaf_count *)context)->tally->stored, item);
+}
+
+static int add_paths(void *context, const struct tree *tree, const struct totals *totals,
+		     bool lasting)
+{
+	struct tally *tally = context;
+	int result;
+
+	if (walk_leaves(tally, tree, totals, is_unsettled))
 		return 0;
-	if (tree_walk(tree, &(struct tree_visitor){ .visit = add_leaf, .context = &count }))
-		return -ENOMEM;
-	return 1;
+	/* Where a bound cuts through a minute, only the node's own times settle its leaves. */
+	if (walk_leaves(tally, tree, &all_time, is_unsettled))
+		return walk_leaves(tally, tree, totals, add_leaf) ? -ENOMEM : 1;
+	result = tally->joined ? 0 : join_trees(tally);
+	if (!result)
+		result = lasting ? tree_combine(tally->joined, tree)
+				 : walk_leaves(tally, tree, totals, store_leaf);
+	if (!result && tree_leaf_count(tally->stored) > MAX_STORED_LEAVES)
+		result = count_joined(tally);
+	return result ? result : 1;
 }
 
 int tally_stream(struct tally *tally, const struct stream_view *stream, struct error *error)
@@ -151,8 +200,12 @@ int tally_stream(struct tally *tally, const struct stream_view *stream, struct e
 		.needs_fields = needs_paths(tally),
 		.shortcuts = { .totals = add_totals, .paths = add_paths, .context = tally },
 	};
+	int result = descent_visit(tally->inquiry, stream, &visitor, error);
 
-	return descent_visit(tally->inquiry, stream, &visitor, error);
+	if (!result && count_joined(tally))
+		result = no_memory(error);
+	drop_trees(tally);
+	return result;
 }
 
 void tally_free(struct tally *tally)

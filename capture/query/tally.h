@@ -15,6 +15,10 @@ struct tally {
 	size_t buckets;
 	enum timeline_split split;
 	struct array series;
+
+	/* Whole minutes: a combined branch over the volume's totals and the buffer's tree. */
+	struct tree *joined;
+	struct tree *stored;
 };
 
 int tally_stream(struct tally *tally, const struct stream_view *stream, struct error *error);
