@@ -16,7 +16,7 @@ struct policy {
 
 	uint8_t priorities[CLASS_COUNT]; /* none is unset */
 	uint8_t threshold;
-	bool cache_scans;
+	enum cache_scans cache_scans;
 	uint32_t buffered_classes, buffer_limit;
 	uint32_t buffer_blocks;	  /* blocks of the buffered classes, clean or dirty */
 	uint32_t dirty_in_buffer; /* nodes marked `buffered` */
@@ -25,7 +25,9 @@ struct policy {
 	struct history history;
 	struct reuse reuse;
 	uint64_t tick_fraction;
-	uint64_t last_use[GROUPS];
+	uint64_t last_use[GROUPS]; /* the tick of each group's last request */
+	uint64_t next_block;
+	float scan_seeks; /* lately, for each block scanned */
 	uint32_t hand;	  /* where the next search through the slots begins */
 	uint32_t sampled; /* what the last search found, until that block is touched */
 };
@@ -39,7 +41,6 @@ struct placement {
 
 struct candidate {
 	uint32_t slot;
-	unsigned int queue;
 	float worth;
 };
 

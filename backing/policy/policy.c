@@ -20,6 +20,8 @@ struct policy *policy_create(const struct policy_settings *settings, uint32_t sl
 		policy_destroy(policy);
 		return NULL;
 	}
+	/* So that a group which has had no request counts as long idle. */
+	policy->queues.now = 1 << STAMP_BITS;
 	policy_configure(policy, settings);
 	return policy;
 }
@@ -169,7 +171,7 @@ struct candidate policy_cheapest(const struct policy *policy)
 		float worth = policy->rules->worth(policy, oldest);
 
 		if (worth < best.worth)
-			best = (struct candidate){ oldest.slot, oldest.queue, worth };
+			best = (struct candidate){ oldest.slot, worth };
 	}
 	return best;
 }

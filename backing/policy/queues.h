@@ -12,6 +12,8 @@
 
 /* A queue is a group and a level. The first groups are the priorities, the write buffer's too. */
 enum {
+	GROUP_TEMP = 1,
+	GROUP_SCAN = PRIORITY_EVICT - 1,
 	GROUP_UNCLASSED = PRIORITY_EVICT + 1, /* all of `lru` */
 	GROUP_GUESSED,			      /* reads that came without a class */
 	GROUP_GUESSED_SCAN,

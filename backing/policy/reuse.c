@@ -4,23 +4,17 @@
 
 #include "common/macros.h"
 
-#ifndef T
-#define T(name, value) (value)
-#endif
-
 #define WAYS 8
 #define MOST_SETS 4096U
 /* The sample spans this many times as many blocks as the cache holds. */
-#define REACH T(REACH, 8)
+#define REACH 8
 /* Time at risk is counted by visiting each sample once in this many ticks. */
 #define SWEEP_TICKS 16
 #define REVIEW_TICKS 4
-#define RETAINED_PER_REVIEW T(RETAIN, 0.98F)
+#define RETAINED_PER_REVIEW 0.98F
 /* Sample-turnovers without reuse that each band is presumed to have, so that flukes count little.
  */
-#define DOUBT T(DOUBT, 1.0F)
-/* A disk streams nearly as fast as the SSD, so a hit saves a scan little. */
-#define SCAN_HIT_VALUE T(SCANHIT, 0.125F)
+#define DOUBT 1.0F
 
 bool reuse_init(struct reuse *reuse, uint32_t capacity)
 {
@@ -55,13 +49,15 @@ static uint16_t tag_of(uint64_t hash)
 	return (uint16_t)(hash >> 32);
 }
 
-static struct sample *find(const struct reuse *reuse, uint64_t hash, bool scan)
+static struct sample *find(const struct reuse *reuse, uint64_t hash)
 {
-	struct sample *set = set_of(reuse, hash, scan);
+	for (int scan = 0; scan < 2 && (uint32_t)hash <= reuse->sampled_below; scan++) {
+		struct sample *set = set_of(reuse, hash, scan);
 
-	for (size_t way = 0; way < WAYS; way++)
-		if (set[way].tag == tag_of(hash) && set[way].queue_after)
-			return &set[way];
+		for (size_t way = 0; way < WAYS; way++)
+			if (set[way].tag == tag_of(hash) && set[way].queue_after)
+				return &set[way];
+	}
 	return NULL;
 }
 
@@ -84,34 +80,38 @@ static struct sample *make_room(struct sample *set, uint64_t now)
 	return oldest;
 }
 
-void reuse_observe(struct reuse *reuse, uint64_t hash, unsigned int queue, bool scan, uint64_t now)
+int reuse_queue(const struct reuse *reuse, uint64_t hash)
 {
-	if ((uint32_t)hash > reuse->sampled_below)
-		return;
+	const struct sample *sample = find(reuse, hash);
 
-	struct sample *probed = find(reuse, hash, false);
-	struct sample *last = probed ? probed : find(reuse, hash, true);
+	return sample ? sample->queue_after - 1 : -1;
+}
 
-	if (last) {
-		reuse->tables[last->queue_after - 1].reuses[reuse_band(age_of(last, now))] +=
-			scan ? SCAN_HIT_VALUE : 1;
-		if (scan && probed)
-			return;
-		last->queue_after = 0;
-	}
-	*make_room(set_of(reuse, hash, scan), now) =
-		(struct sample){ tag_of(hash), (uint16_t)now, (uint8_t)(queue + 1) };
-	reuse->observed |= UINT64_C(1) << queue;
+void reuse_credit(struct reuse *reuse, uint64_t hash, float value, uint64_t now)
+{
+	const struct sample *sample = find(reuse, hash);
+
+	if (sample)
+		reuse->tables[sample->queue_after - 1].reuses[reuse_band(age_of(sample, now))] +=
+			value;
 }
 
 void reuse_forget(struct reuse *reuse, uint64_t hash)
 {
-	for (int scan = 0; scan < 2 && (uint32_t)hash <= reuse->sampled_below; scan++) {
-		struct sample *sample = find(reuse, hash, scan);
+	struct sample *sample = find(reuse, hash);
 
-		if (sample)
-			sample->queue_after = 0;
-	}
+	if (sample)
+		sample->queue_after = 0;
+}
+
+void reuse_follow(struct reuse *reuse, uint64_t hash, unsigned int queue, bool scan, uint64_t now)
+{
+	if ((uint32_t)hash > reuse->sampled_below)
+		return;
+	reuse_forget(reuse, hash);
+	*make_room(set_of(reuse, hash, scan), now) =
+		(struct sample){ tag_of(hash), (uint16_t)now, (uint8_t)(queue + 1) };
+	reuse->observed |= UINT64_C(1) << queue;
 }
 
 static void sweep(struct reuse *reuse, uint64_t now)

@@ -36,8 +36,12 @@ bool reuse_init(struct reuse *reuse, uint32_t capacity);
 void reuse_release(struct reuse *reuse);
 size_t reuse_memory(const struct reuse *reuse);
 
-/* Notes a use that puts the block in `queue`. A scan leaves other queues' blocks as they are. */
-void reuse_observe(struct reuse *reuse, uint64_t hash, unsigned int queue, bool scan, uint64_t now);
+/* The queue in which the block is being followed, or -1. */
+int reuse_queue(const struct reuse *reuse, uint64_t hash);
+/* Counts a reuse, worth `value` hits, for that queue at the block's present age. */
+void reuse_credit(struct reuse *reuse, uint64_t hash, float value, uint64_t now);
+/* If the block belongs to the sample, follows it afresh as a member of `queue`. */
+void reuse_follow(struct reuse *reuse, uint64_t hash, unsigned int queue, bool scan, uint64_t now);
 /* The block's content is gone, so its next use is no reuse. */
 void reuse_forget(struct reuse *reuse, uint64_t hash);
 /* Call at the end of each tick. The work is bounded whatever the size of the cache. */

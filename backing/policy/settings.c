@@ -35,7 +35,7 @@ void policy_settings_init(struct policy_settings *settings)
 	settings->kind = POLICY_ADAPTIVE;
 	settings->threshold = PRIORITY_EVICT - 1;
 	settings->write_buffer = WHOLE / 10;
-	settings->cache_scans = true;
+	settings->cache_scans = CACHE_SCANS_ON;
 	for (unsigned int io_class = 0; io_class < CLASS_COUNT; io_class++)
 		settings->priorities[io_class] = default_priority(io_class);
 }
@@ -77,6 +77,19 @@ static int set_kind(struct policy_settings *settings, const char *value, struct 
 	}
 	return error_set(error, -EINVAL, "'%s' is not a policy; choose adaptive, paper or lru",
 			 value);
+}
+
+static int set_cache_scans(struct policy_settings *settings, const char *value, struct error *error)
+{
+	bool on;
+
+	if (is(value, "eager"))
+		settings->cache_scans = CACHE_SCANS_EAGER;
+	else if (units_parse_switch(value, &on, NULL) == 0)
+		settings->cache_scans = on ? CACHE_SCANS_ON : CACHE_SCANS_OFF;
+	else
+		return error_set(error, -EINVAL, "'%s' is not off, on or eager", value);
+	return 0;
 }
 
 static int set_priority(struct policy_settings *settings, int io_class, const char *value,
@@ -185,7 +198,7 @@ static int set(struct policy_settings *settings, const char *key, const char *va
 	if (is(key, "policy"))
 		return set_kind(settings, value, error);
 	if (is(key, "cache_scans"))
-		return units_parse_switch(value, &settings->cache_scans, error);
+		return set_cache_scans(settings, value, error);
 	if (is(key, "threshold") || is(key, "t")) {
 		if (units_parse_number(value, 0, PRIORITY_EVICT, &threshold, error))
 			return -EINVAL;
@@ -252,12 +265,13 @@ void policy_settings_each(const struct policy_settings *settings,
 			  void (*visit)(void *context, const char *key, const char *value),
 			  void *context)
 {
+	static const char *const scan_words[] = { "off", "on", "eager" };
 	struct listing listing = { visit, context };
 
 	visit(context, "policy", policy_kind_name(settings->kind));
 	visit(context, "threshold", units_count(settings->threshold).text);
 	visit(context, "write_buffer", percent_text(settings->write_buffer).text);
-	visit(context, "cache_scans", settings->cache_scans ? "on" : "off");
+	visit(context, "cache_scans", scan_words[settings->cache_scans]);
 	for (unsigned int io_class = 0; io_class < CLASS_COUNT; io_class++) {
 		uint8_t priority = settings->priorities[io_class];
 		struct units_text number = units_count(priority);

@@ -23,6 +23,13 @@ enum policy_kind {
 	POLICY_KINDS,
 };
 
+/* When `adaptive` caches the class `sequential`. */
+enum cache_scans {
+	CACHE_SCANS_OFF,
+	CACHE_SCANS_ON,	   /* once scans are seen to be probed or repeated */
+	CACHE_SCANS_EAGER, /* and before that, into free space */
+};
+
 struct policy_amount {
 	enum {
 		AMOUNT_UNSET,
@@ -41,7 +48,7 @@ struct policy_settings {
 	enum policy_kind kind;
 	uint8_t threshold;     /* t: this priority and lower ones are not cached */
 	uint16_t write_buffer; /* b, in hundredths of a per cent */
-	bool cache_scans; /* `adaptive` may cache scans in idle space, or where they are reused */
+	enum cache_scans cache_scans;
 	uint8_t priorities[CLASS_COUNT];
 	struct policy_share classes[CLASS_COUNT], volumes[POLICY_VOLUMES];
 };

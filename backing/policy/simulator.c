@@ -13,6 +13,7 @@ struct simulator {
 	struct policy *policy;
 	struct entry *entries;
 	uint32_t *chains;
+	uint64_t written_back;
 	uint32_t capacity, first_free;
 	uint32_t *buffer, buffered; /* slots that were dirtied by a buffered class */
 };
@@ -68,6 +69,11 @@ struct policy *simulator_policy(struct simulator *simulator)
 	return simulator->policy;
 }
 
+uint64_t simulator_written_back(const struct simulator *simulator)
+{
+	return simulator->written_back;
+}
+
 /* The link that points to the block, or the one that ends its chain. */
 static uint32_t *link_to(const struct simulator *simulator, uint8_t volume, uint64_t number)
 {
@@ -90,6 +96,7 @@ static void remove_slot(struct simulator *simulator, uint32_t slot, enum policy_
 	struct entry *entry = &simulator->entries[slot];
 
 	policy_remove(simulator->policy, slot, reason);
+	simulator->written_back += entry->dirty && reason == POLICY_EVICTED;
 	*link_to(simulator, entry->volume, entry->number) = entry->next;
 	*entry = (struct entry){ .next = simulator->first_free };
 	simulator->first_free = slot;
@@ -124,6 +131,7 @@ static void make_dirty(struct simulator *simulator, uint32_t slot)
 		if (simulator->entries[slot].dirty) {
 			simulator->entries[slot].dirty = false;
 			policy_cleaned(simulator->policy, slot);
+			simulator->written_back++;
 		}
 	}
 }

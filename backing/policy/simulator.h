@@ -20,6 +20,8 @@ enum simulator_outcome simulator_access(struct simulator *simulator,
 /* Any length, at a cost bounded by the capacity. */
 void simulator_discard(struct simulator *simulator, uint8_t volume, uint64_t first, uint64_t count);
 
+/* Dirty blocks that were evicted or cleaned. */
+uint64_t simulator_written_back(const struct simulator *simulator);
 /* The block's slot, or POLICY_NO_SLOT. */
 uint32_t simulator_find(const struct simulator *simulator, uint8_t volume, uint64_t number);
 struct policy_block simulator_block(const struct simulator *simulator, uint32_t slot);

@@ -55,6 +55,14 @@ static void sweep(struct workload *workload, uint8_t io_class, bool write, int r
 		put(workload, io_class, write, REGION(region) + i);
 }
 
+/* Step `index` of a stream that runs beside other work, in requests of 128 KiB. */
+static void stream(struct workload *workload, uint8_t io_class, bool write, int region,
+		   uint64_t index)
+{
+	for (uint64_t i = 0; index % 32 == 0 && i < 32; i++)
+		put(workload, io_class, write, REGION(region) + index + i);
+}
+
 static void probe(struct workload *workload, uint8_t io_class, int region, double size,
 		  double length)
 {
@@ -142,9 +150,9 @@ static void spills(struct workload *workload)
 	for (int query = 0; query < 4; query++) {
 		probe(workload, CLASS_RANDOM1, 0, 2, 2);
 		for (uint64_t i = 0; i < blocks(workload, 3); i++) {
-			put(workload, CLASS_SEQUENTIAL, false, REGION(1) + i);
+			stream(workload, CLASS_SEQUENTIAL, false, 1, i);
 			if (i % 6 == 0)
-				put(workload, CLASS_TEMP, true, REGION(2) + i / 6);
+				stream(workload, CLASS_TEMP, true, 2, i / 6);
 		}
 		sweep(workload, CLASS_TEMP, false, 2, 0.5);
 		discard(workload, 2, 0.5);
@@ -155,7 +163,7 @@ static void scanned_then_probed(struct workload *workload)
 {
 	sweep(workload, CLASS_SEQUENTIAL, false, 0, 0.7);
 	for (uint64_t i = 0; i < blocks(workload, 0.7); i++) {
-		put(workload, CLASS_SEQUENTIAL, false, i);
+		stream(workload, CLASS_SEQUENTIAL, false, 0, i);
 		put(workload, CLASS_RANDOM1, false, uniform(workload, 0.7));
 		put(workload, CLASS_RANDOM2, false, REGION(1) + uniform(workload, 0.2));
 	}
@@ -164,7 +172,7 @@ static void scanned_then_probed(struct workload *workload)
 static void probed_behind_scan(struct workload *workload)
 {
 	for (uint64_t i = 0; i < blocks(workload, 10); i++) {
-		put(workload, CLASS_SEQUENTIAL, false, REGION(1) + i);
+		stream(workload, CLASS_SEQUENTIAL, false, 1, i);
 		if (i % 2)
 			put(workload, CLASS_RANDOM1, false, REGION(1) + i - uniform(workload, 0.3));
 	}
@@ -188,12 +196,11 @@ static void concurrent(struct workload *workload)
 	for (uint64_t i = 0; i < blocks(workload, 12); i++) {
 		uint64_t spill = blocks(workload, 0.25), query = i / blocks(workload, 3);
 
-		put(workload, CLASS_SEQUENTIAL, false, REGION(1) + i % blocks(workload, 4));
+		stream(workload, CLASS_SEQUENTIAL, false, 1, i % blocks(workload, 4));
 		put(workload, CLASS_RANDOM1 + query % 2, false, REGION(2) + zipf(workload, 1, 0.5));
 		put(workload, CLASS_RANDOM2 - query % 2, false, REGION(1) + uniform(workload, 4));
 		if (i % 4 == 0)
-			put(workload, CLASS_TEMP, i / 4 / spill % 2 == 0,
-			    REGION(3) + i / 4 % spill);
+			stream(workload, CLASS_TEMP, i / 4 / spill % 2 == 0, 3, i / 4 % spill);
 		if (i % 16 == 0)
 			put(workload, CLASS_UPDATE, true, REGION(1) + uniform(workload, 4));
 	}
