@@ -134,22 +134,64 @@ static int list_entries(struct listing *listing, const struct array *entries)
 	return result;
 }
 
-static struct summary_stream describe_stream(const struct listing *listing)
+static int read_children(struct listing *listing, const struct index_entry *entry,
+			 struct array *children)
+{
+	struct streamfs_reader *reader = listing->inquiry.view.reader;
+	struct slab slab = { 0 };
+	struct node node;
+	int result;
+
+	if (entry->level != LEVEL_SLAB)
+		return catalog_read(reader, entry->node, entry->level, children, listing->error);
+	result = node_open(&node, reader, entry->node, RECORD_SLAB, listing->error);
+	if (!result)
+		result = slab_open(&slab, &node, listing->error);
+	if (!result)
+		result = slab_read_members(&slab, listing->error);
+	if (!result)
+		result = slab_read_entries(&slab, members_first(slab.header.segment_count),
+					   children, listing->error);
+	slab_close(&slab);
+	node_close(&node);
+	return result;
+}
+
+/* Where the oldest segment with packets starts; earlier if a node cannot be read. */
+static uint64_t find_oldest_ordinal(struct listing *listing, const struct array *entries)
+{
+	const struct streamfs_reader *reader = listing->inquiry.view.reader;
+	const struct index_entry *entry = entries->data;
+	struct array children = { 0 };
+	uint64_t oldest = 0;
+	size_t left = ARRAY_COUNT(entries, *entry);
+
+	for (; left && entry_is_gone(reader, entry); left--, entry++)
+		oldest = entry->end_ordinal;
+	if (!left)
+		return oldest;
+	oldest = entry->first_ordinal;
+	if (entry->level != LEVEL_SEGMENT && !entry_is_whole(reader, entry) &&
+	    !read_children(listing, entry, &children))
+		oldest = find_oldest_ordinal(listing, &children);
+	array_free(&children);
+	return oldest;
+}
+
+static struct summary_stream describe_stream(struct listing *listing)
 {
 	const struct stream_view *stream = listing->stream;
 	const struct index_entry *entries = stream->entries.data;
 	const struct recent_chunk *recent = stream->recent.data;
 	struct summary_stream described = { .id = stream->stream.id,
-					    .name = stream->stream.settings.name };
+					    .name = stream->stream.settings.name,
+					    .oldest_ordinal =
+						    find_oldest_ordinal(listing, &stream->entries),
+					    .expired_time = stream->stream.expired_time };
 	struct totals open = stream->open_chunk.size ? stream->open_row.totals : TOTALS_EMPTY;
 
-	for (size_t i = 0; i < ARRAY_COUNT(&stream->entries, *entries); i++) {
-		if (!i)
-			described.oldest_ordinal = entries[i].first_ordinal;
-		if (entry_is_gone(listing->inquiry.view.reader, &entries[i]))
-			described.oldest_ordinal = entries[i].end_ordinal;
+	for (size_t i = 0; i < ARRAY_COUNT(&stream->entries, *entries); i++)
 		described.end_ordinal = entries[i].end_ordinal;
-	}
 	for (size_t i = 0; i < ARRAY_COUNT(&stream->recent, *recent); i++)
 		totals_add(&open, &recent[i].row.totals);
 	described.open_min_time = stream->has_rest ? 0 : open.min_time;
