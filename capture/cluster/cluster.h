@@ -11,10 +11,10 @@
 #include "capture/cluster/settings.h"
 #include "capture/query/archive.h"
 
-/* The exit status for an answer that lacks a monitor's part. */
+/* The exit status for an answer from many monitors that is not whole. */
 #define CLUSTER_EXIT_PARTIAL 3
 
-/* Copies the settings and does no I/O: each question has a connection of its own. */
+/* Copies the settings and connects to nothing yet: each question has a connection of its own. */
 int cluster_open(const struct cluster_settings *settings, struct archive **archive,
 		 struct error *error);
 

@@ -16,7 +16,7 @@ struct cluster_monitor;
 int cluster_monitor_start(const struct cluster_settings *settings, struct archive *archive,
 			  struct cluster_monitor **monitor, struct error *error);
 
-/* {"node", "group", "connected", "problem", "summaries_published", "summaries_waiting", ...} */
+/* {"node", "connected", "problem", "summaries_sent", ...}, or JSON's null for a NULL monitor. */
 json_t *cluster_monitor_status(struct cluster_monitor *monitor);
 
 /* Ends running queries and tells the others. Takes NULL. Call before closing the archive. */

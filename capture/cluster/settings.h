@@ -8,6 +8,7 @@
 
 #define CLUSTER_NAME_SIZE 64 /* of a monitor or a group, with the terminator */
 #define CLUSTER_TEXT_SIZE 1024
+#define CLUSTER_JWT_SIZE 8192
 
 /* Flat, so it can be copied. An empty string is a setting that was not given. */
 struct cluster_settings {
@@ -15,7 +16,8 @@ struct cluster_settings {
 	char user[CLUSTER_TEXT_SIZE];
 	char password[CLUSTER_TEXT_SIZE];
 	char token[CLUSTER_TEXT_SIZE];
-	char credentials_file[CLUSTER_TEXT_SIZE];
+	char jwt[CLUSTER_JWT_SIZE]; /* this and the seed come from a credentials file */
+	char seed[CLUSTER_TEXT_SIZE];
 	char ca_file[CLUSTER_TEXT_SIZE];
 	char certificate_file[CLUSTER_TEXT_SIZE];
 	char key_file[CLUSTER_TEXT_SIZE];
@@ -34,7 +36,8 @@ void cluster_settings_init(struct cluster_settings *settings);
 
 /*
  * The keys are nats, user, password-file, token-file, credentials, ca, certificate, key, timeout,
- * node, group, replicas, index-size and index-directory. -ENOENT for any other.
+ * node, group, replicas, index-size and index-directory. -ENOENT for any other. Files of secrets
+ * are read now, since a recorder gives up its privileges before it connects again.
  */
 int cluster_settings_set(struct cluster_settings *settings, const char *key, const char *value,
 			 struct error *error);

@@ -9,3 +9,4 @@ int timeline_main(int argc, char **argv);
 int status_main(int argc, char **argv);
 int stream_main(int argc, char **argv);
 int check_main(int argc, char **argv);
+int monitors_main(int argc, char **argv);

@@ -13,6 +13,9 @@ static const struct cli_command commands[] = {
 	{ "status", "show what a volume holds", status_main },
 	{ "stream", "list, add, change and remove streams", stream_main },
 	{ "check", "verify a volume, repair it, and say what is lost", check_main },
+#ifdef WITH_CLUSTER
+	{ "monitors", "list the monitors of a cluster, or forget one", monitors_main },
+#endif
 };
 
 int main(int argc, char **argv)

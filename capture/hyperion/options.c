@@ -19,6 +19,42 @@ static const char *take_volume(char *argument)
 	return path;
 }
 
+#ifdef WITH_CLUSTER
+static void take_cluster_option(struct source *source, int option)
+{
+	static const struct option options[] = { CLUSTER_OPTIONS };
+	const char *name = options[option - OPTION_NATS].name;
+	struct error error;
+
+	if (!source->is_cluster)
+		cluster_settings_init(&source->cluster);
+	source->is_cluster = true;
+	if (cluster_settings_set(&source->cluster,
+				 option == OPTION_NATS ? name : name + strlen("nats-"), optarg,
+				 &error))
+		cli_misuse("--%s: %s", name, error.message);
+	if (option == OPTION_NATS)
+		cluster_hide_credentials(optarg);
+}
+
+static int open_cluster(const struct source *source, struct archive **archive)
+{
+	struct error error;
+
+	if (source->location.count || source->socket)
+		cli_misuse("the --nats options go with neither --volume nor --socket");
+	if (cluster_open(&source->cluster, archive, &error))
+		cli_misuse("%s", error.message);
+	return CLI_OK;
+}
+#else
+static void take_cluster_option(struct source *source, int option)
+{
+	(void)source, (void)option;
+	cli_misuse("this program was built without its cluster part");
+}
+#endif
+
 bool source_option(struct source *source, int option)
 {
 	struct streamfs_location *location = &source->location;
@@ -29,6 +65,8 @@ bool source_option(struct source *source, int option)
 		location->paths[location->count++] = take_volume(optarg);
 	else if (option == OPTION_SOCKET)
 		source->socket = optarg;
+	else if (option >= OPTION_NATS && option <= OPTION_NATS_LAST)
+		take_cluster_option(source, option);
 	else if (option == OPTION_JSON)
 		source->json = true;
 	else
@@ -47,6 +85,10 @@ int source_open(const struct source *source, struct archive **archive)
 	struct error error;
 	int result;
 
+#ifdef WITH_CLUSTER
+	if (source->is_cluster)
+		return open_cluster(source, archive);
+#endif
 	if (source->socket) {
 		result = archive_connect(source->socket, archive, &error);
 	} else {

@@ -1,7 +1,7 @@
 /* The options that commands share: where the archive is, and which packets are meant. */
 #pragma once
 
-#include "capture/query/archive.h"
+#include "capture/cluster/cluster.h"
 #include "common/cli.h"
 
 enum shared_option {
@@ -14,6 +14,8 @@ enum shared_option {
 	OPTION_BPF,
 	OPTION_NO_INDEX,
 	OPTION_EXPLAIN,
+	OPTION_NATS, /* and upwards, in the order of CLUSTER_OPTIONS */
+	OPTION_NATS_LAST = OPTION_NATS + 8,
 	FIRST_OWN_OPTION,
 };
 
@@ -24,6 +26,16 @@ enum shared_option {
 #define SOURCE_OPTIONS \
 	VOLUME_OPTIONS, \
 	{ "socket", required_argument, NULL, OPTION_SOCKET }
+#define CLUSTER_OPTIONS \
+	{ "nats", required_argument, NULL, OPTION_NATS }, \
+	{ "nats-user", required_argument, NULL, OPTION_NATS + 1 }, \
+	{ "nats-password-file", required_argument, NULL, OPTION_NATS + 2 }, \
+	{ "nats-token-file", required_argument, NULL, OPTION_NATS + 3 }, \
+	{ "nats-credentials", required_argument, NULL, OPTION_NATS + 4 }, \
+	{ "nats-ca", required_argument, NULL, OPTION_NATS + 5 }, \
+	{ "nats-certificate", required_argument, NULL, OPTION_NATS + 6 }, \
+	{ "nats-key", required_argument, NULL, OPTION_NATS + 7 }, \
+	{ "nats-timeout", required_argument, NULL, OPTION_NATS + 8 }
 #define SELECTION_OPTIONS \
 	{ "from", required_argument, NULL, OPTION_FROM }, \
 	{ "to", required_argument, NULL, OPTION_TO }, \
@@ -39,7 +51,16 @@ enum shared_option {
 	"  --json           print JSON\n"
 #define SOURCE_HELP \
 	VOLUME_HELP \
-		"  --socket PATH    in place of --volume: ask the recorder on this control socket\n"
+	"  --socket PATH    in place of --volume: ask the recorder on this control socket\n"
+#define CLUSTER_HELP                                                                              \
+	"  --nats URL       ask every monitor on this NATS server. The exit status is 3 if one\n" \
+	"                   is missing from the answer\n"                                         \
+	"  --nats-user NAME --nats-password-file FILE, --nats-token-file FILE,\n"                 \
+	"  --nats-credentials FILE\n"                                                             \
+	"                   three ways to log in\n"                                               \
+	"  --nats-ca FILE, --nats-certificate FILE --nats-key FILE\n"                             \
+	"                   for TLS: whom to trust, and who we are\n"                             \
+	"  --nats-timeout T give up on a monitor that is silent this long (default 10s)\n"
 #define SELECTION_HELP                                                                               \
 	"  --from TIME      from this time on: 2026-12-20 14:00, RFC 3339, epoch seconds, 15m ago\n" \
 	"  --to TIME        before this time\n"                                                      \
@@ -51,10 +72,12 @@ enum shared_option {
 struct source {
 	struct streamfs_location location;
 	const char *socket;
+	bool is_cluster;
+	struct cluster_settings cluster;
 	bool json;
 };
 
-/* Returns whether the option was one of SOURCE_OPTIONS. */
+/* Returns whether the option was one of SOURCE_OPTIONS or CLUSTER_OPTIONS. */
 bool source_option(struct source *source, int option);
 /* Exits unless a volume was named. */
 void source_require_volume(const struct source *source);

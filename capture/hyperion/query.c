@@ -16,16 +16,19 @@ static const char help[] =
 	"\n"
 	"Finds packets, and prints a line for each. The expression is in tcpdump's words, and\n"
 	"matches at any depth of tagging and tunnelling. Without one, every packet matches.\n"
-	"\n" SOURCE_HELP SELECTION_HELP "  --count          print only the number of packets\n"
+	"\n" SOURCE_HELP CLUSTER_HELP SELECTION_HELP
+	"  --count          print only the number of packets\n"
 	"  -w FILE          write a capture file; - is standard output\n"
 	"  --format F       text, json, pcap or pcapng. With -w the default is pcap, or pcapng\n"
-	"                   for a name that ends so and where link types are mixed\n"
+	"                   for a name that ends so, where link types are mixed, and with --nats\n"
+	"                   unless the name ends in .pcap\n"
 	"  --limit N        stop after so many packets\n"
 	"\n"
 	"examples:\n"
 	"  hyperion query --volume packets.vol --from '2h ago' host 192.0.2.7 and port 25\n"
 	"  hyperion query --volume packets.vol --count --explain 'net 10.1.0.0/16 and not tcp'\n"
-	"  hyperion query --volume packets.vol -w - udp port 53 | tcpdump -nr -\n";
+	"  hyperion query --volume packets.vol -w - udp port 53 | tcpdump -nr -\n"
+	"  hyperion query --nats nats://broker:4222 --from 9:00 --to 9:05 host 192.0.2.7\n";
 
 enum {
 	OPTION_COUNT = FIRST_OWN_OPTION,
@@ -35,6 +38,7 @@ enum {
 
 static const struct option options[] = {
 	SOURCE_OPTIONS,
+	CLUSTER_OPTIONS,
 	SELECTION_OPTIONS,
 	{ "count", no_argument, NULL, OPTION_COUNT },
 	{ "write", required_argument, NULL, 'w' },
@@ -108,6 +112,9 @@ static enum packet_format choose_format(const struct request *request, bool mixe
 		return request->format;
 	if (!request->path || (request->source.json && to_standard_output(request)))
 		return request->source.json ? PACKET_FORMAT_JSON : PACKET_FORMAT_TEXT;
+	/* Only pcapng can say which monitor saw a packet. */
+	if (request->source.is_cluster && (!suffix || strcasecmp(suffix, ".pcap") != 0))
+		return PACKET_FORMAT_PCAPNG;
 	if (mixed_links || (suffix && !strcasecmp(suffix, ".pcapng")))
 		return PACKET_FORMAT_PCAPNG;
 	return PACKET_FORMAT_PCAP;

@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "capture/cluster/cluster.h"
 #include "common/cli.h"
 #include "common/macros.h"
 
@@ -94,9 +95,10 @@ int report_finish(const json_t *report, bool explain)
 		warn_of_gap(item);
 	json_array_foreach(json_object_get(report, "warnings"), i, item)
 		cli_warn("%s", json_is_string(item) ? json_string_value(item) : "");
-	if (!json_is_true(json_object_get(report, "complete")))
-		return cli_fail("the answer is incomplete");
-	return CLI_OK;
+	if (json_is_true(json_object_get(report, "complete")))
+		return CLI_OK;
+	cli_warn("the answer is incomplete");
+	return json_object_get(report, "monitors") ? CLUSTER_EXIT_PARTIAL : CLI_FAILED;
 }
 
 int answer_finish(json_t *answer, void (*print)(const json_t *answer), bool as_json, bool explain)

@@ -12,7 +12,7 @@ static const char help[] =
 	"\n"
 	"Counts the matching packets in steps of time. With steps of whole minutes, and an expression\n"
 	"of protocols and tags or none, the index answers and few packets are read.\n"
-	"\n" SOURCE_HELP SELECTION_HELP
+	"\n" SOURCE_HELP CLUSTER_HELP SELECTION_HELP
 	"  --step DURATION  such as 10s or 1h (default: a round one)\n"
 	"  --split S        a series for each stream, protocol or service\n"
 	"\n"
@@ -27,6 +27,7 @@ enum {
 
 static const struct option options[] = {
 	SOURCE_OPTIONS,
+	CLUSTER_OPTIONS,
 	SELECTION_OPTIONS,
 	{ "step", required_argument, NULL, OPTION_STEP },
 	{ "split", required_argument, NULL, OPTION_SPLIT },

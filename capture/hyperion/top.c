@@ -12,7 +12,8 @@ static const char help[] =
 	"\n"
 	"Ranks the hosts, ports and flows of the matching packets, and says whether the figures are\n"
 	"exact. A flow counts both its directions. In a tunnel, the innermost addresses count.\n"
-	"\n" SOURCE_HELP SELECTION_HELP "  --by MEASURE     bytes (the default) or packets\n"
+	"\n" SOURCE_HELP CLUSTER_HELP SELECTION_HELP
+	"  --by MEASURE     bytes (the default) or packets\n"
 	"  -n, --limit N    rows in each ranking (default 10)\n"
 	"  --method M       exact reads the packets; summaries uses the index's rankings where it\n"
 	"                   can; automatic (the default) is exact up to 5 million packets\n"
@@ -28,6 +29,7 @@ enum {
 
 static const struct option options[] = {
 	SOURCE_OPTIONS,
+	CLUSTER_OPTIONS,
 	SELECTION_OPTIONS,
 	{ "by", required_argument, NULL, OPTION_BY },
 	{ "limit", required_argument, NULL, 'n' },

@@ -1,0 +1,374 @@
+#include "capture/cluster/index_node.h"
+
+#include <errno.h>
+#include <pthread.h>
+
+#include "capture/cluster/shelf.h"
+#include "capture/cluster/text.h"
+#include "capture/cluster/thread.h"
+
+#define MOST_SHELVES 256 /* each takes a file descriptor */
+#define TICK_MS 1000
+#define SETTLED_MS 3000 /* a group's summary waits for a shelf to stop changing this long */
+#define SWEEP_PERIOD_MS 60000
+#define STOP_COPYING 1
+
+struct slot {
+	struct shelf *shelf; /* NULL if the slot is free */
+	enum index_level level;
+	uint32_t interval;
+	uint64_t sequence;  /* of the last message copied */
+	int64_t changed_ms; /* 0 once the group's summary covers it */
+	bool wanted;
+};
+
+struct index_node {
+	struct link *link;
+	struct monitor_name name;
+	natsSubscription *lookups;
+	struct thread copier, answerer;
+
+	/* Only the copier empties a slot or adds to a shelf. */
+	pthread_mutex_t lock;
+	pthread_cond_t changed;
+	struct slot slots[MOST_SHELVES];
+	struct slot *copying;
+	uint32_t first_interval; /* earlier ones had to make room, and are not copied again */
+	uint64_t bytes;
+	uint64_t lookups_answered;
+	struct error problem;
+	bool stopping;
+};
+
+static struct slot *find_slot(struct index_node *node, enum index_level level, uint32_t interval)
+{
+	for (struct slot *slot = node->slots; slot < node->slots + MOST_SHELVES; slot++)
+		if (slot->shelf && slot->level == level && slot->interval == interval)
+			return slot;
+	return NULL;
+}
+
+static struct slot *free_slot(struct index_node *node)
+{
+	for (struct slot *slot = node->slots; slot < node->slots + MOST_SHELVES; slot++)
+		if (!slot->shelf)
+			return slot;
+	return NULL;
+}
+
+static struct slot *oldest_slot(struct index_node *node)
+{
+	struct slot *oldest = NULL;
+
+	for (struct slot *slot = node->slots; slot < node->slots + MOST_SHELVES; slot++)
+		if (slot->shelf && (!oldest || slot->interval < oldest->interval))
+			oldest = slot;
+	return oldest;
+}
+
+static struct slot *newest_wanted_slot(struct index_node *node)
+{
+	struct slot *newest = NULL;
+
+	for (struct slot *slot = node->slots; slot < node->slots + MOST_SHELVES; slot++)
+		if (slot->wanted && (!newest || slot->interval > newest->interval))
+			newest = slot;
+	return newest;
+}
+
+static void empty_slot(struct index_node *node, struct slot *slot)
+{
+	node->bytes -= shelf_size(slot->shelf);
+	shelf_destroy(slot->shelf);
+	*slot = (struct slot){ 0 };
+}
+
+/* Leaves a slot free for the next interval. */
+static void make_room(struct index_node *node)
+{
+	while (node->bytes > node->link->settings->index_size || !free_slot(node)) {
+		struct slot *oldest = oldest_slot(node);
+
+		node->first_interval = oldest->interval + 1;
+		empty_slot(node, oldest);
+	}
+}
+
+/* Returns whether the run is missing and will be looked for. */
+static bool want(struct index_node *node, enum index_level level, uint32_t interval,
+		 uint64_t digest)
+{
+	struct slot *slot = find_slot(node, level, interval);
+
+	if (!slot && interval >= node->first_interval && (slot = free_slot(node)))
+		*slot = (struct slot){ shelf_create(level, node->link->settings->index_directory),
+				       level,
+				       interval,
+				       0,
+				       0,
+				       false };
+	if (!slot || !slot->shelf || shelf_has(slot->shelf, digest))
+		return false;
+	slot->wanted = true;
+	pthread_cond_broadcast(&node->changed);
+	return true;
+}
+
+void index_node_follow(struct index_node *node, const struct run *run)
+{
+	pthread_mutex_lock(&node->lock);
+	want(node, INDEX_MONITORS, run->interval, run->digest);
+	pthread_mutex_unlock(&node->lock);
+}
+
+struct source {
+	struct subject stream, filter;
+};
+
+static struct source source_of(const struct index_node *node, const struct slot *slot)
+{
+	if (slot->level == INDEX_GROUPS)
+		return (struct source){ { GROUPS_STREAM }, subject_of_group("*", slot->interval) };
+	return (struct source){ subject_stream_name(node->name.group),
+				subject_of_interval(node->name.group, slot->interval) };
+}
+
+static int copy_message(void *context, const struct stored *stored)
+{
+	struct index_node *node = context;
+	struct slot *slot;
+	int result;
+
+	pthread_mutex_lock(&node->lock);
+	slot = node->copying;
+	node->bytes -= shelf_size(slot->shelf);
+	result = shelf_add(slot->shelf, stored->bytes, stored->length);
+	node->bytes += shelf_size(slot->shelf);
+	if (result < 0)
+		error_set(
+			&node->problem, result,
+			"cannot keep summaries in %s: %s; set index-directory to a folder with room",
+			node->link->settings->index_directory, strerror(-result));
+	else
+		slot->sequence = stored->sequence;
+	if (result > 0) {
+		node->problem.message[0] = 0;
+		slot->changed_ms = slot->level == INDEX_MONITORS ? link_clock_ms() : 0;
+	}
+	if (result >= 0 && node->bytes > node->link->settings->index_size)
+		make_room(node);
+	result = result < 0 || !slot->shelf ? STOP_COPYING : 0;
+	pthread_mutex_unlock(&node->lock);
+	return result;
+}
+
+/* This and the next two let go of the lock while they talk to the server. */
+static void copy_slot(struct index_node *node, struct slot *slot)
+{
+	struct source source = source_of(node, slot);
+
+	slot->wanted = false;
+	node->copying = slot;
+	pthread_mutex_unlock(&node->lock);
+	/* After a failure the run stays unknown, and the next lookup wants it again. */
+	store_replay(node->link, source.stream.text, source.filter.text, slot->sequence,
+		     copy_message, node, NULL);
+	pthread_mutex_lock(&node->lock);
+	node->copying = NULL;
+	if (slot->shelf && !slot->wanted && !shelf_size(slot->shelf))
+		empty_slot(node, slot);
+	pthread_cond_broadcast(&node->changed);
+}
+
+static void publish_group_summary(struct index_node *node, struct slot *slot)
+{
+	struct array digests = { 0 }, summary = { 0 };
+	int result = shelf_merge(slot->shelf, &digests, &summary);
+	struct message message = { .kind = MESSAGE_GROUP,
+				   .items = digests.data,
+				   .count = ARRAY_COUNT(&digests, uint64_t),
+				   .tail = summary.data,
+				   .tail_length = summary.size };
+
+	slot->changed_ms = 0;
+	pthread_mutex_unlock(&node->lock);
+	/* Without it, clients go on to the level below. */
+	if (!result)
+		store_put(node->link, subject_of_group(node->name.group, slot->interval).text,
+			  &message, false, NULL);
+	array_free(&digests);
+	array_free(&summary);
+	pthread_mutex_lock(&node->lock);
+}
+
+static void drop_expired(struct index_node *node)
+{
+	for (struct slot *slot; (slot = oldest_slot(node));) {
+		struct source source = source_of(node, slot);
+		jsStreamInfo *info;
+		bool expired;
+
+		pthread_mutex_unlock(&node->lock);
+		expired = !store_describe(node->link, source.stream.text, source.filter.text, &info,
+					  NULL) &&
+			  !store_subject_count(info);
+		jsStreamInfo_Destroy(info);
+		pthread_mutex_lock(&node->lock);
+		if (!expired)
+			return;
+		empty_slot(node, slot);
+	}
+}
+
+static struct slot *settled_slot(struct index_node *node)
+{
+	int64_t now = link_clock_ms();
+
+	for (struct slot *slot = node->slots; slot < node->slots + MOST_SHELVES; slot++)
+		if (slot->changed_ms && now - slot->changed_ms >= SETTLED_MS)
+			return slot;
+	return NULL;
+}
+
+static void keep_shelves(void *context)
+{
+	int64_t next_sweep = link_clock_ms() + SWEEP_PERIOD_MS;
+	struct index_node *node = context;
+	struct slot *slot;
+
+	pthread_mutex_lock(&node->lock);
+	while (!node->stopping) {
+		make_room(node);
+		if ((slot = newest_wanted_slot(node))) {
+			copy_slot(node, slot);
+		} else if ((slot = settled_slot(node))) {
+			publish_group_summary(node, slot);
+		} else if (link_clock_ms() >= next_sweep) {
+			drop_expired(node);
+			next_sweep = link_clock_ms() + SWEEP_PERIOD_MS;
+		} else {
+			thread_wait_until(&node->changed, &node->lock, link_clock_ms() + TICK_MS);
+		}
+	}
+	pthread_mutex_unlock(&node->lock);
+}
+
+static void wait_for_runs(struct index_node *node, const struct message *lookup)
+{
+	int64_t deadline = link_clock_ms() + INDEX_NODE_PATIENCE_MS;
+	bool missing = false;
+
+	for (size_t i = 0; i < lookup->count; i++) {
+		struct run_name run;
+
+		message_item(lookup, i, &run);
+		missing |= want(node, lookup->lookup.level, run.interval, run.digest);
+	}
+	while (missing && (node->copying || newest_wanted_slot(node)) && !node->stopping &&
+	       link_clock_ms() < deadline)
+		thread_wait_until(&node->changed, &node->lock, deadline);
+}
+
+static void judge_runs(struct index_node *node, const struct message *lookup,
+		       const struct expression *expression, uint8_t *rulings)
+{
+	pthread_mutex_lock(&node->lock);
+	wait_for_runs(node, lookup);
+	for (size_t i = 0; i < lookup->count; i++) {
+		struct run_name run;
+		struct slot *slot;
+
+		message_item(lookup, i, &run);
+		slot = find_slot(node, lookup->lookup.level, run.interval);
+		if (slot)
+			rulings[i] = shelf_judge(slot->shelf, run.digest, expression,
+						 lookup->lookup.first, lookup->lookup.last);
+	}
+	node->lookups_answered++;
+	pthread_mutex_unlock(&node->lock);
+}
+
+/* A lookup that cannot be understood gets no rulings, which leaves all its runs unknown. */
+static void answer_lookup(struct index_node *node, const char *reply, const struct message *lookup)
+{
+	char *text = lookup ? strndup(lookup->tail, lookup->tail_length) : NULL;
+	uint8_t *rulings = lookup && lookup->count ? calloc(lookup->count, 1) : NULL;
+	struct message answer = { .kind = MESSAGE_RULINGS, .items = rulings };
+	struct expression_error fault;
+	struct expression *expression;
+
+	if (text && rulings &&
+	    (lookup->lookup.level == INDEX_MONITORS || lookup->lookup.level == INDEX_GROUPS) &&
+	    !expression_parse(text, 0, &expression, &fault)) {
+		judge_runs(node, lookup, expression, rulings);
+		answer.count = lookup->count;
+		expression_free(expression);
+	}
+	link_send(node->link, reply, NULL, &answer, NULL);
+	free(rulings);
+	free(text);
+}
+
+static void answer_lookups(void *context)
+{
+	struct index_node *node = context;
+	struct delivery delivery = { 0 };
+	int result;
+
+	while ((result = link_receive(node->lookups, TICK_MS, MESSAGE_LOOKUP, &delivery)) !=
+	       -ENOTCONN)
+		if (delivery.raw && natsMsg_GetReply(delivery.raw))
+			answer_lookup(node, natsMsg_GetReply(delivery.raw),
+				      result ? NULL : &delivery.message);
+}
+
+int index_node_start(struct link *link, const struct monitor_name *name, struct index_node **node,
+		     struct error *error)
+{
+	struct index_node *made = calloc(1, sizeof(*made));
+	int result;
+
+	*node = made;
+	if (!made)
+		return error_set(error, -ENOMEM, "out of memory for the index node");
+	made->link = link;
+	made->name = *name;
+	pthread_mutex_init(&made->lock, NULL);
+	pthread_cond_init(&made->changed, NULL);
+	result = link_listen(link, subject_of_monitor("lookup", name).text, &made->lookups, error);
+	result = result ?: thread_start(&made->copier, keep_shelves, made, error);
+	return result ?: thread_start(&made->answerer, answer_lookups, made, error);
+}
+
+json_t *index_node_status(struct index_node *node)
+{
+	json_int_t intervals = 0;
+	json_t *status;
+
+	pthread_mutex_lock(&node->lock);
+	for (size_t i = 0; i < MOST_SHELVES; i++)
+		intervals += node->slots[i].shelf && node->slots[i].level == INDEX_MONITORS;
+	status = json_pack("{sI sI sI so}", "intervals", intervals, "bytes",
+			   (json_int_t)node->bytes, "lookups", (json_int_t)node->lookups_answered,
+			   "problem", text_or_null(node->problem.message));
+	pthread_mutex_unlock(&node->lock);
+	return status;
+}
+
+void index_node_stop(struct index_node *node)
+{
+	if (!node)
+		return;
+	pthread_mutex_lock(&node->lock);
+	node->stopping = true;
+	pthread_cond_broadcast(&node->changed);
+	pthread_mutex_unlock(&node->lock);
+	thread_join(&node->answerer);
+	thread_join(&node->copier);
+	natsSubscription_Destroy(node->lookups);
+	for (size_t i = 0; i < MOST_SHELVES; i++)
+		shelf_destroy(node->slots[i].shelf);
+	pthread_cond_destroy(&node->changed);
+	pthread_mutex_destroy(&node->lock);
+	free(node);
+}

@@ -1,0 +1,57 @@
+/*
+ * One connection to NATS, in the project's terms: messages, -errno and errors that give advice.
+ *
+ * A link never reconnects. Whoever wants to outlast the server opens another and starts over, so
+ * there is one way to recover and nothing half delivered. Many threads may share a link.
+ */
+#pragma once
+
+#include <nats/nats.h>
+
+#include "capture/cluster/subject.h"
+
+struct link {
+	const struct cluster_settings *settings; /* borrowed */
+	natsConnection *connection;
+	jsCtx *jetstream;
+};
+
+/* Loads the certificates, so that a fault shows before any connecting. Borrows the settings. */
+int link_prepare(const struct cluster_settings *settings, natsOptions **options,
+		 struct error *error);
+int link_open(struct link *link, const struct cluster_settings *settings, natsOptions *options,
+	      struct error *error);
+bool link_is_up(const struct link *link);
+/* Ends every wait on the link, from any thread. It must still be closed. */
+void link_break(struct link *link);
+void link_close(struct link *link);
+
+/* Explains the failure of the library call just made. `doing` follows "cannot". */
+int link_failure(const struct link *link, natsStatus status, const char *doing,
+		 struct error *error);
+
+/* `reply` may be NULL. */
+int link_send(struct link *link, const char *subject, const char *reply,
+	      const struct message *message, struct error *error);
+/* A NULL subject makes a private inbox, which natsSubscription_GetSubject() names. */
+int link_listen(struct link *link, const char *subject, natsSubscription **subscription,
+		struct error *error);
+
+/* A message that points into the library's buffer. All zeros is none. */
+struct delivery {
+	natsMsg *raw;
+	struct message message;
+};
+
+/*
+ * Replaces the delivery with the next one. -ETIMEDOUT; -ENOENT if nobody listens to what was sent
+ * with this inbox as its reply; -ENOTCONN; or as message_decode(), with `raw` set.
+ */
+int link_receive(natsSubscription *subscription, int64_t timeout_ms, enum message_kind kind,
+		 struct delivery *delivery);
+void delivery_release(struct delivery *delivery);
+
+static inline int64_t link_clock_ms(void)
+{
+	return (int64_t)(clock_monotonic_ns() / NS_PER_MS);
+}

@@ -1,0 +1,142 @@
+#include "capture/cluster/reply.h"
+
+#include <errno.h>
+
+#include "capture/cluster/text.h"
+#include "common/macros.h"
+
+#define LEAST_FRAME_SIZE 1024
+#define MOST_FRAME_SIZE (256 << 10)
+/* A client that reads nothing for this long has its thread taken back. */
+#define MOST_STALL_MS (30 * 60 * 1000)
+
+int reply_open(struct reply *reply, struct link *link, const char *subject,
+	       const struct question *question)
+{
+	size_t most = MIN(natsConnection_GetMaxPayload(link->connection) / 2, MOST_FRAME_SIZE);
+	size_t wished = MAX(question->frame_size, LEAST_FRAME_SIZE);
+
+	*reply = (struct reply){ .link = link,
+				 .subject = subject,
+				 .frame_size = MIN(wished, most),
+				 .limit = MAX(question->window, 1) };
+	return link_listen(link, NULL, &reply->credits, NULL);
+}
+
+void reply_close(struct reply *reply)
+{
+	natsSubscription_Destroy(reply->credits);
+	array_free(&reply->pending);
+}
+
+/* Each frame asks for a reply, so the server itself says when the client has vanished. */
+static int send_frame(struct reply *reply, enum frame_type type, const void *bytes, size_t length)
+{
+	struct message message = { .kind = MESSAGE_FRAME,
+				   .frame = { reply->sequence, type, reply->mixed_links },
+				   .tail = bytes,
+				   .tail_length = length };
+
+	reply->sequence += type != FRAME_ALIVE;
+	reply->sent_ms = link_clock_ms();
+	if (link_send(reply->link, reply->subject, natsSubscription_GetSubject(reply->credits),
+		      &message, NULL))
+		reply->cancelled = true;
+	return reply->cancelled ? -ECANCELED : 0;
+}
+
+static void take_credits(struct reply *reply, int64_t timeout_ms)
+{
+	struct delivery delivery = { 0 };
+	int result;
+
+	while (!reply->cancelled &&
+	       (result = link_receive(reply->credits, timeout_ms, MESSAGE_CREDIT, &delivery)) !=
+		       -ETIMEDOUT) {
+		if (result || !delivery.message.credit.limit)
+			reply->cancelled = true;
+		else
+			reply->limit = MAX(reply->limit, delivery.message.credit.limit);
+		reply->heard_ms = link_clock_ms();
+		timeout_ms = 0;
+	}
+	delivery_release(&delivery);
+}
+
+static bool is_quiet(const struct reply *reply)
+{
+	return link_clock_ms() - reply->sent_ms >= REPLY_ALIVE_MS;
+}
+
+static int send_with_credit(struct reply *reply, enum frame_type type, const void *bytes,
+			    size_t length)
+{
+	reply->heard_ms = link_clock_ms();
+	take_credits(reply, 0);
+	while (!reply->cancelled && reply->sequence >= reply->limit) {
+		if (is_quiet(reply))
+			send_frame(reply, FRAME_ALIVE, NULL, 0);
+		take_credits(reply, REPLY_ALIVE_MS);
+		reply->cancelled |= link_clock_ms() - reply->heard_ms > MOST_STALL_MS;
+	}
+	return reply->cancelled ? -ECANCELED : send_frame(reply, type, bytes, length);
+}
+
+static int send_packets(struct reply *reply)
+{
+	size_t length = reply->pending.size;
+
+	reply->pending.size = 0;
+	return length ? send_with_credit(reply, FRAME_PACKETS, reply->pending.data, length) : 0;
+}
+
+int reply_add_packet(struct reply *reply, const struct packet *packet, const char *stream)
+{
+	int result = message_put_packet(&reply->pending, packet, stream);
+
+	return result || reply->pending.size < reply->frame_size ? result : send_packets(reply);
+}
+
+bool reply_is_cancelled(void *context)
+{
+	struct reply *reply = context;
+
+	if (!is_quiet(reply))
+		return reply->cancelled;
+	take_credits(reply, 0);
+	if (reply->pending.size && reply->sequence < reply->limit)
+		send_packets(reply);
+	else if (!reply->cancelled)
+		send_frame(reply, FRAME_ALIVE, NULL, 0);
+	return reply->cancelled;
+}
+
+int reply_finish(struct reply *reply, json_t *document)
+{
+	char *text = json_dumps(document, JSON_COMPACT);
+	int result = text ? send_packets(reply) : -ENOMEM;
+	size_t length = text ? strlen(text) : 0;
+
+	for (size_t sent = 0, piece; sent < length && !result; sent += piece) {
+		piece = MIN(length - sent, reply->frame_size);
+		result = send_with_credit(reply, sent + piece < length ? FRAME_TEXT : FRAME_END,
+					  text + sent, piece);
+	}
+	free(text);
+	json_decref(document);
+	return result;
+}
+
+void reply_refuse(struct link *link, const char *subject, const char *reason)
+{
+	json_t *document = json_pack("{so}", "error", text_or_null(reason));
+	char *text = json_dumps(document, JSON_COMPACT);
+	struct message message = { .kind = MESSAGE_FRAME,
+				   .frame.type = FRAME_END,
+				   .tail = text,
+				   .tail_length = text ? strlen(text) : 0 };
+
+	link_send(link, subject, NULL, &message, NULL);
+	free(text);
+	json_decref(document);
+}

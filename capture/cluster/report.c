@@ -1,0 +1,171 @@
+/* One report from many: what each monitor said, who was asked and why, and who is missing. */
+#include "capture/cluster/survey.h"
+#include "capture/cluster/text.h"
+#include "common/macros.h"
+#include "common/units.h"
+
+static const struct {
+	const char *key;
+	const char *sentence;
+} reasons[ROUTE_REASONS] = {
+	[ROUTE_NO_PACKETS] = { "no_packets", "passed over, with no packets in that time" },
+	[ROUTE_RULED_OUT_BY_GROUP] = { "ruled_out_by_group",
+				       "passed over by their group's summary" },
+	[ROUTE_RULED_OUT] = { "ruled_out", "passed over by their own summaries" },
+	[ROUTE_MAY_MATCH] = { "may_match", "asked, as they may match" },
+	[ROUTE_UNSUMMARISED] = { "unsummarised", "asked, for time not yet summarised" },
+	[ROUTE_NOT_IN_INDEX] = { "not_in_index", "asked, for summaries that no index node has" },
+	[ROUTE_NOT_RUNNING] = { "not_running", "asked, having stopped or fallen silent" },
+};
+
+static void append(json_t *report, const char *list, json_t *value)
+{
+	json_array_append_new(json_object_get(report, list), value);
+}
+
+static void add_lines(json_t *report, const char *list, const json_t *part, const char *monitor)
+{
+	json_t *line;
+	size_t index;
+
+	json_array_foreach(json_object_get(part, list), index, line)
+		if (json_is_string(line))
+			append(report, list,
+			       json_sprintf("%s: %s", monitor, json_string_value(line)));
+}
+
+static void add_part(json_t *report, json_t *part, const char *monitor)
+{
+	const char *key;
+	json_t *value;
+	size_t index;
+
+	if (!json_is_true(json_object_get(part, "complete")))
+		json_object_set_new(report, "complete", json_false());
+	json_array_foreach(json_object_get(part, "gaps"), index, value) {
+		json_t *gap = json_copy(value);
+
+		json_object_set_new(gap, "monitor", json_string(monitor));
+		append(report, "gaps", gap);
+	}
+	add_lines(report, "warnings", part, monitor);
+	add_lines(report, "plan", part, monitor);
+	json_object_foreach(part, key, value) {
+		const json_t *sum = json_object_get(report, key);
+
+		if (json_is_integer(value) && (!sum || json_is_integer(sum)))
+			json_object_set_new(
+				report, key,
+				json_integer((json_int_t)((uint64_t)json_integer_value(sum) +
+							  json_integer_value(value))));
+	}
+}
+
+static void add_missing(json_t *report, const struct call *call)
+{
+	const char *reason = call->failure.message;
+	struct units_text after = units_time(call->packet.time);
+	struct error warning;
+
+	if (call->packet_count)
+		error_set(&warning, 0, "monitor %s is missing from %s on: %s", call->name->node,
+			  after.text, reason);
+	else
+		error_set(&warning, 0, "monitor %s is missing: %s", call->name->node, reason);
+	json_object_set_new(report, "complete", json_false());
+	append(report, "warnings", text_or_null(warning.message));
+	append(json_object_get(report, "monitors"), "missing",
+	       json_pack("{ss so so}", "monitor", call->name->node, "reason", text_or_null(reason),
+			 "from", text_or_null(call->packet_count ? after.text : "")));
+}
+
+static void add_route(json_t *report, const struct route *route)
+{
+	json_t *monitors = json_object_get(report, "monitors");
+	size_t counts[ROUTE_REASONS] = { 0 };
+	bool rebuilding = false;
+
+	for (size_t i = 0; i < route->roster.count; i++) {
+		const struct member *member = &route->roster.members[i];
+
+		counts[route->stops[i].reason]++;
+		rebuilding |=
+			member->state == MEMBER_RUNNING && member->beat.flags & BEAT_REBUILDING;
+		if (route_asks(route, i))
+			append(monitors, "asked", json_string(member->name.node));
+		if (route->stops[i].lookups)
+			append(monitors, "index_nodes", json_string(member->name.node));
+	}
+	append(report, "plan",
+	       json_sprintf("monitors: %zu, of which %zu were consulted as index nodes",
+			    route->roster.count,
+			    json_array_size(json_object_get(monitors, "index_nodes"))));
+	for (int reason = 0; reason < ROUTE_REASONS; reason++) {
+		json_object_set_new(json_object_get(monitors, "reasons"), reasons[reason].key,
+				    json_integer((json_int_t)counts[reason]));
+		if (counts[reason])
+			append(report, "plan",
+			       json_sprintf("monitors: %zu %s", counts[reason],
+					    reasons[reason].sentence));
+	}
+	json_object_set_new(monitors, "rebuilding", json_boolean(rebuilding));
+	if (!rebuilding)
+		return;
+	json_object_set_new(report, "complete", json_false());
+	append(report, "warnings",
+	       json_string(
+		       "NATS has just lost its list of monitors, and some may not be back on it yet; ask again in a few seconds"));
+}
+
+/* A monitor that is asked says this itself. */
+static void add_overwritten(json_t *report, const struct survey *survey)
+{
+	const struct route *route = &survey->route;
+	int64_t latest = INT64_MIN;
+	size_t count = 0;
+
+	for (size_t i = 0; i < route->roster.count; i++) {
+		int64_t time = route->roster.members[i].beat.expired_time;
+
+		if (!route_asks(route, i) && time >= MAX(survey->first, 0)) {
+			latest = MAX(latest, time);
+			count++;
+		}
+	}
+	if (count)
+		append(report, "warnings",
+		       json_sprintf(
+			       "%zu of the monitors that were not asked overwrote packets from as late as %s",
+			       count, units_time(latest).text));
+}
+
+json_t *survey_report(const struct survey *survey)
+{
+	json_t *report = json_pack("{sb s[] s[] s[] si si s{sI s[] s[] s[] s{}}}", "complete", true,
+				   "gaps", "warnings", "plan", "bytes_read", 0, "archive_bytes", 0,
+				   "monitors", "known", (json_int_t)survey->route.roster.count,
+				   "asked", "missing", "index_nodes", "reasons");
+	size_t without_streams = 0;
+
+	add_route(report, &survey->route);
+	add_overwritten(report, survey);
+	for (size_t i = 0; i < survey->call_count; i++) {
+		const struct call *call = &survey->calls[i];
+
+		/* The reader stopped early, as after --limit. */
+		if (!call->ended)
+			continue;
+		if (!call->result)
+			add_missing(report, call);
+		else if (json_is_null(call->result))
+			without_streams++;
+		else
+			add_part(report, json_object_get(call->result, "report") ?: call->result,
+				 call->name->node);
+	}
+	if (survey->streams && without_streams && without_streams == survey->call_count)
+		append(report, "warnings",
+		       json_sprintf("no monitor that was asked has a stream among '%s'",
+				    survey->streams));
+	return report;
+}
