@@ -1,0 +1,35 @@
+/*
+ * The set of interfaces being recorded, and its changes. A change opens new taps beside the old and
+ * hands over at one instant, so that each packet is stored exactly once.
+ *
+ * One thread calls these functions, but any may ask for the status.
+ */
+#pragma once
+
+#include "capture/daemon/recorder.h"
+
+struct interfaces;
+
+struct interface_status {
+	char name[IF_NAMESIZE];
+	char stream[STREAMFS_NAME_SIZE];
+	struct recorder_status recorder;
+};
+
+struct interfaces *interfaces_new(void);
+/* Opens the taps that the settings call for. If that fails, nothing has changed. */
+int interfaces_prepare(struct interfaces *interfaces, const struct settings *settings,
+		       struct error *error);
+/* Then sets up their streams, and switches over. If a stream is refused, recording goes on as
+ * before. */
+int interfaces_apply(struct interfaces *interfaces, const struct settings *settings,
+		     struct archive_writer *writer, struct error *error);
+/* Call every second. Follows interfaces that vanished and came back. */
+void interfaces_tend(struct interfaces *interfaces);
+/* Stores all that has arrived. The status stays. */
+void interfaces_stop(struct interfaces *interfaces);
+void interfaces_free(struct interfaces *interfaces);
+
+/* Returns how many there are. */
+unsigned int interfaces_status(struct interfaces *interfaces,
+			       struct interface_status status[SETTINGS_MAX_INTERFACES]);
