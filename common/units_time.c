@@ -113,6 +113,9 @@ static bool parse_calendar(const char *text, uint64_t now_ns, uint64_t *ns)
 		seconds = timegm(&date) - seconds_east;
 	else
 		return false;
+	/* East of Greenwich, the first of January 1970 began before the epoch. */
+	if (seconds < 0 && date.tm_year == 70)
+		seconds = 0;
 	return seconds >= 0 && !__builtin_mul_overflow(seconds, NS_PER_SECOND, ns) &&
 	       !__builtin_add_overflow(*ns, fraction_ns, ns);
 }

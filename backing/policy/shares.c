@@ -1,32 +1,38 @@
 #include "backing/policy/shares.h"
 
+#include "common/macros.h"
+
 #define NO_CAP UINT32_MAX
 
-static void configure(struct shares *shares, struct share *share, struct policy_share setting,
-		      uint32_t capacity)
+static void configure(struct shares *shares, struct share *list, const struct policy_share *settings,
+		      size_t count, uint32_t capacity)
 {
-	share->reserve = policy_amount_blocks(setting.reserve, capacity, 0);
-	share->cap = policy_amount_blocks(setting.cap, capacity, NO_CAP);
-	if (share->reserve > share->cap)
-		share->reserve = share->cap;
-	shares->limited |= share->reserve || share->cap != NO_CAP;
-	shares->overfull += share->blocks > share->cap;
+	const struct policy_share none = { 0 };
+	uint64_t reserved = 0;
+
+	for (size_t i = 0; i < count; i++) {
+		struct policy_share setting = settings ? settings[i] : none;
+
+		list[i].cap = policy_amount_blocks(setting.cap, capacity, NO_CAP);
+		list[i].reserve = MIN(policy_amount_blocks(setting.reserve, capacity, 0), list[i].cap);
+		reserved += list[i].reserve;
+		shares->limited |= list[i].reserve || list[i].cap != NO_CAP;
+		shares->overfull += list[i].blocks > list[i].cap;
+	}
+	/* Sizes can add up to more than the cache, and then no block could ever be evicted. */
+	for (size_t i = 0; i < count && reserved > capacity; i++)
+		list[i].reserve = (uint32_t)((uint64_t)list[i].reserve * capacity / reserved);
 }
 
 void shares_configure(struct shares *shares, const struct policy_settings *settings,
 		      uint32_t capacity)
 {
-	const struct policy_share free_share = { 0 };
 	bool heeded = settings->kind == POLICY_ADAPTIVE;
 
 	shares->limited = false;
 	shares->overfull = 0;
-	for (size_t i = 0; i < CLASS_COUNT; i++)
-		configure(shares, &shares->classes[i], heeded ? settings->classes[i] : free_share,
-			  capacity);
-	for (size_t i = 0; i < POLICY_VOLUMES; i++)
-		configure(shares, &shares->volumes[i], heeded ? settings->volumes[i] : free_share,
-			  capacity);
+	configure(shares, shares->classes, heeded ? settings->classes : NULL, CLASS_COUNT, capacity);
+	configure(shares, shares->volumes, heeded ? settings->volumes : NULL, POLICY_VOLUMES, capacity);
 }
 
 static void count(struct shares *shares, struct share *share, int change)
@@ -91,7 +97,10 @@ bool shares_below_reserve(const struct shares *shares, struct policy_block block
 
 static bool may_give(const struct share *gainer, const struct share *loser)
 {
-	return gainer == loser || (!at_cap(gainer) && loser->blocks > loser->reserve);
+	/* A share that is short of its reservation grows instead of replacing its own blocks. */
+	if (gainer == loser)
+		return !below_reserve(gainer);
+	return !at_cap(gainer) && loser->blocks > loser->reserve;
 }
 
 bool shares_allow(const struct shares *shares, struct policy_block newcomer,

@@ -28,7 +28,11 @@ static void report(const struct workload_recipe *recipe, const struct workload *
 	       recipe->name, recipe->description, recipe->classed ? "true" : "false", capacity);
 	print_score("arc", replay_arc(workload, capacity));
 	for (enum policy_kind kind = 0; kind < POLICY_KINDS; kind++)
-		print_score(policy_kind_name(kind), replay_policy(workload, kind, capacity));
+		print_score(policy_kind_name(kind),
+			    replay_policy(workload, kind, CACHE_SCANS_ON, capacity));
+	if (recipe->classed)
+		print_score("eager",
+			    replay_policy(workload, POLICY_ADAPTIVE, CACHE_SCANS_EAGER, capacity));
 	puts("}");
 }
 

@@ -33,7 +33,7 @@ static double cost(uint64_t *head, const struct step *step, enum simulator_outco
 }
 
 struct score replay_policy(const struct workload *workload, enum policy_kind kind,
-			   uint32_t capacity)
+			   enum cache_scans scans, uint32_t capacity)
 {
 	struct policy_settings settings;
 	struct score score = { 0 };
@@ -41,6 +41,7 @@ struct score replay_policy(const struct workload *workload, enum policy_kind kin
 
 	policy_settings_init(&settings);
 	settings.kind = kind;
+	settings.cache_scans = scans;
 
 	struct simulator *simulator = simulator_create(&settings, capacity);
 

@@ -9,7 +9,7 @@ struct score {
 };
 
 struct score replay_policy(const struct workload *workload, enum policy_kind kind,
-			   uint32_t capacity);
+			   enum cache_scans scans, uint32_t capacity);
 /* Megiddo and Modha's ARC (FAST 2003). It knows neither classes nor discards. */
 struct score replay_arc(const struct workload *workload, uint32_t capacity);
 

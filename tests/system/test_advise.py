@@ -1,0 +1,84 @@
+"""dssadm advise, and the policies' hit ratios on a public trace."""
+import gzip
+import json
+import random
+from xml.etree import ElementTree
+
+import pytest
+
+from support.environment import BIN, TOOLS, public_data, run
+
+
+def advise(*arguments, **options):
+    return run(BIN / "dssadm", "advise", *arguments, **options)
+
+
+def ratios(*arguments, **options):
+    report = json.loads(advise("--json", *arguments, **options).stdout)
+    return report, [size["read_hit_ratio"] for size in report["sizes"]]
+
+
+def test_oltp_hit_ratios_match_the_references_and_beat_arc():
+    references = {1000: (32.83, 38.95), 5000: (53.65, 55.25), 15000: (64.63, 65.40)}
+    output = run(TOOLS / "hitratio", "detect", public_data("traces/OLTP.lis.zst"), *references)
+    rows = [json.loads(line) for line in output.stdout.splitlines()]
+    assert {row["blocks"]: (round(row["lru"]["percent"], 2), round(row["arc"]["percent"], 2))
+            for row in rows} == references
+    assert all(row["adaptive"]["percent"] > row["arc"]["percent"] for row in rows)
+
+
+def test_a_loop_has_the_ratios_that_arithmetic_gives(tmp_path):
+    trace = tmp_path / "loop.gz"
+    lines = [f"R {block * 37 % 300 * 2**20} 4096\r\n" for block in range(300)] * 10
+    trace.write_bytes(gzip.compress("".join(lines).encode()))
+    report, (small, large) = ratios(trace, "--size", "2M,800K")
+    assert (report["requests"], report["footprint_blocks"]) == (3000, 300)
+    assert (small["lru"], small["optimum"]) == (0, 0.6)
+    assert 0.4 < small["adaptive"] <= 0.6
+    assert large == {"lru": 0.9, "paper": 0.9, "adaptive": 0.9, "optimum": 0.9}
+    assert report["advised_blocks"] == 512
+
+
+def test_it_shows_what_hints_gain_and_plots_it(tmp_path):
+    choose = random.Random(1)
+    trace = "".join(f"R {choose.randrange(400) * 2**20} 4096 random1\n"
+                    f"R {choose.randrange(400, 9000) * 2**20} 4096 random5\n" for _ in range(1500))
+    _, (only,) = ratios("-", "--size", "1600K", input=trace)
+    assert only["lru"] < only["unhinted"] < only["adaptive"] < only["optimum"]
+    _, (shut_out,) = ratios("-", "--size", "1600K", "--set", "t=1", input=trace)
+    assert shut_out["paper"] == 0
+    assert "Hints gain" in advise("-", "--plot", tmp_path / "a.svg", input=trace).stdout
+    assert len(ElementTree.parse(tmp_path / "a.svg").findall("{*}polyline")) == 5
+
+
+def test_unmapped_blocks_stop_hitting():
+    _, (only,) = ratios("-", "--size", "1M", input="W 0 512K\nU 256K 1T\nR 0 512K\n")
+    assert only["lru"] == 0.5
+
+
+def test_a_sampled_trace_is_close_to_the_truth():
+    choose = random.Random(2)
+    trace = "".join(f"R {choose.randrange(4000) * 2**20} 128K\n" for _ in range(70000))
+    report, (half,) = ratios("-", "--size", "250M", input=trace)
+    assert report["sampled_one_in"] > 1
+    assert report["footprint_blocks"] == pytest.approx(128000, rel=0.02)
+    assert half["lru"] == pytest.approx(0.49, abs=0.015)
+
+
+@pytest.mark.parametrize("arguments, trace, status, words", [
+    (["absent"], "", 1, "absent: No such file"),
+    (["."], "", 1, "Is a directory"),
+    (["-"], "W 0 4096\n", 1, "has no reads"),
+    (["-"], "R 0 4096\nR x 1\n", 1, ":2: expected"),
+    (["-"], "R 0 1T\n", 1, "damaged"),
+    (["-", "--size", "100"], "", 2, "add a unit"),
+    (["-", "--set", "colour=red"], "", 2, "unknown setting"),
+    (["-", "--plot", "day.trace"], "", 2, "does not end in .svg"),
+    (["-", "--json=yes"], "", 2, "takes no value"),
+    (["-", "--size"], "", 2, "needs a value"),
+    (["-", "--sise=1G"], "", 2, "option '--sise'"),
+    ([], "", 2, "expected TRACE"),
+])
+def test_bad_input_is_explained(arguments, trace, status, words, tmp_path):
+    result = advise(*arguments, input=trace, status=status, cwd=tmp_path)
+    assert words in result.stderr and not result.stdout
