@@ -170,13 +170,32 @@ static void apply_tail_delta(struct replay *replay, const struct delta *delta)
 		clear_slot(map, current); /* the delta still proves that the disk has the block */
 }
 
+/* Needless, unless pages turn out to be lost: then an older sweep may fill their gap. */
+static void replay_older_pages(struct replay *replay, uint64_t start)
+{
+	uint64_t sequence = start - MIN(start - 1, replay->geometry->journal_pages);
+	struct page_header header;
+	uint32_t epoch = 0;
+
+	for (; sequence < start; sequence++) {
+		const void *page = ring_read(&replay->ring, sequence, epoch, RING_AHEAD, &header);
+
+		if (page) {
+			epoch = header.epoch;
+			apply_page(replay->map, page, &header);
+		}
+	}
+}
+
 static void replay_pages(struct replay *replay)
 {
 	struct recovery *recovery = replay->recovery;
+	uint64_t start = replay->vouched ? find_start(replay) : 1;
 	uint32_t epoch = 0;
 
-	for (uint64_t sequence = replay->vouched ? find_start(replay) : 1; sequence <= replay->last;
-	     sequence++) {
+	if (recovery->options->salvage)
+		replay_older_pages(replay, start);
+	for (uint64_t sequence = start; sequence <= replay->last; sequence++) {
 		/* The mirror lags, so near the end its pages are missing, not damaged. */
 		bool recent =
 			sequence + JOURNAL_BUFFERED_PAGES + replay->geometry->unflushed_pages >

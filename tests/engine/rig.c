@@ -1,6 +1,7 @@
 #include "tests/engine/rig.h"
 
 #include <errno.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -39,8 +40,19 @@ int rig_format(struct rig *rig, uint32_t capacity, uint32_t spare_slots, bool fo
 	return cache_format(RIG_SSD, &options, &rig->error);
 }
 
+static void keep_message(void *context, const char *message)
+{
+	struct rig *rig = context;
+	size_t length = strlen(rig->log);
+
+	snprintf(rig->log + length, sizeof(rig->log) - length, "%s\n", message);
+}
+
 int rig_open_with(struct rig *rig, struct cache_open_options options)
 {
+	rig->log[0] = '\0';
+	options.log = keep_message;
+	options.log_context = rig;
 	options.queue = &rig->sim->queue;
 	return cache_open(RIG_SSD, &options, &rig->cache, &rig->error);
 }
@@ -105,28 +117,31 @@ int rig_job(struct rig *rig, enum cache_job_kind kind, int volume, bool discard)
 	return job.result;
 }
 
-/* The engine keeps a request's result in it, which is all that these callers need. */
-static void ignore(struct cache_request *request, int result)
+static void note_end(struct cache_request *request, int result)
 {
 	request->result = result;
+	request->done = NULL;
 }
 
 void rig_submit(struct rig *rig, int volume, struct cache_request *request)
 {
-	request->result = 1;
-	request->done = ignore;
+	request->done = note_end;
 	cache_submit(rig->volumes[volume], request);
 	cache_poll(rig->cache);
+}
+
+int rig_await(struct rig *rig, const struct cache_request *request)
+{
+	while (request->done)
+		cache_wait(rig->cache, -1);
+	rig->error_offset = request->error_offset;
+	return request->result;
 }
 
 int rig_request(struct rig *rig, int volume, struct cache_request request)
 {
 	rig_submit(rig, volume, &request);
-	while (request.result == 1)
-		cache_wait(rig->cache, -1);
-	cache_poll(rig->cache);
-	rig->error_offset = request.error_offset;
-	return request.result;
+	return rig_await(rig, &request);
 }
 
 void rig_idle(struct rig *rig, uint64_t ns)
@@ -210,4 +225,12 @@ uint64_t rig_find_on_ssd(const struct rig *rig, int value)
 			return offset;
 	}
 	abort();
+}
+
+/* Fresh pages are slow in a virtual machine, and the default quarantine keeps asking for them. */
+const char *__asan_default_options(void);
+
+const char *__asan_default_options(void)
+{
+	return "quarantine_size_mb=8:malloc_context_size=8";
 }

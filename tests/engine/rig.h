@@ -14,6 +14,7 @@ struct rig {
 	struct volume *volumes[RIG_VOLUMES];
 	struct error error; /* of the last call that failed */
 	uint64_t error_offset;
+	char log[1024]; /* the first messages since the cache was opened */
 };
 
 extern const char *const rig_paths[RIG_VOLUMES];
@@ -45,8 +46,9 @@ void rig_crash(struct rig *rig, enum sim_crash kind);
 
 int rig_set(struct rig *rig, const char *key, const char *value);
 int rig_job(struct rig *rig, enum cache_job_kind kind, int volume, bool discard);
-/* A request whose `result` is 1 until it has ended. */
+/* The request's `done` is NULL again once it has ended. */
 void rig_submit(struct rig *rig, int volume, struct cache_request *request);
+int rig_await(struct rig *rig, const struct cache_request *request);
 int rig_request(struct rig *rig, int volume, struct cache_request request);
 void rig_idle(struct rig *rig, uint64_t ns);
 struct cache_stats rig_stats(const struct rig *rig);

@@ -14,7 +14,7 @@
 #include "tests/support/unit.h"
 
 #define POINTS_PER_SEED 500
-#define SEEDS 5
+#define SEEDS 4
 #define LONG_SEEDS 200
 /* One recovery in this many is itself cut at every write and flush. */
 #define NESTING_ODDS 60

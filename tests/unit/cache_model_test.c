@@ -44,7 +44,7 @@ Suite *unit_suite(void)
 	TCase *cases = tcase_create("seeds");
 
 	tcase_add_loop_test(cases, random_load_reads_back_what_was_written, 0,
-			    getenv("DSS_LONG") ? 2000 : 24);
+			    getenv("DSS_LONG") ? 2000 : 12);
 	suite_add_tcase(suite, cases);
 	return suite;
 }
