@@ -99,40 +99,53 @@ static void clear_slot(struct map *map, uint32_t slot)
 	}
 }
 
-static void set_slot(struct map *map, uint32_t slot, struct entry entry)
+/* With `may_move`, the key's earlier slot is looked for and cleared. */
+static void set_slot(struct map *map, uint32_t slot, struct entry entry, bool may_move)
 {
 	struct entry *old = &map->entries[slot];
 
 	if (!entry_is_live(&entry)) {
 		clear_slot(map, slot);
-	} else if (entry_is_live(old) && old->key == entry.key) {
+	} else if (slot < map->touched && entry_is_live(old) && old->key == entry.key) {
 		entry.next = old->next;
 		*old = entry;
 	} else {
 		clear_slot(map, slot);
-		clear_slot(map, map_find(map, entry.key));
+		if (may_move)
+			clear_slot(map, map_find(map, entry.key));
 		*old = entry;
 		map_link(map, slot);
 	}
 }
 
-static void apply_page(struct map *map, const void *page, const struct page_header *header)
+static void apply_deltas(struct map *map, const void *page, unsigned int count)
 {
+	struct delta deltas[PAGE_MAX_DELTAS];
+
+	for (unsigned int i = 0; i < count; i++) {
+		deltas[i] = page_delta(page, i);
+		map_prefetch(map, deltas[i].entry.key);
+		__builtin_prefetch(&map->entries[deltas[i].slot]);
+	}
+	for (unsigned int i = 0; i < count; i++)
+		set_slot(map, deltas[i].slot, deltas[i].entry, true);
+}
+
+static void apply_page(struct replay *replay, const void *page, const struct page_header *header)
+{
+	struct map *map = replay->map;
 	struct entry swept[PAGE_SWEEP(0)];
 	uint32_t count = PAGE_SWEEP(header->deltas);
 	uint32_t slot = header->swept % map->slots;
 
-	for (unsigned int i = 0; i < header->deltas; i++) {
-		struct delta delta = page_delta(page, i);
-
-		set_slot(map, delta.slot, delta.entry);
-	}
+	apply_deltas(map, page, header->deltas);
 	for (uint32_t i = 0; i < count; i++) {
 		swept[i] = page_swept_entry(page, i);
 		map_prefetch(map, swept[i].key);
 	}
+	/* Only deltas move a key, so a sweep needs no lookups unless some of them may be lost. */
 	for (uint32_t i = 0; i < count; i++) {
-		set_slot(map, slot, swept[i]);
+		set_slot(map, slot, swept[i], replay->recovery->options->salvage);
 		if (++slot == map->slots)
 			slot = 0;
 	}
@@ -165,7 +178,7 @@ static void apply_tail_delta(struct replay *replay, const struct delta *delta)
 			map->entries[current].checksum == delta->entry.checksum;
 	}
 	if (holds)
-		set_slot(map, delta->slot, delta->entry);
+		set_slot(map, delta->slot, delta->entry, true);
 	else if (!entry_is_dirty(&delta->entry))
 		clear_slot(map, current); /* the delta still proves that the disk has the block */
 }
@@ -182,7 +195,7 @@ static void replay_older_pages(struct replay *replay, uint64_t start)
 
 		if (page) {
 			epoch = header.epoch;
-			apply_page(replay->map, page, &header);
+			apply_page(replay, page, &header);
 		}
 	}
 }
@@ -218,7 +231,7 @@ static void replay_pages(struct replay *replay)
 		epoch = header.epoch;
 		recovery->head.swept = header.swept + PAGE_SWEEP(header.deltas);
 		if (sequence <= replay->vouched) {
-			apply_page(replay->map, page, &header);
+			apply_page(replay, page, &header);
 			continue;
 		}
 		/* A tail page's sweep may describe writes that did not land. */

@@ -3,8 +3,8 @@
 Each cache is a sparse file in front of a sparse disk four times its size. It is made full by
 writing a journal that names a scattered block of zeros for every slot, and is then opened by the
 real engine under the default policy, without tgtd. The load reads that journal with O_DIRECT.
-A journal that has been written under heavy load holds fewer slots a page, and a load then reads up
-to 1.9 times as much.
+A journal that was written under heavy load is the worst case, and is not measured here: its pages
+also hold changes, so a load reads up to 1.9 times as much and looks up each change in the map.
 
 Then 200,000 random 4 KiB reads hit, and 200,000 more miss and evict, at depth 32. Their cost is the
 process's user CPU time, which leaves out the kernel's I/O path. Resident memory is the growth of
