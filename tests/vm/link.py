@@ -1,0 +1,67 @@
+"""The guest's whole network: a tap device in a namespace where one port leads to the target.
+
+A tap passes 64 KiB segments with no checksums, which costs an emulated guest far less than the
+1,500-byte packets of QEMU's user networking.
+"""
+import contextlib
+import ctypes
+import fcntl
+import os
+import socket
+import struct
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+from support.environment import run
+
+HOST, PORT, GUEST = "10.0.2.2", 3260, "10.0.2.15/24"
+CLONE_NEWNET = 0x40000000
+TUNSETIFF, IFF_TAP, IFF_NO_PI, IFF_VNET_HDR = 0x400454CA, 0x0002, 0x1000, 0x4000
+
+
+def make_network():
+    """Moves the calling thread to a new namespace, which lasts as long as what this returns."""
+    if ctypes.CDLL(None, use_errno=True).unshare(CLONE_NEWNET):
+        raise OSError(ctypes.get_errno(), "cannot make a network namespace")
+    tap = os.open("/dev/net/tun", os.O_RDWR)
+    fcntl.ioctl(tap, TUNSETIFF, struct.pack("16sH22x", b"tap", IFF_TAP | IFF_NO_PI | IFF_VNET_HDR))
+    run("ip", "-batch", "-", input=f"address add {HOST}/24 dev tap\nlink set tap up\n")
+    return tap, socket.create_server((HOST, PORT))
+
+
+def pump(source, sink):
+    with contextlib.suppress(OSError):
+        sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        while data := source.recv(1 << 17):
+            sink.sendall(data)
+    with contextlib.suppress(OSError):
+        sink.shutdown(socket.SHUT_RDWR)
+
+
+class Link:
+    def __init__(self, target):
+        with ThreadPoolExecutor(1) as throwaway:
+            self.tap, self.listener = throwaway.submit(make_network).result()
+        self.portal, self.connections = (target.address, target.port), []
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def close(self):
+        for each in (self.listener, *self.connections):
+            with contextlib.suppress(OSError):
+                each.shutdown(socket.SHUT_RDWR)
+        self.listener.close()
+        os.close(self.tap)
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                self.connections.append(self.listener.accept()[0])
+                threading.Thread(target=self._relay, args=self.connections[-1:], daemon=True).start()
+
+    def _relay(self, near):
+        with near, contextlib.suppress(ConnectionError), \
+                socket.create_connection(self.portal) as far:
+            replies = threading.Thread(target=pump, args=(far, near), daemon=True)
+            replies.start()
+            pump(near, far)
+            replies.join()

@@ -1,0 +1,4 @@
+"""Everything that runs on Debian's Linux 6.12, which has per-request hints."""
+from vm.hint_cases import *  # noqa: F401, F403 (pytest collects what is imported)
+
+KERNEL = "6.12"
