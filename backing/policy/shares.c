@@ -4,8 +4,8 @@
 
 #define NO_CAP UINT32_MAX
 
-static void configure(struct shares *shares, struct share *list, const struct policy_share *settings,
-		      size_t count, uint32_t capacity)
+static void configure(struct shares *shares, struct share *list,
+		      const struct policy_share *settings, size_t count, uint32_t capacity)
 {
 	const struct policy_share none = { 0 };
 	uint64_t reserved = 0;
@@ -14,7 +14,8 @@ static void configure(struct shares *shares, struct share *list, const struct po
 		struct policy_share setting = settings ? settings[i] : none;
 
 		list[i].cap = policy_amount_blocks(setting.cap, capacity, NO_CAP);
-		list[i].reserve = MIN(policy_amount_blocks(setting.reserve, capacity, 0), list[i].cap);
+		list[i].reserve =
+			MIN(policy_amount_blocks(setting.reserve, capacity, 0), list[i].cap);
 		reserved += list[i].reserve;
 		shares->limited |= list[i].reserve || list[i].cap != NO_CAP;
 		shares->overfull += list[i].blocks > list[i].cap;
@@ -31,8 +32,10 @@ void shares_configure(struct shares *shares, const struct policy_settings *setti
 
 	shares->limited = false;
 	shares->overfull = 0;
-	configure(shares, shares->classes, heeded ? settings->classes : NULL, CLASS_COUNT, capacity);
-	configure(shares, shares->volumes, heeded ? settings->volumes : NULL, POLICY_VOLUMES, capacity);
+	configure(shares, shares->classes, heeded ? settings->classes : NULL, CLASS_COUNT,
+		  capacity);
+	configure(shares, shares->volumes, heeded ? settings->volumes : NULL, POLICY_VOLUMES,
+		  capacity);
 }
 
 static void count(struct shares *shares, struct share *share, int change)

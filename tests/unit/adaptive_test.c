@@ -49,7 +49,7 @@ START_TEST(a_hot_set_survives_scans_named_or_not)
 	pass(cache, 0, CLASS_SEQUENTIAL, FAR, 50 * CAPACITY);
 	ck_assert_uint_eq(cached(cache, 0, FAR, 50 * CAPACITY), 0);
 	ck_assert_uint_eq(pass(cache, 0, CLASS_RANDOM3, 0, CAPACITY / 2), CAPACITY / 2);
-	
+
 	/* An unnamed scan starts like a new working set. It costs a little, and only until then. */
 	pass(cache, 1, CLASS_RANDOM3, 0, CAPACITY);
 
