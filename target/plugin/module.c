@@ -6,6 +6,8 @@
 #include "target/plugin/identify.h"
 #include "target/plugin/unit.h"
 
+#include <bs_thread.h>
+
 #define SMALLEST_SECTOR_SHIFT 9
 #define LARGEST_SECTOR_SHIFT 12
 
@@ -75,7 +77,8 @@ static int backend_submit(struct scsi_cmd *cmd)
 
 static struct backingstore_template backend = {
 	.bs_name = "dss",
-	.bs_datasize = sizeof(struct unit),
+	/* For a CD or a changer tgt puts in a back end of its own, and keeps our allocation. */
+	.bs_datasize = sizeof(struct unit) + sizeof(struct bs_thread_info),
 	.bs_init = backend_init,
 	.bs_exit = backend_exit,
 	.bs_open = backend_open,

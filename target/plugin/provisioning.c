@@ -13,7 +13,7 @@ static bool is_zero(const uint8_t *bytes, size_t length)
 	return !length || (!bytes[0] && !memcmp(bytes, bytes + 1, length - 1));
 }
 
-/* With UNMAP set, a pattern other than zeros is still written: unmapped sectors read as zeros. */
+/* The UNMAP bit unmaps whatever the pattern is, as with tgt's own back ends. */
 void step_write_same(struct exchange *exchange)
 {
 	const uint8_t *pattern = scsi_get_out_buffer(exchange->cmd);
@@ -23,7 +23,7 @@ void step_write_same(struct exchange *exchange)
 
 	if (!remaining) {
 		exchange_finish(exchange, SENSE_GOOD);
-	} else if (is_zero(pattern, pattern_size)) {
+	} else if (exchange->command.unmap || is_zero(pattern, pattern_size)) {
 		exchange->request.keep_allocated = !exchange->command.unmap;
 		exchange_submit(exchange, CACHE_ZERO, NULL, remaining);
 	} else if (exchange_reserve_scratch(exchange, length)) {

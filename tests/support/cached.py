@@ -1,7 +1,9 @@
 """A served LUN with a small cache, as the cache's system tests want it."""
+import contextlib
 import random
 
 from support.iscsi import Session
+from support.model import ModelDisk
 from support.target import dssadm, format_cache, make_disk, stats
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
@@ -23,7 +25,7 @@ class Rig:
 
     def __init__(self, folder, target):
         self.folder, self.target = folder, target
-        self.sessions = []
+        self.sessions, self.models = [], []
 
     def serve(self, ssd=None, disk=None, disk_size="256M", options="", sector_size=512, **settings):
         """Dirty data stays in the cache until there is more than half a cache of it."""
@@ -37,7 +39,16 @@ class Rig:
 
     def add_disk(self, name, size="64M", **options):
         disk = make_disk(self.folder / name, size)
-        return disk, self.target.add_lun(disk, cache=self.ssd, **options)
+        url = self.target.add_lun(disk, cache=self.ssd, **options)
+        for session in self.sessions:
+            session.clear_attentions()
+        return disk, url
+
+    def model_disk(self, kind, size, **options):
+        """A disk that can fail or stall."""
+        image = make_disk(self.folder / f"{kind}{len(self.models)}.img", size)
+        self.models.append(ModelDisk(kind, image, **options))
+        return self.models[-1]
 
     def connect(self, url=None):
         self.sessions.append(Session(url or self.url))
@@ -66,3 +77,12 @@ class Rig:
     def hang_up(self):
         while self.sessions:
             self.sessions.pop().close()
+
+    def close(self):
+        self.hang_up()
+        with contextlib.ExitStack() as ending:
+            for model in self.models:
+                model.resume()
+                ending.callback(model.close)
+            print("tgtd's log ends with:", self.target.log()[-3000:], sep="\n")
+            self.target.close()

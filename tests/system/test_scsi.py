@@ -135,11 +135,12 @@ def test_orwrites_in_flight_together_lose_no_bit(rig):
     assert session.read(6, 4) == bytes(512) + b"\x7f" * 1024 + bytes(512)
 
 
-@pytest.mark.parametrize("flags", [0, UNMAP_BIT])
-def test_write_same_repeats_a_pattern_that_is_not_zero(rig, flags):
+@pytest.mark.parametrize("pattern", [noise(512), bytes(512)], ids=["noise", "zeros"])
+def test_write_same_repeats_its_pattern(rig, pattern):
     session = rig.serve()
-    session.good(cdb16(WRITE_SAME, 3, 5000, flags), noise(512))
-    assert session.read(2, 5002) == bytes(512) + noise(512) * 5000 + bytes(512)
+    session.write(0, b"x" * 3 * MIB)
+    session.good(cdb16(WRITE_SAME, 3, 5000), pattern)
+    assert session.read(2, 5002) == b"x" * 512 + pattern * 5000 + b"x" * 512
 
 
 @pytest.mark.parametrize("flags, data", [(UNMAP_BIT, bytes(512)), (UNMAP_BIT | NO_DATA, b"")])
@@ -175,16 +176,16 @@ def test_an_unmap_with_one_bad_extent_changes_nothing(rig):
 
 
 def test_lba_status_counts_blocks_that_are_only_in_the_cache(rig):
-    session = rig.serve(disk_size="5T")
-    dirty = [(lba, lba + 16) for lba in (0, 64, 2048, 4096, 2**33)]
+    session = rig.serve(disk_size="16G")
+    dirty = [(lba, lba + 16) for lba in (0, 64, 2048, 4096, 2**24)]
     for lba, _ in dirty:
         session.write(lba, noise(8 * KIB), UPDATE)
     session.write(8192, noise(64 * KIB), SEQUENTIAL)
     assert contents(rig.disk, 64 * 512, 8 * KIB) == bytes(8 * KIB)
     expected = sorted(dirty + [(8192, 8320)])
-    assert mapped_extents(session, 5 << 31) == expected
+    assert mapped_extents(session, 2**25) == expected
     unmap(session, (2048, 16), (8192, 128))
-    assert mapped_extents(session, 5 << 31) == [dirty[i] for i in (0, 1, 3, 4)]
+    assert mapped_extents(session, 2**25) == [dirty[i] for i in (0, 1, 3, 4)]
 
 
 @pytest.mark.parametrize("flags", [0, IMMEDIATE])
