@@ -31,6 +31,7 @@ static void note_ends(struct key_lists *lists, const struct flow *flows, uint32_
 	uint64_t port_hashes[GROUP][2];
 
 	for (uint32_t i = 0; i < count; i++) {
+		__builtin_prefetch(&flows[i + GROUP]);
 		for (int end = 0; end < 2; end++) {
 			const struct address *host = &flows[i].ends[end];
 
@@ -39,6 +40,10 @@ static void note_ends(struct key_lists *lists, const struct flow *flows, uint32_
 			table_prefetch(hosts, host_hashes[i][end]);
 			table_prefetch(ports, port_hashes[i][end]);
 		}
+	}
+	for (uint32_t i = 0; i < 2 * count; i++) {
+		table_prefetch_row(ports, port_hashes[i / 2][i % 2], sizeof(struct key_row));
+		__builtin_prefetch((struct key_row *)hosts->rows + hosts->count + i, 1);
 	}
 	for (uint32_t i = 0; i < count; i++) {
 		const struct flow *flow = &flows[i];
