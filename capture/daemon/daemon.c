@@ -1,6 +1,7 @@
 #include "capture/daemon/daemon.h"
 
 #include <errno.h>
+#include <malloc.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <stdlib.h>
@@ -280,6 +281,8 @@ int daemon_run(const struct settings_source *source, const struct settings *sett
 
 	if (!daemon.interfaces)
 		return cli_fail("out of memory");
+	/* By default each thread that has served a query would keep a heap of that query's size. */
+	mallopt(M_ARENA_MAX, 2);
 	/* Every thread inherits these three. */
 	sigemptyset(&daemon.signals);
 	sigaddset(&daemon.signals, SIGHUP);

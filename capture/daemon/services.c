@@ -8,8 +8,6 @@
 #include "capture/daemon/metrics_server.h"
 #include "common/listener.h"
 
-#undef WITH_CLUSTER /* until libcluster is built */
-
 void services_init_settings(struct settings *settings)
 {
 #ifdef WITH_WEB
