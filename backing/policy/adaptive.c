@@ -9,8 +9,8 @@
 /* A newcomer is turned away only if its victim is worth this many times more. */
 #define NEWCOMER_BONUS 1.2F
 
-/* A hit that spares the disk no seek is worth this part of one that does. */
-#define STREAMING_HIT_VALUE 0.01F
+/* Reading a block from the disk, in seeks. */
+#define TRANSFER_COST 0.01F
 #define SEEK_AVERAGE_BLOCKS 1024
 /*
  * A scan displaces only blocks worth far less, or each pass of a loop would rewrite the SSD. What a
@@ -108,6 +108,28 @@ static bool may_earn_place(const struct policy *policy, const struct policy_acce
 	       (access->guessed || !access->write);
 }
 
+/*
+ * What a hit saves a scan, where a probe's saves one seek. Without hints, the other requests may be
+ * as long as the scan's, and it is measured against those.
+ */
+static float scan_hit_value(const struct policy *policy, bool guessed)
+{
+	float value = TRANSFER_COST + policy->seeks[true];
+
+	if (guessed)
+		value /= TRANSFER_COST + policy->seeks[false];
+	return value < 1 ? value : 1;
+}
+
+static void count_seek(struct policy *policy, uint64_t number, bool scan)
+{
+	/* A moving average. The small term keeps it away from slow, denormal numbers. */
+	policy->seeks[scan] += ((float)(number != policy->next_block) - policy->seeks[scan]) /
+				       SEEK_AVERAGE_BLOCKS +
+			       1e-9F;
+	policy->next_block = number + 1;
+}
+
 static void observe_scan(struct policy *policy, const struct policy_access *access,
 			 unsigned int queue)
 {
@@ -118,18 +140,12 @@ static void observe_scan(struct policy *policy, const struct policy_access *acce
 	if (!may_earn_place(policy, access))
 		return;
 
-	/* A moving average. The small term keeps it away from slow, denormal numbers. */
-	policy->scan_seeks +=
-		((float)(access->block.number != policy->next_block) - policy->scan_seeks) /
-			SEEK_AVERAGE_BLOCKS +
-		1e-9F;
-
 	int last = reuse_queue(&policy->reuse, hash);
-	/* Otherwise every second pass would be the evidence for caching every first. */
-	bool counts = last >= 0 && !(queue_holds_scans(last) && last % LEVELS < SCAN_REPEATED);
+	/* Otherwise a query's second pass would be the evidence for caching every first one. */
+	bool counts = last >= 0 && (last / LEVELS != GROUP_SCAN || last % LEVELS >= SCAN_REPEATED);
 
 	if (counts)
-		reuse_credit(&policy->reuse, hash, STREAMING_HIT_VALUE + policy->scan_seeks,
+		reuse_credit(&policy->reuse, hash, scan_hit_value(policy, access->guessed),
 			     policy->queues.now);
 	if (last < 0 || queue_holds_scans(last))
 		reuse_follow(&policy->reuse, hash, queue, true, policy->queues.now);
@@ -147,6 +163,7 @@ static void observe(struct policy *policy, const struct policy_access *access, u
 	uint64_t hash = hash_of(access->block);
 
 	policy->last_use[queue / LEVELS] = policy->queues.now;
+	count_seek(policy, access->block.number, queue_holds_scans(queue));
 	if (queue_holds_scans(queue)) {
 
 		observe_scan(policy, access, queue);
@@ -161,7 +178,6 @@ static void observe(struct policy *policy, const struct policy_access *access, u
 		reuse_follow(&policy->reuse, hash, queue, false, policy->queues.now);
 		pass_time(policy, weight);
 	}
-	policy->next_block = access->block.number + 1;
 }
 
 static float scan_worth(const struct policy *policy, const struct policy_access *access)

@@ -27,7 +27,7 @@ struct policy {
 	uint64_t tick_fraction;
 	uint64_t last_use[GROUPS]; /* the tick of each group's last request */
 	uint64_t next_block;
-	float scan_seeks; /* lately, for each block scanned */
+	float seeks[2];	  /* lately, for each block: outside scans, and in them */
 	uint32_t hand;	  /* where the next search through the slots begins */
 	uint32_t sampled; /* what the last search found, until that block is touched */
 };

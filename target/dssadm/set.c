@@ -15,7 +15,7 @@ static const char help[] =
 	"  idle_clean=TIME|off            write dirty data back once a disk has been idle this long\n"
 	"  threshold=N                    priorities from N on are not cached (the paper's t)\n"
 	"  write_buffer=PERCENT           the write buffer's share (the paper's b)\n"
-	"  cache_scans=on|off             let scans use idle space\n"
+	"  cache_scans=on|off|eager       let scans use idle space\n"
 	"  class.NAME.priority=N          also class.NAME.reserve and class.NAME.cap\n"
 	"Of one LUN, with --backing:\n"
 	"  class=NAME                     for requests that carry none\n"
