@@ -46,11 +46,11 @@ static void sort_and_merge(json_t *findings)
 	qsort(sorted, count, sizeof(void *), compare_runs);
 	for (size_t i = 0; i < count; i++) {
 		uint64_t length = field_number(last, "length");
+		uint64_t joined = length + field_number(sorted[i], "length");
 
 		if (last && !strcmp(field_text(last, "disk"), field_text(sorted[i], "disk")) &&
 		    field_number(last, "offset") + length == field_number(sorted[i], "offset")) {
-			json_integer_set(json_object_get(last, "length"),
-					 (json_int_t)(length + field_number(sorted[i], "length")));
+			json_integer_set(json_object_get(last, "length"), (json_int_t)joined);
 		} else {
 			last = sorted[i];
 			json_array_append(merged, last);

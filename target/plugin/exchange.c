@@ -217,6 +217,7 @@ void exchange_start_held(struct lun *lun)
 	while (!list_empty(&lun->held)) {
 		struct exchange *exchange = list_first_entry(&lun->held, struct exchange, link);
 
+		/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): list_del() has moved the head */
 		if (!may_start(exchange))
 			return;
 		list_del(&exchange->link);

@@ -47,10 +47,9 @@ static json_t *describe_permanent(const struct lun *lun, unsigned int shift)
 	json_t *list = json_array();
 
 	for (size_t i = 0; i < count; i++)
-		json_array_append_new(list,
-				      json_pack("[IIii]", (json_int_t)(ranges[i].lba << shift),
-						(json_int_t)(ranges[i].blocks << shift),
-						ranges[i].io_class, ranges[i].flags));
+		json_array_append_new(list, json_pack("[IIii]", (json_int_t)ranges[i].lba << shift,
+						      (json_int_t)ranges[i].blocks << shift,
+						      ranges[i].io_class, ranges[i].flags));
 	return list;
 }
 

@@ -66,8 +66,8 @@ class Rig:
     def refusal(self, disk, bsopts, *arguments, lun=9):
         """Asks for a LUN that must be refused, and returns what the plugin logged."""
         before = len(self.target.log())
-        result = self.target.tgtadm("--op", "new", "--mode", "logicalunit", "--tid", 1, "--lun", lun,
-                                    "--bstype", "dss", "--backing-store", disk,
+        result = self.target.tgtadm("--op", "new", "--mode", "logicalunit", "--tid", 1, "--lun",
+                                    lun, "--bstype", "dss", "--backing-store", disk,
                                     *(["--bsopts", bsopts] if bsopts else []), *arguments,
                                     status=None)
         assert result.returncode != 0, self.target.log()[before:]

@@ -1,4 +1,4 @@
-"""Prometheus's own checker. Its Debian package starts a server, so it is unpacked, not installed."""
+"""Prometheus's checker. Its Debian package starts a server, so it is unpacked, not installed."""
 import shutil
 import tempfile
 from pathlib import Path

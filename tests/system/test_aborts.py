@@ -1,4 +1,4 @@
-"""Aborts, resets, lost connections and slow initiators, with I/O held in flight by a stalled disk."""
+"""Aborts, resets, lost connections and slow initiators, with I/O held by a stalled disk."""
 import os
 
 import pytest

@@ -45,7 +45,7 @@ def test_iscsi_test_cu_fails_nothing_that_stock_tgt_passes(tmp_path):
     assert len(outputs) >= 230
     failing_suites = sorted({name.rsplit(".", 1)[0] for name in failed})
     _, failed_on_stock = run_suites(tmp_path / "stock", failing_suites, cached=False)
-    print(f"{len(outputs) - len(failed)} of {len(outputs)} pass; failing:", *sorted(failed), sep="\n")
+    print(f"{len(failed)} of {len(outputs)} fail:", *sorted(failed), sep="\n")
     ours_alone = {name: outputs[name] for name in failed - failed_on_stock}
     assert ours_alone.keys() == {VERSION_TEST}, ours_alone
     [complaint] = re.findall(r"\[FAILED\].*", ours_alone[VERSION_TEST])
@@ -57,7 +57,8 @@ def test_qemu_img_round_trips_an_image_that_is_dirty_in_the_cache(rig, tmp_path)
     rig.serve(disk_size="64M", blocks=16384, options="class=temp")
     image, copy = make_disk(tmp_path / "image", "64M"), tmp_path / "copy"
     with open(image, "r+b") as file:
-        for offset, length in [(0, 512), (MIB + 1536, 5 * MIB), (40 * MIB, 70_000), (63 * MIB, MIB)]:
+        for offset, length in [(0, 512), (MIB + 1536, 5 * MIB), (40 * MIB, 70_000),
+                               (63 * MIB, MIB)]:
             file.seek(offset)
             file.write(noise(length, offset))
     run("qemu-img", "convert", "-n", "-f", "raw", "-O", "raw", image, rig.url)

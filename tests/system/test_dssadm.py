@@ -72,9 +72,9 @@ def test_serve_and_its_tgtd_do_not_outlive_each_other(tmp_path):
         assert server.wait(timeout=90) == 1
     with serve(ssd, disk, portal=f"localhost:{free_port()}") as server:
         tgtd = json.loads(server.stdout.readline())["tgtd_pid"]
-        private = re.search(rb"TGT_IPC_SOCKET=(.*?)/socket", Path(f"/proc/{tgtd}/environ").read_bytes())
+        environment = Path(f"/proc/{tgtd}/environ").read_bytes()
     wait_until(lambda: has_ended(tgtd), "tgtd to end with dssadm")
-    shutil.rmtree(private[1].decode())
+    shutil.rmtree(re.search(rb"TGT_IPC_SOCKET=(.*?)/socket", environment)[1].decode())
 
 
 def test_an_ordinary_user_serves_from_a_folder_with_a_space():
@@ -139,7 +139,8 @@ def test_text_json_and_metrics_agree(rig, tmp_path):
     labels = f'cache="{rig.ssd}",disk="{rig.disk}"'
     for line in [f'dss_class_read_hit_bytes_total{{{labels},class="random1"}} {MIB}',
                  f'dss_class_bypassed_bytes_total{{{labels},class="sequential"}} {MIB}',
-                 f"dss_lun_dirty_bytes{{{labels}}} {MIB}", f'dss_cache_online{{cache="{other}"}} 0']:
+                 f"dss_lun_dirty_bytes{{{labels}}} {MIB}",
+                 f'dss_cache_online{{cache="{other}"}} 0']:
         assert line in metrics.splitlines()
     for name in re.findall(r"dss_\w+", ALERTS.read_text()):
         assert f"\n{name}{{" in metrics
@@ -217,7 +218,7 @@ def test_the_manuals_commands_work(rig, tmp_path, page):
         if "dssadm serve" not in block:
             run("bash", "-ec", block, cwd=tmp_path, env=environment)
             continue
-        script = block.rstrip().replace("dssadm serve", "exec dssadm serve") + " --portal 127.0.0.1:0"
+        script = block.replace("dssadm serve", "exec dssadm serve --portal 127.0.0.1:0")
         with started("bash", "-ec", script, cwd=tmp_path, env=environment) as server:
             assert any(line.startswith("Serving") for line in server.stdout)
             server.terminate()

@@ -19,7 +19,7 @@ LOADS = ["randrw,block=512-32K,depth=8,span=24M,unmaps=2,rate=1500",
 
 
 def under_load(rig, **options):
-    return Bench(rig.url, *LOADS, blank=True, time="1h", reconnect="120s", timeout="120s", **options)
+    return Bench(rig.url, *LOADS, blank=True, time="1h", reconnect="2m", timeout="2m", **options)
 
 
 def assert_intact(report):
@@ -113,7 +113,8 @@ def test_replacing_carries_settings_over_and_retires_the_old_cache(rig, tmp_path
 
     moved = stats(new)
     luns = {lun["path"]: lun for lun in moved["luns"]}
-    assert [luns[str(disk)]["settings"]["class"] for disk in (rig.disk, idle)] == ["temp", "random2"]
+    assert luns[str(rig.disk)]["settings"]["class"] == "temp"
+    assert luns[str(idle)]["settings"]["class"] == "random2"
     assert moved["settings"][f"lun.{luns[str(idle)]['number']}.cap"] == "30%"
     assert (moved["settings"]["ram"], moved["classes"]["temp"]["dirty_blocks"]) == ("1M", 1)
     rig.target.history = [command for command in rig.target.history if "dss" not in command]
@@ -153,7 +154,8 @@ def test_a_slow_cache_loads_while_tgtd_serves_and_its_lun_waits(rig, tmp_path):
 def test_writing_three_times_the_cache_to_a_slow_disk_never_stalls(rig):
     hdd = rig.model_disk("hdd", "64M", scale=0.1)
     rig.serve(disk=hdd.path, blocks=2048, write_buffer=10)
-    assert_intact(bench(rig.url, "randwrite,class=update,block=16K,depth=16,count=1536", blank=True))
+    load = "randwrite,class=update,block=16K,depth=16,count=1536"
+    assert_intact(bench(rig.url, load, blank=True))
     assert rig.stats()["cleaned_blocks"] > 2048
 
 
@@ -232,7 +234,8 @@ def test_the_targets_conf_example_in_the_order_of_debians_unit(rig, tmp_path):
 
 def footprint(process):
     status = Path(f"/proc/{process.pid}/status").read_text()
-    return int(re.search(r"RssAnon:\s+(\d+)", status)[1]), len(os.listdir(f"/proc/{process.pid}/fd"))
+    descriptors = len(os.listdir(f"/proc/{process.pid}/fd"))
+    return int(re.search(r"RssAnon:\s+(\d+)", status)[1]), descriptors
 
 
 def test_a_mixed_soak_keeps_memory_and_descriptors_flat(rig, tmp_path):

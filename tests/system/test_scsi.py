@@ -154,7 +154,7 @@ def test_write_same_zeroes_more_than_four_gibibytes(rig, flags, data, count):
     session.good(cdb16(WRITE_SAME, 1, count, flags), data)
     assert session.read(0, 24) == noise(512) + bytes(23 * 512)
     assert session.read(places[2], 24) == bytes(24 * 512)
-    assert session.read(places[3], 24) == bytes(16 * 512) + (noise(BLOCK) if count else bytes(BLOCK))
+    assert session.read(places[3], 24) == bytes(8192) + (noise(BLOCK) if count else bytes(BLOCK))
 
 
 def test_unmap_frees_dirty_blocks_without_writing_them_back(rig):
@@ -224,7 +224,8 @@ def test_a_write_exclusive_reservation_stops_every_kind_of_write(rig):
 def test_commands_whose_buffers_do_not_fit_are_refused(rig):
     session = rig.serve()
     for command in [(cdb16(ORWRITE, 0, 2), b"x" * 512), (cdb16(VERIFY, 0, 2, COMPARE), b"x" * 512),
-                    (cdb16(COMPARE_AND_WRITE, 0, 1), bytes(512)), (cdb16(ORWRITE, 0, 2), b"", 1024)]:
+                    (cdb16(COMPARE_AND_WRITE, 0, 1), bytes(512)),
+                    (cdb16(ORWRITE, 0, 2), b"", 1024)]:
         assert session.run(*command).sense == BAD_FIELD
     assert session.run(cdb16(WRITE_SAME, 0, 8)).sense == 0x051A00
     assert session.run(cdb16(READ, 2**64 - 1, 2), read=1024).sense == OUT_OF_RANGE
