@@ -225,7 +225,7 @@ uint32_t blocks_store(struct volume *volume, const struct policy_access *access,
 		ram_move(&cache->ram, old, slot, version->data);
 		retire(cache, old);
 	}
-	*sequence = journal_append(&cache->journal, &(struct delta){ slot, entry, true, checksum });
+	*sequence = journal_append(&cache->journal, &(struct delta){ slot, true, entry, checksum });
 	if (old != NO_SLOT)
 		slots_retire(&cache->slots, old, *sequence);
 	return slot;

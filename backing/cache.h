@@ -52,7 +52,7 @@ int cache_format(const char *path, const struct cache_format_options *options, s
  * Blocks, for a time proportional to the metadata; another thread may open a cache and hand it
  * over. -EBUSY: in use. -EUCLEAN: metadata is lost, and only `salvage` opens it.
  */
-int cache_open(const char *path, const struct cache_open_options *options, struct cache **cache,
+int cache_open(const char *path, const struct cache_open_options *options, struct cache **opened,
 	       struct error *error);
 /* Blocks. Ends jobs and requests and releases every volume. Dirty blocks stay in the cache. */
 int cache_close(struct cache *cache);
@@ -107,13 +107,13 @@ enum cache_operation {
 
 struct cache_request {
 	enum cache_operation operation;
-	uint64_t offset; /* in bytes; offset and length are whole sectors */
-	uint64_t length;
-	void *buffer;	     /* aligned to CACHE_BLOCK_SIZE, or it costs a copy */
 	uint8_t io_class;    /* below 32 */
 	bool guessed;	     /* the class came from detection */
 	bool durable;	     /* FUA */
 	bool keep_allocated; /* CACHE_ZERO: do not punch a hole */
+	uint64_t offset;     /* in bytes; offset and length are whole sectors */
+	uint64_t length;
+	void *buffer; /* aligned to CACHE_BLOCK_SIZE, or it costs a copy */
 	/* Returns true to write the buffer, false to end with result 0 and no change. */
 	bool (*modify)(struct cache_request *request);
 	/* 0; -EBADMSG for lost sectors; -ENOSPC, -EIO, -EROFS, -EINVAL, -ENOMEM. */
@@ -124,8 +124,8 @@ struct cache_request {
 	bool extent_mapped;
 
 	/* The engine's own. */
-	struct cache_request *next_done;
 	int result;
+	struct cache_request *next_done;
 };
 
 /* Overlapping requests take effect in the order of submission. done() is always called, once. */

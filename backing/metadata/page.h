@@ -8,9 +8,9 @@
 
 struct delta {
 	uint32_t slot;
-	struct entry entry; /* a free one still names the key that left */
 	bool with_data;
-	uint64_t checksum; /* whole, with data */
+	struct entry entry; /* a free one still names the key that left */
+	uint64_t checksum;  /* whole, with data */
 };
 
 struct page_header {

@@ -46,6 +46,7 @@ def run(bench):
         rows.append([f"{gib:,} GiB", f"{result['metadata_bytes'].median / 2**20:,.0f} MiB",
                      f"{result['load_seconds']:.2f}",
                      f"{result['load_seconds'] / result['cached_blocks'] * 1e9:.0f}",
-                     f"{counted.median:.1f}", f"{result['hit_us']:.2f}", f"{result['miss_us']:.2f}"])
+                     f"{counted.median:.1f}", f"{result['hit_us']:.2f}",
+                     f"{result['miss_us']:.2f}"])
     bench.table(["cache", "metadata, both copies", "load, s", "load, ns a block",
                  "counted RAM, B a block", "hit, µs", "miss, µs"], rows)

@@ -186,14 +186,16 @@ static int move_data(struct rig *rig, int volume, struct cache_request request, 
 int rig_write(struct rig *rig, int volume, uint64_t offset, uint64_t length, int io_class,
 	      int value)
 {
-	struct cache_request request = { CACHE_WRITE, offset, length, .io_class = io_class };
+	struct cache_request request = { CACHE_WRITE, .offset = offset, .length = length,
+					 .io_class = io_class };
 
 	return move_data(rig, volume, request, value);
 }
 
 int rig_read(struct rig *rig, int volume, uint64_t offset, uint64_t length, int io_class)
 {
-	struct cache_request request = { CACHE_READ, offset, length, .io_class = io_class };
+	struct cache_request request = { CACHE_READ, .offset = offset, .length = length,
+					 .io_class = io_class };
 
 	return move_data(rig, volume, request, 0xee);
 }

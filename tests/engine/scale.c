@@ -154,9 +154,9 @@ static double read_blocks(struct cache *cache, struct volume *volume, uint64_t f
 			cache_wait(cache, -1);
 		if (i >= REQUESTS)
 			continue;
-		*request = (struct cache_request){ CACHE_READ, block * CACHE_BLOCK_SIZE,
-						   CACHE_BLOCK_SIZE, buffers[i % DEPTH],
-						   .done = ended };
+		*request = (struct cache_request){ CACHE_READ, .offset = block * CACHE_BLOCK_SIZE,
+						   .length = CACHE_BLOCK_SIZE,
+						   .buffer = buffers[i % DEPTH], .done = ended };
 		cache_submit(volume, request);
 	}
 	return (user_seconds() - started) * 1e6 / REQUESTS;

@@ -20,8 +20,10 @@ static bool read_volume(struct rig *rig, int volume, uint8_t *bytes)
 		failed |= rig_await(rig, read) != 0;
 		if (i * BLOCK >= size)
 			continue;
-		*read = (struct cache_request){ CACHE_READ, i * BLOCK, MIN(size - i * BLOCK, BLOCK),
-						bytes + i * BLOCK, .io_class = CLASS_SEQUENTIAL };
+		*read = (struct cache_request){ CACHE_READ, .offset = i * BLOCK,
+						.length = MIN(size - i * BLOCK, BLOCK),
+						.buffer = bytes + i * BLOCK,
+						.io_class = CLASS_SEQUENTIAL };
 		rig_submit(rig, volume, read);
 	}
 	return !failed;
@@ -58,21 +60,15 @@ static const char *verify_disk(struct rig *rig, const struct oracle *oracle, con
 	return NULL;
 }
 
-static const char *open_crashed(struct rig *rig)
-{
-	if (rig_open(rig))
-		return rig->error.message;
-	return strstr(rig->log, "has changed") ? "a disk seemed to be written without the cache"
-					       : NULL;
-}
-
 const char *load_verify(struct rig *rig, struct oracle *oracles, bool power_was_cut,
 			uint8_t **bytes)
 {
-	const char *problem = open_crashed(rig);
+	const char *problem = NULL;
 
-	if (problem)
-		return problem;
+	if (rig_open(rig))
+		return rig->error.message;
+	if (strstr(rig->log, "has changed"))
+		return "a disk seemed to have been written without the cache";
 
 	/* On the stack: under ASan, fresh pages for each of thousands of crashes cost too much. */
 	_Alignas(CACHE_BLOCK_SIZE) uint8_t scratch[ORACLE_MAX_SECTORS * ORACLE_SECTOR];

@@ -49,8 +49,8 @@ static int read_blocks(uint64_t first, uint64_t count, int io_class)
 
 START_TEST(a_hit_does_not_wait_for_the_disk)
 {
-	struct cache_request miss = { CACHE_READ, 0, 8 * BLOCK, io_allocate(8 * BLOCK),
-				      .io_class = CLASS_RANDOM1 };
+	struct cache_request miss = { CACHE_READ, .offset = 0, .length = 8 * BLOCK,
+				      .buffer = io_allocate(8 * BLOCK), .io_class = CLASS_RANDOM1 };
 
 	ck_assert_int_eq(write_blocks(3, 1, CLASS_TEMP, 1), 0);
 	ck_assert_int_eq(write_blocks(100, 40, CLASS_UPDATE, 2), 0);
@@ -96,7 +96,8 @@ START_TEST(readers_of_one_block_share_its_fetch)
 	struct cache_request reads[4];
 
 	for (int i = 0; i < 4; i++) {
-		reads[i] = (struct cache_request){ CACHE_READ, 0, BLOCK, io_allocate(BLOCK),
+		reads[i] = (struct cache_request){ CACHE_READ, .offset = 0, .length = BLOCK,
+						   .buffer = io_allocate(BLOCK),
 						   .io_class = CLASS_RANDOM1 };
 		rig_submit(&rig, 0, &reads[i]);
 	}
@@ -143,8 +144,8 @@ END_TEST
 
 START_TEST(cleaning_yields_to_reads)
 {
-	struct cache_request miss = { CACHE_READ, 4000 * BLOCK, BLOCK, io_allocate(BLOCK),
-				      .io_class = CLASS_SEQUENTIAL };
+	struct cache_request miss = { CACHE_READ, .offset = 4000 * BLOCK, .length = BLOCK,
+				      .buffer = io_allocate(BLOCK), .io_class = CLASS_SEQUENTIAL };
 
 	rig_disk(&rig, 0)->faults.stalled = true;
 	rig_submit(&rig, 0, &miss);
@@ -197,7 +198,7 @@ END_TEST
 START_TEST(zeroing_frees_dirty_blocks_without_writing_them)
 {
 	struct cache_request zero = { CACHE_ZERO, .length = DISK_BLOCKS * BLOCK };
-	struct cache_request extent = { CACHE_EXTENT, 10 * BLOCK, .length = 100 * BLOCK };
+	struct cache_request extent = { CACHE_EXTENT, .offset = 10 * BLOCK, .length = 100 * BLOCK };
 
 	ck_assert_int_eq(write_blocks(10, 30, CLASS_TEMP, 1), 0);
 	rig_submit(&rig, 0, &extent);
@@ -217,7 +218,8 @@ END_TEST
 
 START_TEST(a_prefetch_loads_only_what_its_class_admits)
 {
-	struct cache_request prefetch = { CACHE_PREFETCH, 0, 50 * BLOCK, .io_class = CLASS_EVICT };
+	struct cache_request prefetch = { CACHE_PREFETCH, .offset = 0, .length = 50 * BLOCK,
+					  .io_class = CLASS_EVICT };
 
 	ck_assert_int_eq(rig_request(&rig, 0, prefetch), 0);
 	ck_assert_uint_eq(seen_count, 0);
@@ -276,9 +278,9 @@ END_TEST
 START_TEST(bad_requests_are_refused)
 {
 	static const struct cache_request requests[] = {
-		{ CACHE_ZERO, 100, .length = 512 },
-		{ CACHE_ZERO, DISK_BLOCKS * BLOCK, .length = 512 },
-		{ CACHE_ZERO, 512, .length = UINT64_MAX - 511 },
+		{ CACHE_ZERO, .offset = 100, .length = 512 },
+		{ CACHE_ZERO, .offset = DISK_BLOCKS * BLOCK, .length = 512 },
+		{ CACHE_ZERO, .offset = 512, .length = UINT64_MAX - 511 },
 		{ CACHE_ZERO, .length = 512, .io_class = CACHE_CLASSES },
 		{ CACHE_READ, .length = 512 },
 		{ CACHE_EXTENT + 1, .length = 512 },
