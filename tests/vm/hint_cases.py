@@ -24,7 +24,7 @@ class HintedLun:
         counters = Counter(lun["class_sources"])
         for name, fields in lun["classes"].items():
             for kind in ("read", "write"):
-                counters[name, kind] = fields[f"{kind}_bytes"]
+                counters[name, kind] = 4096 * (fields[f"{kind}_hits"] + fields[f"{kind}_misses"])
         return counters
 
     def arrivals(self, script, **options):
