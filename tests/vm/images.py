@@ -15,9 +15,10 @@ FOLDER = BUILD / "vm"
 INIT = Path(__file__).with_name("init.sh")
 # These depend on the package of the day, whose name carries its version.
 KERNELS = {"6.12": "linux-image-6.12-cloud-amd64", "6.1": "linux-image-cloud-amd64"}
-TOOLS = ["open-iscsi", "libopeniscsiusr", "libisns0", "libkmod2", "udev"]
+TOOLS = ["open-iscsi", "libopeniscsiusr", "libisns0", "libkmod2", "udev", "bcache-tools", "dmsetup",
+         "libdevmapper1.02.1"]
 MODULES = ["virtio_pci", "virtio_net", "virtiofs", "overlay", "iscsi_tcp", "sd_mod", "sg", "xfs",
-           "virtio_rng", "bcache", "dm_cache", "dm_cache_smq"]
+           "virtio_rng", "virtio_blk", "bcache", "dm_cache", "dm_cache_smq"]
 
 
 def members(package, scratch):
