@@ -65,6 +65,14 @@ static int open_ssd(struct cache *cache, struct error *error)
 	return superblock_read(&cache->superblock, &cache->ssd, cache->path, error);
 }
 
+static bool is_marked(const struct superblock *superblock, int number, enum marker_kind kind)
+{
+	uint32_t epoch = marker_read(&(struct marker){ superblock->uuid, number, kind });
+
+	/* A marker from a later epoch belongs to a cache that this one is an old copy of. */
+	return epoch > superblock->purged_epoch && epoch <= superblock->epoch;
+}
+
 static bool find_stale_volumes(struct cache *cache)
 {
 	struct superblock *superblock = &cache->superblock;
@@ -75,15 +83,14 @@ static bool find_stale_volumes(struct cache *cache)
 
 		if (!record->used)
 			continue;
-		/* A marker from a later epoch belongs to a cache that this one is an old copy of.
-		 */
-		uint32_t epoch = marker_read(superblock->uuid, number);
-
-		record->stale |= epoch > superblock->purged_epoch && epoch <= superblock->epoch;
-		if (record->stale)
-			cache_log(cache, "%s went on without this cache; dropping its stale blocks",
-				  blob_text(&record->fields[RECORD_PATH]));
-		found |= record->stale;
+		record->stale |= is_marked(superblock, number, MARKER_STALE);
+		record->copies_stale = is_marked(superblock, number, MARKER_RESCUE);
+		if (!record->stale && !record->copies_stale)
+			continue;
+		cache_log(cache, "%s was written after this SSD had failed; dropping %s blocks",
+			  blob_text(&record->fields[RECORD_PATH]),
+			  record->stale ? "all its" : "its clean");
+		found = true;
 	}
 	return found;
 }
@@ -99,9 +106,12 @@ static int pardon_stale_volumes(struct cache *cache)
 
 	int result = superblock_write(superblock, &cache->ssd);
 
-	for (int number = 0; number < CACHE_MAX_VOLUMES && !result; number++)
-		if (superblock->volumes[number].used)
-			marker_remove(superblock->uuid, number);
+	for (int number = 0; number < CACHE_MAX_VOLUMES && !result; number++) {
+		if (!superblock->volumes[number].used)
+			continue;
+		marker_remove(&(struct marker){ superblock->uuid, number, MARKER_RESCUE });
+		marker_remove(&(struct marker){ superblock->uuid, number, MARKER_STALE });
+	}
 	return result;
 }
 

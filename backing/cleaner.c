@@ -201,7 +201,7 @@ static void write_batch(struct volume *volume)
 		cleaner->unflushed_victims = 0;
 		settler_request(&volume->settler);
 	}
-	if (cache_await_barrier(volume->cache, cleaner->barrier))
+	if (volume_await_barrier(volume, cleaner->barrier))
 		while (cleaner->next < batch->count && cleaner->runs < run_limit(volume) &&
 		       cleaner->run_blocks < BLOCKS_IN_FLIGHT && start_run(volume))
 			;

@@ -21,6 +21,7 @@
 struct thaw {
 	uint64_t frozen_ns, retry_ns;
 	uint64_t save_ticket;
+	bool rescuing; /* the disk may be written, though the SSD cannot hear of it */
 	bool marking, marked, unmarkable;
 	struct io marker_io;
 	struct walk walk;
@@ -130,6 +131,13 @@ static inline uint8_t volume_sectors(const struct volume *volume, uint64_t block
 static inline bool cache_await_barrier(struct cache *cache, uint64_t sequence)
 {
 	return cache->failed || journal_await_durable(&cache->journal, sequence);
+}
+
+/* The same, before a write to the disk. After a failure, a marker stands in for the journal. */
+static inline bool volume_await_barrier(struct volume *volume, uint64_t sequence)
+{
+	return volume->state == VOLUME_FROZEN ? volume->thaw.rescuing
+					      : cache_await_barrier(volume->cache, sequence);
 }
 
 int cache_size_ram(struct cache *cache, uint64_t bytes);

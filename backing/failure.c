@@ -37,38 +37,50 @@ static int write_marker(struct io *io)
 {
 	const struct volume *volume = io->context;
 	const struct superblock *superblock = &volume->cache->superblock;
+	struct marker marker = { superblock->uuid, volume->number,
+				 volume->thaw.rescuing ? MARKER_STALE : MARKER_RESCUE };
 
-	return marker_write(superblock->uuid, volume->number, superblock->epoch);
+	return marker_write(&marker, superblock->epoch);
 }
 
 static void marker_written(struct io *io, int result)
 {
 	struct volume *volume = io->context;
-
-	volume->thaw.marking = false;
-	volume->thaw.marked = !result;
-	if (result)
-		cache_log(volume->cache, "cannot write the stale marker for %s: %s",
-			  volume_path(volume), strerror(-result));
-}
-
-/* In both places, since either is enough and the SSD may well refuse. */
-static void mark_stale(struct volume *volume)
-{
-	struct cache *cache = volume->cache;
 	struct thaw *thaw = &volume->thaw;
 
-	volume->record->stale = true;
-	thaw->save_ticket = saver_request(cache);
-	thaw->retry_ns = cache->now_ns + MARKER_RETRY_NS;
-	thaw->marking = true;
-	thaw->marker_io = (struct io){
+	thaw->marking = false;
+	thaw->marked = thaw->rescuing && !result;
+	if (result && thaw->rescuing)
+		cache_log(volume->cache, "cannot write the stale marker for %s: %s",
+			  volume_path(volume), strerror(-result));
+	/* With or without its marker: saving the dirty blocks comes first. */
+	thaw->rescuing = true;
+}
+
+static void start_marker(struct volume *volume)
+{
+	struct io_queue *queue = volume->cache->queue;
+
+	volume->thaw.marking = true;
+	volume->thaw.marker_io = (struct io){
 		.operation = IO_CALL,
 		.call = write_marker,
 		.done = marker_written,
 		.context = volume,
 	};
-	cache->queue->operations->start(cache->queue, &thaw->marker_io);
+	queue->operations->start(queue, &volume->thaw.marker_io);
+}
+
+/* In both places, since either is enough and the SSD may well refuse. */
+static void mark_stale(struct volume *volume)
+{
+	struct thaw *thaw = &volume->thaw;
+
+	volume->record->stale = true;
+	thaw->unmarkable = thaw->save_ticket != 0;
+	thaw->save_ticket = saver_request(volume->cache);
+	thaw->retry_ns = volume->cache->now_ns + MARKER_RETRY_NS;
+	start_marker(volume);
 }
 
 void failure_advance(struct volume *volume)
@@ -78,6 +90,8 @@ void failure_advance(struct volume *volume)
 
 	if (volume->state == VOLUME_UNCACHED && volume->cached)
 		volume_drop_blocks(&thaw->walk, true);
+	if (volume->state == VOLUME_FROZEN && !thaw->rescuing && !thaw->marking)
+		start_marker(volume);
 	if (volume->state != VOLUME_FROZEN || volume->dirty || thaw->marking)
 		return;
 	if (thaw->marked || (thaw->save_ticket && !saver_result(cache, thaw->save_ticket))) {
@@ -86,7 +100,6 @@ void failure_advance(struct volume *volume)
 		cache_log(cache, "%s goes on without the cache", volume_path(volume));
 		cache->again = true;
 	} else if (cache->now_ns >= thaw->retry_ns) {
-		thaw->unmarkable = thaw->save_ticket != 0;
 		mark_stale(volume);
 	}
 }

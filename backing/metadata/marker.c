@@ -17,7 +17,7 @@
 #define SYSTEM_FOLDER "/var/lib/tgt-dss"
 
 /* The path of the marker in its place-th possible folder. False if there are no more. */
-static bool marker_path(char *path, int place, const uint8_t uuid[16], unsigned int volume)
+static bool marker_path(char *path, int place, const struct marker *marker)
 {
 	const char *chosen = getenv("DSS_STATE_DIR");
 	const char *state = getenv("XDG_STATE_HOME");
@@ -31,8 +31,9 @@ static bool marker_path(char *path, int place, const uint8_t uuid[16], unsigned 
 		base = state ? state : home;
 		below = state ? "/tgt-dss" : "/.local/state/tgt-dss";
 	}
-	return snprintf(path, PATH_MAX, "%s%s/%016" PRIx64 "%016" PRIx64 "-%u.stale", base, below,
-			load_be64(uuid), load_be64(uuid + 8), volume) < PATH_MAX;
+	return snprintf(path, PATH_MAX, "%s%s/%016" PRIx64 "%016" PRIx64 "-%u.%s", base, below,
+			load_be64(marker->uuid), load_be64(marker->uuid + 8), marker->volume,
+			marker->kind == MARKER_STALE ? "stale" : "rescue") < PATH_MAX;
 }
 
 /* Calls the function with the path cut after each folder in turn, and returns its last result. */
@@ -83,23 +84,23 @@ static int write_file(char *path, uint32_t epoch)
 	return result ? result : each_folder(path, sync_folder);
 }
 
-int marker_write(const uint8_t uuid[16], unsigned int volume, uint32_t epoch)
+int marker_write(const struct marker *marker, uint32_t epoch)
 {
 	char path[PATH_MAX];
 	int result = -ENAMETOOLONG;
 
-	for (int place = 0; result && marker_path(path, place, uuid, volume); place++)
+	for (int place = 0; result && marker_path(path, place, marker); place++)
 		result = write_file(path, epoch);
 	return result;
 }
 
-uint32_t marker_read(const uint8_t uuid[16], unsigned int volume)
+uint32_t marker_read(const struct marker *marker)
 {
 	char path[PATH_MAX];
 	char line[32];
 	uint32_t epoch = 0;
 
-	for (int place = 0; marker_path(path, place, uuid, volume); place++) {
+	for (int place = 0; marker_path(path, place, marker); place++) {
 		FILE *file = fopen(path, "re");
 
 		if (!file)
@@ -111,10 +112,10 @@ uint32_t marker_read(const uint8_t uuid[16], unsigned int volume)
 	return epoch;
 }
 
-void marker_remove(const uint8_t uuid[16], unsigned int volume)
+void marker_remove(const struct marker *marker)
 {
 	char path[PATH_MAX];
 
-	for (int place = 0; marker_path(path, place, uuid, volume); place++)
+	for (int place = 0; marker_path(path, place, marker); place++)
 		unlink(path);
 }

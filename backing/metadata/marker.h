@@ -1,6 +1,7 @@
 /*
- * A small file that says a volume went on without its failed SSD, which may not have been able to
- * take note of that. If the SSD comes back, its blocks for that volume are stale. All of it blocks.
+ * A small file that says a disk was written after its SSD had failed, since the SSD may not have
+ * been able to take note of that. It tells what not to trust if the SSD comes back. All of it
+ * blocks.
  *
  * Markers live in $DSS_STATE_DIR, or else in /var/lib/tgt-dss or the user's XDG state folder.
  */
@@ -8,7 +9,18 @@
 
 #include <stdint.h>
 
-int marker_write(const uint8_t uuid[16], unsigned int volume, uint32_t epoch);
-/* The latest epoch in which the volume was marked, or 0. */
-uint32_t marker_read(const uint8_t uuid[16], unsigned int volume);
-void marker_remove(const uint8_t uuid[16], unsigned int volume);
+enum marker_kind {
+	MARKER_RESCUE, /* dirty blocks were being rescued: the volume's clean ones may be stale */
+	MARKER_STALE,  /* the volume went on without the cache: all of its blocks are */
+};
+
+struct marker {
+	const uint8_t *uuid;
+	unsigned int volume;
+	enum marker_kind kind;
+};
+
+int marker_write(const struct marker *marker, uint32_t epoch);
+/* The latest epoch in which it was written, or 0. */
+uint32_t marker_read(const struct marker *marker);
+void marker_remove(const struct marker *marker);

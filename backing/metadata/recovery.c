@@ -284,6 +284,8 @@ static bool is_usable(struct replay *replay, uint32_t slot)
 
 	if (!volume->used || volume->stale || key_block(key) * CACHE_BLOCK_SIZE >= volume->size)
 		return false;
+	if (volume->copies_stale && !entry_is_dirty(&replay->map->entries[slot]))
+		return false;
 	return !replay->recovery->lost_pages || is_worth_salvaging(replay, slot, volume);
 }
 

@@ -15,6 +15,7 @@ struct blob {
 struct volume_record {
 	bool used;
 	bool stale;
+	bool copies_stale; /* only its clean blocks are; known from a marker, and not stored */
 	uint64_t size, modified_ns;
 	struct blob fields[RECORD_NOTE + 1]; /* by enum disk_record_type */
 };

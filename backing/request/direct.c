@@ -60,7 +60,7 @@ static int revoke_blocks(struct task *task)
 
 static int change_disk(struct task *task)
 {
-	if (!cache_await_barrier(task->volume->cache, task->sequence))
+	if (!volume_await_barrier(task->volume, task->sequence))
 		return STEP_AGAIN;
 	if (task->blocks)
 		transfer_write_disk(task);

@@ -196,6 +196,23 @@ START_TEST(dirty_blocks_are_rescued_from_an_ssd_that_can_still_be_read)
 }
 END_TEST
 
+START_TEST(a_rescue_that_is_cut_short_leaves_no_stale_clean_block)
+{
+	put(0, 1, false);
+	put(0, 2, true);
+	rig_idle(&rig, 2 * NS_PER_SECOND);
+	/* Block 2 keeps the volume frozen, while a new block 1 goes to the disk. */
+	rig_disk(&rig, 0)->faults =
+		(struct sim_faults){ .write = -EIO, .from = 2 * BLOCK, .to = 3 * BLOCK };
+	fail_ssd(0);
+	ck_assert_int_eq(rig_write(&rig, 0, BLOCK, BLOCK, CLASS_TEMP, 5), -EIO);
+	rig_crash(&rig, SIM_POWER_CUT);
+	ck_assert_int_eq(rig_open(&rig), 0);
+	ck_assert_int_eq(get(0, 1), rig_disk_value(&rig, 0, BLOCK, BLOCK));
+	ck_assert_int_eq(get(0, 2), 2);
+}
+END_TEST
+
 START_TEST(a_frozen_volume_goes_on_at_the_operators_word)
 {
 	put(0, 1, true);
@@ -357,6 +374,7 @@ Suite *unit_suite(void)
 	tcase_add_test(cases, only_the_operator_gives_up_lost_blocks);
 	tcase_add_test(cases, a_failed_ssd_is_not_trusted_when_it_returns);
 	tcase_add_test(cases, dirty_blocks_are_rescued_from_an_ssd_that_can_still_be_read);
+	tcase_add_test(cases, a_rescue_that_is_cut_short_leaves_no_stale_clean_block);
 	tcase_add_test(cases, a_frozen_volume_goes_on_at_the_operators_word);
 	tcase_add_test(cases, without_a_stale_marker_no_write_is_acknowledged);
 	tcase_add_loop_test(cases, a_failing_disk_keeps_its_dirty_blocks_and_spares_the_others, 0,
