@@ -136,30 +136,39 @@ static int join(struct cluster_monitor *monitor, struct error *error)
 	return result ?: publisher_join(&monitor->publisher, &monitor->link, error);
 }
 
-/* Fails when the link is of no more use. Trouble with summaries alone is only noted. */
+/*
+ * Fails when the link is of no more use. Other trouble, such as a JetStream that is full or is
+ * electing a leader, is only noted, so that queries are still answered.
+ */
 static int take_turn(struct cluster_monitor *monitor, struct error *error)
 {
 	jsStreamInfo *summaries;
-	struct error trouble;
 	struct epoch epoch;
-	int result = read_epoch(monitor, &epoch, &summaries, error);
-	int outcome = 0;
+	int result = peers_update(&monitor->peers, error);
 
-	if (result == -ENOENT || (!result && memcmp(&epoch, &monitor->epoch, sizeof(epoch)) != 0))
-		result = error_set(error, -ESTALE, "%s: the server has lost a JetStream stream",
-				   monitor->settings.servers);
-	result = result ?: peers_update(&monitor->peers, error);
+	if (result)
+		return result;
+	result = read_epoch(monitor, &epoch, &summaries, error);
+	if (result == -ENOENT || (!result && memcmp(&epoch, &monitor->epoch, sizeof(epoch)) != 0)) {
+		jsStreamInfo_Destroy(summaries);
+		return error_set(error, -ESTALE, "%s: the server has lost a JetStream stream",
+				 monitor->settings.servers);
+	}
 	if (link_clock_ms() >= monitor->rebuilding_until_ms)
 		monitor->publisher.beat.flags &= ~BEAT_REBUILDING;
 	if (!result) {
+		int beat_result;
+
 		peers_assign(&monitor->peers, monitor->index_node);
-		outcome = publisher_update(&monitor->publisher, summaries, &trouble);
-		result = publisher_beat(&monitor->publisher, error);
+		result = publisher_update(&monitor->publisher, summaries, error);
+		beat_result = publisher_beat(&monitor->publisher, result ? NULL : error);
+		result = result ?: beat_result;
 	}
-	if (!result)
-		note_outcome(monitor, outcome, &trouble);
 	jsStreamInfo_Destroy(summaries);
-	return result;
+	if (result && !link_is_up(&monitor->link))
+		return result;
+	note_outcome(monitor, result, error);
+	return 0;
 }
 
 static void leave(struct cluster_monitor *monitor)
@@ -190,7 +199,7 @@ static void take_part(void *context)
 		int result = join(monitor, &error);
 
 		while (!result && !(result = take_turn(monitor, &error)))
-			if (!rest_until(monitor, monitor->publisher.next_beat_ms))
+			if (!rest_until(monitor, link_clock_ms() + BEAT_PERIOD_MS))
 				break;
 		if (result) {
 			note_outcome(monitor, result, &error);

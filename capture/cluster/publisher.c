@@ -9,6 +9,9 @@
 /* A packet reaches the archive a little after the time it is stamped with. */
 #define CAPTURE_DELAY_NS ((int64_t)(2 * NS_PER_SECOND))
 #define ROOM_FOR_HEADERS 1024
+/* A signature may take whichever is more. The two meet at 110,000 packets a second. */
+#define BYTES_A_SECOND 93500.0
+#define BYTES_A_PACKET 0.85
 #define LISTING_ENDED 1
 
 struct listing {
@@ -103,7 +106,9 @@ int publisher_join(struct publisher *publisher, struct link *link, struct error 
 		if (result)
 			return result;
 	}
-	return publisher_beat(publisher, error);
+	/* To be on the roster at once. If this fails, so will the next, which is reported. */
+	publisher_beat(publisher, NULL);
+	return 0;
 }
 
 static int compare_subjects(const void *first, const void *second)
@@ -171,16 +176,27 @@ static int audit(struct publisher *publisher, struct error *error)
 	return result;
 }
 
-/* A signature too large for one message is folded, which makes it say "maybe" more often. */
-static int fit_summary(struct publisher *publisher, struct message *message, struct array *folded)
+/*
+ * Folds a signature that is too large for one message, or that a flood of new addresses has made
+ * too large for the network. It then says "maybe" more often.
+ */
+static int fit_summary(struct publisher *publisher, const struct summary_header *header,
+		       struct message *message, struct array *folded)
 {
-	int64_t room = natsConnection_GetMaxPayload(publisher->link->connection) - ROOM_FOR_HEADERS;
+	const struct totals *totals = &header->totals;
+	double seconds = (double)(totals->max_time - totals->min_time) / NS_PER_SECOND;
+	double allowed =
+		MAX(BYTES_A_SECOND * MAX(seconds, 0.1), BYTES_A_PACKET * (double)totals->packets);
+	double room = (double)natsConnection_GetMaxPayload(publisher->link->connection) -
+		      ROOM_FOR_HEADERS;
+	uint32_t width = header->width;
 	int result;
 
-	if ((int64_t)message->tail_length <= room)
+	while (width > 1 && (double)width * SLICE_COUNT > MIN(allowed, room))
+		width = (width + 1) / 2;
+	if (width == header->width)
 		return 0;
-	result = summary_merge(folded, MAX(room / SLICE_COUNT, 1), message->tail,
-			       message->tail_length);
+	result = summary_merge(folded, width, message->tail, message->tail_length);
 	message->tail = folded->data;
 	message->tail_length = folded->size;
 	return result;
@@ -196,7 +212,7 @@ static int send_summary(void *context, const void *bytes, size_t length)
 	struct run run;
 	int result = summary_decode(bytes, length, &header);
 
-	result = result ?: fit_summary(publisher, &message, &folded);
+	result = result ?: fit_summary(publisher, &header, &message, &folded);
 	if (result) {
 		array_free(&folded);
 		return error_set(listing->error, result, "cannot send a summary: %s",

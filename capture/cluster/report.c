@@ -9,10 +9,9 @@ static const struct {
 	const char *sentence;
 } reasons[ROUTE_REASONS] = {
 	[ROUTE_NO_PACKETS] = { "no_packets", "passed over, with no packets in that time" },
-	[ROUTE_RULED_OUT_BY_GROUP] = { "ruled_out_by_group",
-				       "passed over by their group's summary" },
-	[ROUTE_RULED_OUT] = { "ruled_out", "passed over by their own summaries" },
-	[ROUTE_MAY_MATCH] = { "may_match", "asked, as they may match" },
+	[ROUTE_RULED_OUT_BY_GROUP] = { "ruled_out_by_group", "passed over by a group's summary" },
+	[ROUTE_RULED_OUT] = { "ruled_out", "passed over by the index" },
+	[ROUTE_MAY_MATCH] = { "may_match", "asked, for a possible match" },
 	[ROUTE_UNSUMMARISED] = { "unsummarised", "asked, for time not yet summarised" },
 	[ROUTE_NOT_IN_INDEX] = { "not_in_index", "asked, for summaries that no index node has" },
 	[ROUTE_NOT_RUNNING] = { "not_running", "asked, having stopped or fallen silent" },
@@ -97,7 +96,7 @@ static void add_route(json_t *report, const struct route *route)
 			append(monitors, "index_nodes", json_string(member->name.node));
 	}
 	append(report, "plan",
-	       json_sprintf("monitors: %zu, of which %zu were consulted as index nodes",
+	       json_sprintf("monitors: %zu known, %zu consulted as index nodes",
 			    route->roster.count,
 			    json_array_size(json_object_get(monitors, "index_nodes"))));
 	for (int reason = 0; reason < ROUTE_REASONS; reason++) {

@@ -198,6 +198,16 @@ static bool is_too_full(const struct array *summary)
 	return (double)set > USEFUL_FULLNESS * 8 * (double)size;
 }
 
+/* What is left still knows the times, protocols and ranges. */
+static void drop_signature(struct array *summary)
+{
+	struct summary_header *header = summary->data;
+
+	header->width = 0;
+	header->probes = (struct probes){ 0 };
+	summary->size = sizeof(*header);
+}
+
 int shelf_merge(struct shelf *shelf, struct array *digests, struct array *summary)
 {
 	const struct entry *entries = shelf->entries.data;
@@ -209,7 +219,7 @@ int shelf_merge(struct shelf *shelf, struct array *digests, struct array *summar
 		result = summary_merge(summary, MIN(shelf->widest, MOST_MERGED_WIDTH),
 				       shelf->map + entry->offset, entry->length);
 		if (!result && is_too_full(summary))
-			result = -ERANGE;
+			drop_signature(summary);
 		if (!result && !entry->is_continued &&
 		    !array_append(digests, &entry->digest, sizeof(entry->digest)))
 			result = -ENOMEM;

@@ -25,7 +25,7 @@ enum ruling shelf_judge(struct shelf *shelf, uint64_t digest, const struct expre
 			int64_t first, int64_t last);
 
 /*
- * One summary for everything on the shelf, and the digests of the runs that it covers. -ERANGE if
- * its signature is too full to rule anything out.
+ * One summary for everything on the shelf, and the digests of the runs that it covers. It goes
+ * without a signature if that is too full to rule anything out.
  */
 int shelf_merge(struct shelf *shelf, struct array *digests, struct array *summary);

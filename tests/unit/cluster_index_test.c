@@ -110,7 +110,7 @@ START_TEST(lost_repeated_and_damaged_summaries_never_deny_a_match)
 }
 END_TEST
 
-START_TEST(a_group_summary_covers_its_runs_until_it_is_too_full)
+START_TEST(a_group_summary_covers_its_runs_even_when_too_full)
 {
 	struct shelf *monitors = shelf_create(INDEX_MONITORS, P_tmpdir);
 	struct shelf *groups = shelf_create(INDEX_GROUPS, P_tmpdir);
@@ -139,7 +139,18 @@ START_TEST(a_group_summary_covers_its_runs_until_it_is_too_full)
 	runs[0] = publish(&ledgers[0], summary_of(2, 9, 100, 10000), &bytes);
 	ck_assert_int_eq(judge(groups, runs[0].digest, 100, INT64_MAX), RULING_UNKNOWN);
 	ck_assert_int_eq(shelf_add(monitors, bytes.data, bytes.size), 1);
-	ck_assert_int_eq(shelf_merge(monitors, &digests, &sum), -ERANGE);
+	sum.size = 0;
+	ck_assert_int_eq(shelf_merge(monitors, &digests, &sum), 0);
+	ck_assert_uint_eq(sum.size, sizeof(struct summary_header));
+	message = (struct message){ .kind = MESSAGE_GROUP,
+				    .items = &runs[0].digest,
+				    .count = 1,
+				    .tail = sum.data,
+				    .tail_length = sum.size };
+	ck_assert_int_eq(message_encode(&message, &bytes), 0);
+	ck_assert_int_eq(shelf_add(groups, bytes.data, bytes.size), 1);
+	ck_assert_int_eq(judge(groups, runs[0].digest, 1, INT64_MAX), RULING_MAYBE);
+	ck_assert_int_eq(judge(groups, runs[0].digest, 60000, INT64_MAX), RULING_NO_MATCH);
 	array_free(&ledgers[0].runs);
 	array_free(&ledgers[1].runs);
 	array_free(&bytes);
@@ -242,7 +253,7 @@ Suite *unit_suite(void)
 
 	tcase_set_timeout(tests, 60);
 	tcase_add_loop_test(tests, lost_repeated_and_damaged_summaries_never_deny_a_match, 0, 30);
-	tcase_add_test(tests, a_group_summary_covers_its_runs_until_it_is_too_full);
+	tcase_add_test(tests, a_group_summary_covers_its_runs_even_when_too_full);
 	tcase_add_test(tests, a_full_ledger_still_accounts_for_all_time);
 	tcase_add_test(tests, turns_are_shared_and_only_a_lost_monitor_s_move);
 	tcase_add_test(tests, version_1_is_read_and_a_later_one_is_told_apart);
