@@ -51,7 +51,6 @@ include tests/support/support.am
 include tests/engine/engine.am
 include tests/model/model.am
 include tests/policy/policy.am
-include doc/doc.am
 
 unit-tests: $(BUILT_SOURCES) $(unit_tests)
 test-tools: $(BUILT_SOURCES) $(test_tools)
@@ -61,6 +60,12 @@ if HAVE_CHECK
 check-local: unit-tests
 	@for test in $(unit_tests); do ./$$test || exit 1; done
 endif
+
+# EXTRA_DIST would also take whatever has been built in folders of the same names.
+dist-hook:
+	cd $(srcdir) && find debian doc tests -type f ! -path '*/.*' ! -path '*/__pycache__/*' \
+		! -path 'tests/bin/*' ! -name '*.o' ! -name '*.l[oa]' ! -name '*_test' ! -name '*_fuzz' | \
+		tar -cf - -T - | (cd $(abs_builddir) && tar -xf - --skip-old-files -C $(distdir))
 
 print-lint-flags: $(BUILT_SOURCES)
 	@echo -std=gnu11 -D_GNU_SOURCE -include config.h -I$(abs_top_builddir) -I$(abs_top_srcdir) \

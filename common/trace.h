@@ -47,7 +47,7 @@ void trace_encode_record(uint8_t bytes[TRACE_RECORD_SIZE], const struct trace_re
 struct trace_reader;
 
 /* Tells the format from the content. "-" is standard input. */
-int trace_open(const char *path, struct trace_reader **reader, struct error *error);
+int trace_open(const char *path, struct trace_reader **opened, struct error *error);
 /* 1 with a record, 0 at the end, or -errno with a message that names the file and line. */
 int trace_read(struct trace_reader *reader, struct trace_record *record, struct error *error);
 /* How much of the file has been read; the size is 0 for a pipe. */

@@ -8,7 +8,7 @@
 
 struct trace_input;
 
-int trace_input_open(const char *path, struct trace_input **input, struct error *error);
+int trace_input_open(const char *path, struct trace_input **opened, struct error *error);
 void trace_input_close(struct trace_input *input);
 /* Returns how many bytes lie ready: at least `wanted` (up to 64 KiB) unless the file ends first. */
 int trace_input_peek(struct trace_input *input, size_t wanted, uint8_t **bytes,

@@ -6,6 +6,9 @@ AS_IF([test -n "$PG_CONFIG"], [PG_INCLUDEDIR=$("$PG_CONFIG" --includedir-server)
 AS_IF([test ! -f "$PG_INCLUDEDIR/postgres.h"],
       [AC_MSG_ERROR([PostgreSQL's server headers are missing; install postgresql-server-dev-15 or pass --disable-postgres])])
 AC_SUBST([PG_INCLUDEDIR])
-AC_SUBST([PG_PKGLIBDIR], [$("$PG_CONFIG" --pkglibdir)])
-AC_SUBST([PG_SHAREDIR], [$("$PG_CONFIG" --sharedir)])
+
+# The server looks in its own folders only, so those are used unless another prefix was asked for.
+AS_CASE([$prefix], [NONE|/usr/local|/usr], [pg_root=], [pg_root=$prefix])
+AC_SUBST([PG_PKGLIBDIR], [$pg_root$("$PG_CONFIG" --pkglibdir)])
+AC_SUBST([PG_SHAREDIR], [$pg_root$("$PG_CONFIG" --sharedir)])
 ])

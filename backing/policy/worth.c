@@ -47,7 +47,8 @@ static float presumption(unsigned int queue, uint64_t age)
 
 static float worth_at(const struct policy *policy, unsigned int queue, uint64_t age)
 {
-	float idle = (float)(policy->queues.now - policy->last_use[queue / LEVELS]) / IDLE_TICKS;
+	uint64_t last_use = policy->last_use[queue / LEVELS];
+	float idle = (float)(policy->queues.now - last_use) / IDLE_TICKS;
 	/* Scanned blocks earn their hits from other groups' requests. */
 	float doubt = queue_holds_scans(queue) ? 1 : 1 + idle * idle;
 
