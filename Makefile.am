@@ -50,6 +50,7 @@ include capture/extcap/extcap.am
 include tests/support/support.am
 include tests/engine/engine.am
 include tests/model/model.am
+include tests/vm/vm.am
 include tests/policy/policy.am
 
 unit-tests: $(BUILT_SOURCES) $(unit_tests)

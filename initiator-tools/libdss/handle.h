@@ -75,7 +75,8 @@ struct dss_session {
 	struct iscsi_context *iscsi;
 	char redirection[DSS_TEXT_SIZE];
 	unsigned int redirections;
-	int failure; /* of the present connection, or else of the last one */
+	bool target_answered; /* our CHAP challenge */
+	int failure;	      /* of the present connection, or else of the last one */
 	struct error cause;
 	uint64_t heard_ns, retry_ns, pause_ns, give_up_ns;
 	uint64_t logins;

@@ -17,6 +17,23 @@
 #define LONGEST_PAUSE_NS (500 * NS_PER_MS)
 #define LOGOUT_NS NS_PER_SECOND
 #define MOST_REDIRECTIONS 8
+#define NO_PROOF "the target did not prove who it is; check its CHAP account"
+#define LOGIN_LOG_LEVEL 6
+#define PROOF_LOG_LINE "TargetLoginReply: CHAP_R=0x"
+
+/* The session that libiscsi is working for, since its log function is given no context. */
+static _Thread_local struct dss_session *logging_session;
+
+/*
+ * libiscsi checks a target's answer to mutual CHAP, but also accepts a target that skips
+ * authentication altogether. Only its log tells the two apart.
+ */
+static void watch_login(int level, const char *line)
+{
+	(void)level;
+	if (logging_session && !strncmp(line, PROOF_LOG_LINE, strlen(PROOF_LOG_LINE)))
+		logging_session->target_answered = true;
+}
 
 void dss_session_fail(struct dss *dss, int code, const char *cause)
 {
@@ -35,8 +52,7 @@ static void explain_refusal(struct dss *dss, const char *text)
 				 "no such target, or it does not admit %s; iscsi-ls lists them",
 				 dss->initiator);
 	else if (strstr(text, "CHAP"))
-		code = error_set(&cause, -EACCES,
-				 "the target did not prove who it is; check its CHAP account");
+		code = error_set(&cause, -EACCES, NO_PROOF);
 	else if (strstr(text, "Authentication") || strstr(text, "Authorization"))
 		code = error_set(&cause, -EACCES, "login refused; %s",
 				 *dss->url.account.user ? "check the CHAP user name and password"
@@ -52,6 +68,13 @@ static void logged_in(struct iscsi_context *iscsi, int status, void *data, void 
 	struct dss_session *session = &dss->session;
 
 	(void)data;
+	if (status == SCSI_STATUS_GOOD && *dss->url.target_account.user) {
+		iscsi_set_log_level(iscsi, 0);
+		if (!session->target_answered) {
+			dss_session_fail(dss, -EACCES, NO_PROOF);
+			return;
+		}
+	}
 	if (status == SCSI_STATUS_GOOD) {
 		dss_probe_start(dss);
 	} else if (status == SCSI_STATUS_REDIRECT) {
@@ -86,9 +109,12 @@ static void configure(const struct dss *dss, struct iscsi_context *iscsi)
 	iscsi_set_isid_random(iscsi, dss->session.isid[0], dss->session.isid[1]);
 	if (*url->account.user)
 		iscsi_set_initiator_username_pwd(iscsi, url->account.user, url->account.password);
-	if (*url->target_account.user)
+	if (*url->target_account.user) {
 		iscsi_set_target_username_pwd(iscsi, url->target_account.user,
 					      url->target_account.password);
+		iscsi_set_log_fn(iscsi, watch_login);
+		iscsi_set_log_level(iscsi, LOGIN_LOG_LEVEL);
+	}
 }
 
 static void dial(struct dss *dss)
@@ -98,6 +124,7 @@ static void dial(struct dss *dss)
 
 	session->state = DSS_STATE_DIALLING;
 	session->failure = 0;
+	session->target_answered = false;
 	session->iscsi = iscsi_create_context(dss->initiator);
 	if (!session->iscsi) {
 		dss_session_fail(dss, -ENOMEM, "out of memory");
@@ -229,9 +256,12 @@ void dss_session_service(struct dss *dss, int events)
 		return;
 	}
 
+	logging_session = &dss->session;
+
 	/* Answers that arrived before the end still count. */
 	int result = iscsi_service(iscsi, events & (ended ? POLLIN : POLLIN | POLLOUT));
 
+	logging_session = NULL;
 	if (ended)
 		explain_hangup(dss);
 	else if (result)

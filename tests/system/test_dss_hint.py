@@ -19,7 +19,7 @@ def hint(*arguments, **options):
 class Host:
     def __init__(self, target, cache, url, device, folder):
         self.target, self.cache, self.url = target, cache, url
-        self.device, self.folder = device, folder
+        self.device, self.folder, self.offsets = device, folder, {}
 
     def classify(self, *arguments, **options):
         return hint("file", "--url", self.url, *arguments, **options)
@@ -36,9 +36,10 @@ class Host:
         """Finds the file's block by its contents, reads it, and says which range class applied."""
         run("sync", path)
         with Lun(self.url) as lun:
-            offset = lun.read(lun.get("size"), 0, 7).index(path.read_bytes())
+            if path not in self.offsets:
+                self.offsets[path] = lun.read(lun.get("size"), 0, 7).index(path.read_bytes())
             before = stats(self.cache)["luns"][0]
-            lun.read(4096, offset)
+            assert lun.read(4096, self.offsets[path]) == path.read_bytes()
         after = stats(self.cache)["luns"][0]
         if after["class_sources"]["range"] > before["class_sources"]["range"]:
             return next(name for name, fields in after["classes"].items() if fields["read_requests"]

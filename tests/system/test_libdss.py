@@ -1,4 +1,4 @@
-"""libdss against stock tgt."""
+"""libdss against a real tgtd."""
 import contextlib
 import errno
 import os
@@ -14,7 +14,7 @@ import pytest
 from support import libdss
 from support.environment import BUILD, TOP, run, wait_until
 from support.libdss import Lun
-from support.target import Target, make_disk
+from support.target import Target, format_cache, make_disk, stats
 
 MIB = 1 << 20
 SOURCE = TOP / "initiator-tools/libdss"
@@ -65,6 +65,20 @@ def test_every_kind_of_request(target, tmp_path, sector):
         assert lun.read(0, 0) == b""
 
 
+def test_classes_and_compare_and_write_on_our_back_end(tmp_path):
+    cache = format_cache(tmp_path / "ssd", size="16M")
+    with Target() as target, Lun(target.add_lun(make_disk(tmp_path / "hdd", "8M"), cache)) as lun:
+        assert lun.get("classes") and lun.get("compare_and_write") >= 512
+        lun.write(b"a" * 4096, 0, libdss.TEMP)
+        lun.read(4096, 0, libdss.RANDOM4)
+        classes = stats(cache)["classes"]
+        assert (classes["temp"]["write_requests"], classes["random4"]["read_hits"]) == (1, 1)
+        lun.call("compare_and_write", b"a" * 512, b"b" * 512, 512, 512, 0, None, None)
+        with fails(errno.EILSEQ, "MISCOMPARE"):
+            lun.call("compare_and_write", b"a" * 512, b"c" * 512, 512, 512, 0, None, None)
+        assert lun.read(1024, 0) == b"a" * 512 + b"b" * 512
+
+
 def test_bad_requests_are_refused(target, url, tmp_path):
     with Lun() as lun, fails(errno.ENOTCONN):
         lun.flush()
@@ -108,9 +122,11 @@ def test_failures_to_connect_name_their_cause(target, url):
 
 
 def test_chap(target, url, monkeypatch):
+    mine = url.replace("//", "//me%open-sesame-1@")
+    with fails(errno.EACCES, "did not prove"):
+        Lun(mine + "?target_user=it&target_password=open-sesame-2")
     target.require_chap("me", "open-sesame-1")
     target.require_chap("it", "open-sesame-2", outgoing=True)
-    mine = url.replace("//", "//me%open-sesame-1@")
     with fails(errno.EACCES, "CHAP"):
         Lun(url)
     with fails(errno.EACCES, "CHAP"):

@@ -42,11 +42,11 @@ exec "$@"
 
 
 class Guest:
-    def __init__(self, version, target, memory="1G"):
-        """`version` is "6.12" or "6.1"."""
+    def __init__(self, version, target, memory="1G", drives=()):
+        """`version` is "6.12" or "6.1". `drives` are files that become /dev/vda and so on."""
         require_root()
         require(shutil.which(QEMU) and os.path.exists("/dev/net/tun"), "needs QEMU and tap devices")
-        self.version, self.target = version, target
+        self.version, self.target, self.drives = version, target, drives
         self.folder = Path(tempfile.mkdtemp(prefix="guest-"))
         self.shared = self.folder / "shared"
         self.folder.chmod(0o755)
@@ -98,6 +98,10 @@ class Guest:
         assert status in (None, code), (
             f"{script}\nexited {code}\n{output[-2000:]}{errors[-4000:]}{self.log()[-1500:]}")
         return subprocess.CompletedProcess(script, code, output, errors)
+
+    def load(self, *modules):
+        """Loads some of images.MODULES. Mounting a file system loads its module anyway."""
+        self.run(f"chroot /proc/1/root /sbin/modprobe -a {' '.join(modules)}")
 
     def url(self, url):
         """One of the target's URLs, as the guest must write it."""
@@ -160,6 +164,8 @@ class Guest:
             "-netdev", f"tap,id=net,fd={self.link.tap}",
             "-device", "virtio-net-pci,netdev=net,romfile=",
             "-device", "virtio-rng-pci",
+            *(word for path in self.drives for word in (
+                "-drive", f"file={path},if=virtio,format=raw,discard=unmap,werror=report")),
         ], pass_fds=(serial, self.link.tap))
 
     def _collect_statuses(self):

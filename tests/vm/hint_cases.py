@@ -87,7 +87,7 @@ def test_hints_on_ranges(guest, hinted_lun, user):
     reads = "".join(f"; {READ}/mnt/hints/{name}" for name in "abc")
     seen = lun.arrivals("dss-hint file --class random5 /mnt/hints/b" + reads, user=user)
     assert (seen["random5", "read"], seen["range"]) == (MIB, 16)
-    assert not lun.arrivals(f"dss-hint file --class none /mnt/hints; {READ}/mnt/hints/b",
+    assert not lun.arrivals(f"dss-hint file --class none /mnt/hints/b; {READ}/mnt/hints/b",
                             user=user)["range"]
 
 
@@ -99,22 +99,3 @@ def test_hints_are_skipped_on_a_stock_lun(guest, hinted_lun, tmp_path):
     wrong = guest.run(f"dss-hint file --class temp --url {guest.url(url)} /mnt/hints/a", status=1)
     assert "is not the LUN behind" in wrong.stderr
     guest.detach(disk)
-
-
-def test_hints_with_chap_and_large_sectors(guest, tmp_path):
-    if guest.version != "6.12":
-        return
-    tid = guest.target.add_target("iqn.2026-01.org.tgt-dss:chap")
-    guest.target.require_chap("me", "open-sesame-1", tid=tid)
-    lun = HintedLun(guest, tmp_path, ("me", "open-sesame-1"), tid=tid, sector_size=4096,
-                    options="duration_limits=off")
-    status = lun.status(lun.disk, "nobody")
-    assert "CHAP" in status["ranges"]["detail"]
-    assert "duration_limits=off" in status["per_request"]["detail"]
-    url = guest.url(lun.url).replace("//", "//me%open-sesame-1@")
-    guest.run(f"mkfs.ext4 -q {lun.disk}; mkdir -p /mnt/chap; mount {lun.disk} /mnt/chap; "
-              "head -c 1M /dev/zero >/mnt/chap/a")
-    seen = lun.arrivals(f"dss-hint file --class random1 --url {url} /mnt/chap/a; {READ}/mnt/chap/a",
-                        user="nobody")
-    assert seen["random1", "read"] == MIB
-    guest.run("umount /mnt/chap")

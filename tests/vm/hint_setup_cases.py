@@ -1,0 +1,33 @@
+"""dss-hint on less usual set-ups, which need trying on only one kernel."""
+from vm.hint_cases import MIB, READ, HintedLun
+
+
+def test_hints_with_chap_and_large_sectors(guest, tmp_path):
+    tid = guest.target.add_target("iqn.2026-01.org.tgt-dss:chap")
+    guest.target.require_chap("me", "open-sesame-1", tid=tid)
+    lun = HintedLun(guest, tmp_path, ("me", "open-sesame-1"), tid=tid, sector_size=4096,
+                    options="duration_limits=off")
+    status = lun.status(lun.disk, "nobody")
+    assert "CHAP" in status["ranges"]["detail"]
+    assert "duration_limits=off" in status["per_request"]["detail"]
+    url = guest.url(lun.url).replace("//", "//me%open-sesame-1@")
+    guest.run(f"mkfs.ext4 -q {lun.disk}; mkdir -p /mnt/chap; mount {lun.disk} /mnt/chap; "
+              "head -c 1M /dev/zero >/mnt/chap/a")
+    seen = lun.arrivals(f"dss-hint file --class random1 --url {url} /mnt/chap/a; {READ}/mnt/chap/a",
+                        user="nobody")
+    assert seen["random1", "read"] == MIB
+    guest.run("umount /mnt/chap")
+
+
+def test_hints_through_device_mapper(guest, tmp_path):
+    lun = HintedLun(guest, tmp_path)
+    volume = "/dev/mapper/volume"
+    guest.load("dm_mod")
+    seen = lun.arrivals(f"""
+        dmsetup create --noudevsync volume --table '0 8192 linear {lun.disk} 2048'
+        dmsetup mknodes
+        dss-hint setup {volume}
+        dss-hint run --class random3 {READ}{volume}""")
+    assert seen["random3", "read"] == 4 * MIB
+    assert "cannot be known" in guest.run(f"dss-hint file --class temp {volume}", status=1).stderr
+    guest.run(f"dss-hint setup --undo {volume}; dmsetup remove --noudevsync volume")
