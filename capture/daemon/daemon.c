@@ -228,6 +228,7 @@ static void supervise(struct daemon *daemon)
 		interfaces_tend(daemon->interfaces);
 		tell_of_volume(daemon, &status.writer);
 		tell_of_packets(daemon, &status);
+		malloc_trim(0);
 	}
 	progress_finish(&daemon->progress);
 	if (!status.writer.online && !status.writer.failure)
@@ -262,6 +263,11 @@ static void print_totals(const struct status *totals, bool json)
 				 "outages", json_object_get(all, "outages"), "interfaces",
 				 json_object_get(all, "interfaces"));
 
+	json_t *interface;
+	size_t index;
+
+	json_array_foreach(json_object_get(kept, "interfaces"), index, interface)
+		json_object_del(interface, "up");
 	json_dumpf(kept, stdout, JSON_INDENT(2));
 	putchar('\n');
 	json_decref(kept);

@@ -19,8 +19,12 @@ bool writer_needs_free_blocks(const struct streamfs_writer *writer)
 
 bool writer_is_congested(const struct streamfs_writer *writer)
 {
+	uint32_t half = writer->buffer_blocks / 2;
+
+	/* Either running out would stop the appenders. */
 	return writer->options.live && writer->status.online &&
-	       writer->sealed_buffers > writer->buffer_blocks / 2;
+	       (writer->sealed_buffers > half ||
+		(writer->free_count < half && !writer->scan_fell_short));
 }
 
 struct open_block *writer_adopt_block(struct streamfs_writer *writer, uint32_t number,

@@ -149,4 +149,4 @@ size_t writer_admit_reads(struct streamfs_writer *writer, size_t wanted);
 
 /* What reading gets while a live writer's buffer is more than half full. */
 #define CONGESTED_READS 2U
-#define CONGESTED_PAUSE_MS 500
+#define CONGESTED_PAUSE_MS 1000

@@ -2,8 +2,9 @@
 
 All figures are modelled: the disk is the 15,000 rpm drive of `tests/model/timing.h`, running in real
 time with its write cache off, and seconds are those that it spent working. `tests/bin/streams` writes
-32 streams, the fastest 32 times as fast as the slowest, in records of 64 KiB on average, as fast as
-they are taken. Only durable payload counts, and only after the disk has been filled once.
+32 streams, the fastest 32 times as fast as the slowest, in pieces of 64 KiB on average, as fast as
+they are taken; a piece is split at the end of a block, as the archive ends its chunks there.
+ Only durable payload counts, and only after the disk has been filled once.
 
 Both contenders may hold 256 MiB in memory and commit as soon as 500 ms have passed, or the memory
 is used up. StreamFS has guarantees for half the volume, in equal parts. The logs are closed at 1/256

@@ -4,6 +4,7 @@
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "capture/streamfs/streamfs.h"
 #include "common/cli.h"
@@ -35,21 +36,37 @@ static void require(int result, const struct error *error)
 		exit(cli_fail("%s (%d)", error->message, result));
 }
 
-static void append(struct store *base, unsigned int stream, const void *bytes, uint32_t length)
+/* Returns how much went into the record, which ends with its block as the archive's chunks do. */
+static uint32_t append_record(struct volume_store *store, uint32_t stream, const uint8_t *bytes,
+			      uint32_t length)
 {
-	struct volume_store *store = (struct volume_store *)base;
-	struct streamfs_record record = { .length = length };
+	struct streamfs_record record = { 0 };
+	uint32_t room = 0;
+	void *place = NULL;
 	int result;
 
-	while ((result = streamfs_write(store->writer, store->streams[stream], 0, &record,
-					bytes)) == -ENOBUFS)
+	while ((result = streamfs_reserve(store->writer, stream, 0, 1, &place, &room)) == -ENOBUFS)
 		poll(NULL, 0, 2);
-	require(result, &(struct error){ "cannot append" });
+	require(result, &(struct error){ "cannot reserve" });
+	record.length = length = MIN(length, room);
+	memcpy(place, bytes, length);
+	require(streamfs_append(store->writer, stream, 0, &record),
+		&(struct error){ "cannot append" });
 	pthread_mutex_lock(&store->lock);
 	store->records[store->count % REMEMBERED].handle = record.handle;
 	store->records[store->count++ % REMEMBERED].bytes_before = store->bytes;
 	store->bytes += length;
 	pthread_mutex_unlock(&store->lock);
+	return length;
+}
+
+static void append(struct store *base, unsigned int stream, const void *bytes, uint32_t length)
+{
+	struct volume_store *store = (struct volume_store *)base;
+
+	for (uint32_t done = 0; done < length;)
+		done += append_record(store, store->streams[stream], (const uint8_t *)bytes + done,
+				      length - done);
 }
 
 static uint64_t durable_bytes(struct store *base)

@@ -244,10 +244,10 @@ def test_memory_is_bounded_by_the_settings_while_the_volume_wraps(link, tmp_path
         for lap in range(1, 30 if os.environ.get("DSS_LONG") else 7):
             link.send(70000, "--length", 1000, "--rate", 40000, "--mode", "flood", "--seed", lap)
             recorder.wait_for(70000 * lap)
-            recorder.count("host 240.1.2.3")
             sizes.append(int(recorder.process_status("VmRSS")) >> 10)
             descriptors.append(len(os.listdir(f"/proc/{recorder.process.pid}/fd")))
+            recorder.count("host 240.1.2.3")
         assert max(sizes) < 8 + 8 + 80, sizes
-        assert sizes[-1] - sizes[2] < 12, sizes
+        assert sizes[-1] - sizes[2] < 8, sizes
         assert descriptors[-1] <= descriptors[2] + 2, descriptors
         assert 0 < recorder.count() < 70000
