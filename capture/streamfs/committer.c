@@ -274,6 +274,8 @@ static void publish_cut(struct streamfs_writer *writer)
 			  cut->generation == writer->generation;
 	forget_committed_blocks(writer);
 	writer->committed_generation = cut->generation;
+	/* Another commit must follow, to tell readers when they may go on. */
+	writer->generation += cut->root.congested;
 	writer->status.committed_records = cut->records;
 	writer->status.commits++;
 	writer->status.online = true;

@@ -28,7 +28,7 @@ int reader_update_latest(struct streamfs_reader *reader, struct error *error)
 	else
 		result = volume_load_root(&reader->volume, &reader->latest, NULL, error);
 	reader->latest_read_ms = lease_clock_ms();
-	if (reader->latest.commit != before)
+	if (reader->refreshes && reader->latest.commit != before)
 		reader->latest_changed_ms = reader->latest_read_ms;
 	return result;
 }
@@ -180,7 +180,7 @@ struct extent reader_extent(const struct streamfs_reader *reader,
 	};
 }
 
-/* A writer in another process asks for room through the root. A dead one's plea lapses. */
+/* A writer in another process asks for room through the root. Only a root that changes counts. */
 static size_t await_turn(struct streamfs_reader *reader, size_t wanted)
 {
 	if (reader->writer)
@@ -188,7 +188,7 @@ static size_t await_turn(struct streamfs_reader *reader, size_t wanted)
 	/* If the root cannot be read, the reads that follow will say why. */
 	if (lease_clock_ms() - reader->latest_read_ms >= ROOT_POLL_MS)
 		reader_update_latest(reader, NULL);
-	if (!reader->latest.congested || reader->latest.closed ||
+	if (!reader->latest.congested || !reader->latest_changed_ms ||
 	    lease_clock_ms() - reader->latest_changed_ms > LEASE_EXPIRY_MS)
 		return wanted;
 	poll(NULL, 0, CONGESTED_PAUSE_MS);

@@ -25,7 +25,7 @@ struct streamfs_reader {
 	/* The newest root seen, which may be ahead of the view. */
 	struct layout_root latest;
 	int64_t latest_read_ms;
-	int64_t latest_changed_ms;
+	int64_t latest_changed_ms; /* 0 until it has */
 };
 
 /* Part of a block. The offset and length are in whole sectors. */

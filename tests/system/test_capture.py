@@ -14,6 +14,7 @@ import pytest
 from support.capture import CAPTURE, NO_DROPS, Link, Recorder, make_volume, private_network
 from support.environment import BIN, TOP, free_port, run, wait_until
 from support.promtool import promtool
+from support.target import make_disk
 
 ADDRESSES = bytes.fromhex("020000000001020000000002")
 CAP_NET_RAW = 1 << 13
@@ -105,6 +106,26 @@ def test_committed_packets_survive_sigkill_and_recording_resumes(link, volume):
         recorder.stop()
         assert (recorder.count(), recorder.count("host 192.0.2.7")) == (4000, 2)
         recorder.hyperion("check")
+
+
+def test_a_volume_striped_over_block_devices(link, tmp_path):
+    devices = []
+    try:
+        for sector_size in (512, 4096):
+            image = make_disk(tmp_path / str(sector_size), "64M")
+            devices.append(run("losetup", "--find", "--show", "--sector-size", sector_size,
+                               image).stdout.strip())
+        both = ["--volume", devices[0], "--volume", devices[1]]
+        run(BIN / "hyperion", "format", *both)
+        with Recorder(devices[1], "--volume", devices[0], "-i", link.name) as recorder:
+            link.send(10000, "--needle", "192.0.2.7", "--rate", 20000)
+            assert "one writer" in run(CAPTURE, *both, "-i", link.name, status=1).stderr
+            assert recorder.stop()[0]["dropped"] == NO_DROPS
+        assert run(BIN / "hyperion", "query", "--count", *both, "host 192.0.2.7").stdout == "2\n"
+        run(BIN / "hyperion", "check", *both)
+    finally:
+        for device in devices:
+            run("losetup", "--detach", device)
 
 
 def test_sigterm_stores_what_is_still_in_the_ring(link, volume):

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "capture/streamfs/writer.h"
+#include "capture/streamfs/reader.h"
 #include "tests/support/random.h"
 #include "tests/support/streamfs_model.h"
 #include "tests/support/volatile_disks.h"
@@ -108,6 +108,36 @@ START_TEST(reads_wait_while_a_live_writer_is_behind)
 	disks->write_delay_ms = 0;
 	ck_assert_works(streamfs_sync(writer, -1, &error));
 	ck_assert_uint_eq(writer_admit_reads(writer, 64), 64);
+}
+END_TEST
+
+START_TEST(a_reader_in_another_process_waits_as_well)
+{
+	struct model kept = { 0 };
+
+	ck_assert_works(model_append(&kept, writer, model_add_stream(writer, "kept", 1), 0, 1));
+	ck_assert_works(streamfs_sync(writer, -1, &error));
+
+	struct streamfs_reader *reader = model_open_reader(&disks->location);
+	int64_t took = 0;
+	uint8_t byte;
+
+	disks->write_delay_ms = 20;
+	while (!reader->root.congested || took < CONGESTED_PAUSE_MS) {
+		append_at_most(1000);
+		ck_assert_works(streamfs_reader_refresh(reader, &error));
+		took = -lease_clock_ms();
+		ck_assert_works(streamfs_read(reader, kept.records[0].handle, 0, 1, &byte, &error));
+		took += lease_clock_ms();
+		poll(NULL, 0, 10);
+	}
+	disks->write_delay_ms = 0;
+	while (reader->root.congested) {
+		poll(NULL, 0, 10);
+		ck_assert_works(streamfs_reader_refresh(reader, &error));
+	}
+	streamfs_reader_close(reader);
+	model_clear(&kept);
 }
 END_TEST
 
@@ -231,6 +261,7 @@ Suite *unit_suite(void)
 	tcase_add_test(tests, writes_that_a_lost_device_forgot_are_sent_again);
 	tcase_add_test(tests, an_outage_is_buffered_up_to_the_set_size);
 	tcase_add_test(tests, reads_wait_while_a_live_writer_is_behind);
+	tcase_add_test(tests, a_reader_in_another_process_waits_as_well);
 	tcase_add_test(tests, a_writer_on_another_host_is_respected_until_it_falls_silent);
 	tcase_add_test(tests, a_writer_that_was_replaced_while_cut_off_writes_no_more);
 	tcase_add_test(tests, of_writers_that_start_together_at_most_one_wins);
