@@ -13,7 +13,7 @@ static const char help[] =
 	"status 1 if packets are lost, which it lists, or if damage remains.\n"
 	"\n" VOLUME_HELP "  --no-repair      change nothing\n"
 	"\n"
-	"examples:\n"
+	"Examples:\n"
 	"  hyperion check --volume packets.vol\n";
 
 enum {

@@ -11,7 +11,7 @@ static const char help[] =
 	"  --block-size S   the unit of writing, a power of two from 16K to 8M (default 1M)\n"
 	"  --force          overwrite a device that is not blank\n"
 	"\n"
-	"examples:\n"
+	"Examples:\n"
 	"  hyperion format --volume packets.vol --size 100G\n"
 	"  hyperion format --volume /dev/sdb --volume /dev/sdc\n";
 

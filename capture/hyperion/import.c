@@ -23,7 +23,7 @@ static const char help[] =
 	"\n" VOLUME_HELP
 	"  --stream NAME    the stream to add to, made if need be (default: import)\n"
 	"\n"
-	"examples:\n"
+	"Examples:\n"
 	"  hyperion import --volume packets.vol monday.pcap tuesday.pcapng.gz\n"
 	"  tcpdump -i eth0 -w - | hyperion import --volume packets.vol --stream eth0 -\n";
 

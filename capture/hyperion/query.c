@@ -24,7 +24,7 @@ static const char help[] =
 	"                   unless the name ends in .pcap\n"
 	"  --limit N        stop after so many packets\n"
 	"\n"
-	"examples:\n"
+	"Examples:\n"
 	"  hyperion query --volume packets.vol --from '2h ago' host 192.0.2.7 and port 25\n"
 	"  hyperion query --volume packets.vol --count --explain 'net 10.1.0.0/16 and not tcp'\n"
 	"  hyperion query --volume packets.vol -w - udp port 53 | tcpdump -nr -\n"

@@ -13,7 +13,7 @@ static const char help[] =
 	"\n"
 	"Shows a volume, what each stream holds, and the recorder if one runs on this machine.\n"
 	"\n" SOURCE_HELP "\n"
-	"examples:\n"
+	"Examples:\n"
 	"  hyperion status --volume packets.vol\n"
 	"  hyperion status --volume packets.vol --json\n";
 

@@ -21,7 +21,7 @@ static const char help[] =
 	"  --keys LIST      what signatures index: auto (the default), all, none, or some of\n"
 	"                   host, port, net, tag, host+host and host+port\n"
 	"\n"
-	"examples:\n"
+	"Examples:\n"
 	"  hyperion stream --volume packets.vol add uplink --guarantee 2G\n"
 	"  hyperion stream --volume packets.vol set uplink --keys host,port,host+port\n";
 

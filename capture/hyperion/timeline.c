@@ -16,7 +16,7 @@ static const char help[] =
 	"  --step DURATION  such as 10s or 1h (default: a round one)\n"
 	"  --split S        a series for each stream, protocol or service\n"
 	"\n"
-	"examples:\n"
+	"Examples:\n"
 	"  hyperion timeline --volume packets.vol --from today --step 1h --split service\n"
 	"  hyperion timeline --volume packets.vol host 192.0.2.7\n";
 

@@ -18,7 +18,7 @@ static const char help[] =
 	"  --method M       exact reads the packets; summaries uses the index's rankings where it\n"
 	"                   can; automatic (the default) is exact up to 5 million packets\n"
 	"\n"
-	"examples:\n"
+	"Examples:\n"
 	"  hyperion top --volume packets.vol --from yesterday --to today\n"
 	"  hyperion top --volume packets.vol --by packets -n 3 host 192.0.2.7\n";
 

@@ -6,6 +6,8 @@
 #define HALF_FULL 1.4427
 /* The busiest chunk may carry this many times the load that its signature is sized for. */
 #define TOLERATED_SKEW 1.5
+/* Signatures that overrun the budget shrink to no less than this share, and are then 54% full. */
+#define TIGHTEST_SQUEEZE 0.9
 #define MIN_PAGE_ROWS 32
 #define MIN_WIDTH 4
 
@@ -15,17 +17,17 @@ struct step {
 	uint8_t segment_probes;
 };
 
-static const struct step least[] = { { KEY_HOST, 4, 6 }, { KEY_PORT, 1, 2 }, { KEY_TAG, 1, 2 } };
+static const struct step least[] = { { KEY_HOST, 4, 6 }, { KEY_TAG, 1, 2 } };
 
 /* What the budget buys, most useful first. Hosts lead because most searches name one. */
 static const struct step wishes[] = {
-	{ KEY_HOST, 6, 7 },	 { KEY_HOST, 8, 8 },	  { KEY_PORT, 1, 4 },
-	{ KEY_NET, 0, 3 },	 { KEY_HOST, 9, 13 },	  { KEY_PORT, 3, 5 },
-	{ KEY_TAG, 3, 5 },	 { KEY_NET, 2, 5 },	  { KEY_HOST_HOST, 0, 3 },
-	{ KEY_HOST_PORT, 0, 3 }, { KEY_HOST, 11, 14 },	  { KEY_PORT, 5, 7 },
-	{ KEY_HOST_HOST, 3, 5 }, { KEY_HOST_PORT, 3, 5 }, { KEY_NET, 6, 8 },
-	{ KEY_TAG, 6, 8 },	 { KEY_PORT, 8, 9 },	  { KEY_HOST_HOST, 6, 8 },
-	{ KEY_HOST_PORT, 6, 8 },
+	{ KEY_PORT, 1, 2 },	 { KEY_HOST, 6, 7 },	  { KEY_HOST, 8, 8 },
+	{ KEY_PORT, 1, 4 },	 { KEY_NET, 0, 3 },	  { KEY_HOST, 9, 13 },
+	{ KEY_PORT, 3, 5 },	 { KEY_TAG, 3, 5 },	  { KEY_NET, 2, 5 },
+	{ KEY_HOST_HOST, 0, 3 }, { KEY_HOST_PORT, 0, 3 }, { KEY_HOST, 11, 14 },
+	{ KEY_PORT, 5, 7 },	 { KEY_HOST_HOST, 3, 5 }, { KEY_HOST_PORT, 3, 5 },
+	{ KEY_NET, 6, 8 },	 { KEY_TAG, 6, 8 },	  { KEY_PORT, 8, 9 },
+	{ KEY_HOST_HOST, 6, 8 }, { KEY_HOST_PORT, 6, 8 },
 };
 
 struct spending {
@@ -74,6 +76,16 @@ static uint32_t choose_width(const struct spending *spending)
 	return width;
 }
 
+static void squeeze(struct spending *spending)
+{
+	double budget = (double)spending->load->budget_bits;
+	double spent = spending->chunk_bits + spending->segment_bits;
+	double share = spent > budget ? MAX(budget / spent, TIGHTEST_SQUEEZE) : 1;
+
+	spending->chunk_bits *= share;
+	spending->segment_bits *= share;
+}
+
 struct signature_shape signature_choose_shape(const struct signature_load *load)
 {
 	struct spending spending = { .load = load };
@@ -87,6 +99,7 @@ struct signature_shape signature_choose_shape(const struct signature_load *load)
 			buy(&spending, &(struct step){ kind, 4, 6 }, __builtin_inf());
 	for (size_t i = 0; i < ARRAY_LENGTH(wishes); i++)
 		buy(&spending, &wishes[i], (double)load->budget_bits);
+	squeeze(&spending);
 
 	rows = (uint32_t)(spending.chunk_bits / (load->chunks ? load->chunks : 1));
 	if (rows < MIN_PAGE_ROWS)

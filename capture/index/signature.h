@@ -49,7 +49,7 @@ struct signature_shape {
 
 /*
  * Signatures grow with their load and stay about half full. The budget decides how many bits a
- * key sets, but hosts, ports and chosen kinds get a useful least even when that overruns it.
+ * key sets, but hosts, tags and chosen kinds get a useful least even when that overruns it.
  */
 struct signature_shape signature_choose_shape(const struct signature_load *load);
 
