@@ -15,6 +15,9 @@
 #include "target/dssadm/interrupt.h"
 
 #define WAKE_MS 100
+/* Within a record, as common/trace.h lays it out. */
+#define LENGTH_OFFSET 16
+#define OPERATION_OFFSET 24
 
 static const char help[] =
 	"usage: dssadm trace SSD [OPTION]...\n"
@@ -49,8 +52,8 @@ static bool copy_records(struct recording *recording)
 			      TRACE_RECORD_SIZE - count % TRACE_RECORD_SIZE, MSG_WAITALL);
 	for (; (ssize_t)(at + TRACE_RECORD_SIZE) <= count && recording->requests < recording->limit;
 	     at += TRACE_RECORD_SIZE) {
-		if (bytes[at + 24] == TRACE_LOST)
-			recording->lost += load_le64(bytes + at + 16);
+		if (bytes[at + OPERATION_OFFSET] == TRACE_LOST)
+			recording->lost += load_le64(bytes + at + LENGTH_OFFSET);
 		else
 			recording->requests++;
 	}

@@ -1,6 +1,7 @@
 #include "target/plugin/dispatch.h"
 
 #include "classifier/vendor.h"
+#include "target/plugin/aborts.h"
 #include "target/plugin/ranges.h"
 #include "target/plugin/steps.h"
 #include "target/plugin/transport.h"
@@ -115,6 +116,7 @@ static int perform(int tid, struct scsi_cmd *cmd)
 
 	unit->ordered = cmd->attribute == MSG_ORDERED_TAG;
 	cmd->attribute = MSG_SIMPLE_TAG;
+	aborts_prepare(cmd);
 	if (unit->lun && unit->lun->settings.batching)
 		transport_adopt(cmd);
 	return target_cmd_perform(tid, cmd);
@@ -145,6 +147,7 @@ void dispatch_install(struct scsi_lu *lu)
 	actions[1] = (struct service_action){ SAI_GET_LBA_STATUS, dispatch_block_command };
 	ops[SERVICE_ACTION_IN].service_actions = actions;
 	lu->cmd_perform = perform;
+	aborts_install(lu);
 }
 
 void dispatch_declare_opcodes(struct backingstore_template *backend)

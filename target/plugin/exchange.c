@@ -1,6 +1,7 @@
 #include "target/plugin/exchange.h"
 
 #include "common/clock.h"
+#include "target/plugin/aborts.h"
 #include "target/plugin/trace.h"
 #include "target/plugin/transport.h"
 
@@ -124,7 +125,7 @@ static bool is_unwanted(const struct exchange *exchange)
 	if (!exchange->cmd)
 		return exchange->lun->state != LUN_READY;
 	return cmd_async(exchange->cmd) &&
-	       (exchange->cmd->mreq || transport_is_lost(exchange->cmd));
+	       (aborts_cover(exchange->cmd) || transport_is_lost(exchange->cmd));
 }
 
 void exchange_submit(struct exchange *exchange, enum cache_operation operation, void *buffer,

@@ -50,8 +50,10 @@ bool loop_is_deferred(const struct deferred *work)
 	return !list_empty(&work->link);
 }
 
-bool loop_has_sessions(void)
+bool loop_is_serving(void)
 {
+	if (!is_system_available())
+		return false;
 	for (struct tgt_driver **driver = tgt_drivers; *driver; driver++) {
 		struct target *target;
 

@@ -14,5 +14,5 @@ void loop_init_work(struct deferred *work, void (*run)(struct deferred *work));
 void loop_defer(struct deferred *work);
 void loop_cancel(struct deferred *work);
 bool loop_is_deferred(const struct deferred *work);
-/* Is any initiator logged in to this tgtd? If none is, nobody is hurt when the loop waits. */
-bool loop_has_sessions(void);
+/* Would an initiator be held up if the loop waited? Not while tgtd is being started or stopped. */
+bool loop_is_serving(void);

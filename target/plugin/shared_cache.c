@@ -166,7 +166,7 @@ static unsigned int choose_lock_wait(const char *path, bool closing_here)
 
 	if (other >= 0)
 		close(other);
-	return other < 0 && (closing_here || !loop_has_sessions()) ? LOCK_WAIT_MS : 0;
+	return other < 0 && (closing_here || !loop_is_serving()) ? LOCK_WAIT_MS : 0;
 }
 
 static struct shared_cache *create(const char *path, const char *key, bool closing_here,
@@ -255,7 +255,7 @@ void watcher_stop(struct watcher *watcher)
 void shared_cache_settle(struct shared_cache *shared, bool (*settled)(void *context), void *context)
 {
 	uint64_t now = clock_monotonic_ns();
-	uint64_t deadline = now + (loop_has_sessions() ? PATIENCE_WHILE_SERVING_NS : PATIENCE_NS);
+	uint64_t deadline = now + (loop_is_serving() ? PATIENCE_WHILE_SERVING_NS : PATIENCE_NS);
 
 	for (; !settled(context) && now < deadline; now = clock_monotonic_ns()) {
 		struct pollfd event = { .fd = shared->worker_done, .events = POLLIN };

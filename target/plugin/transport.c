@@ -6,6 +6,7 @@
 
 #include <iscsi/iscsid.h>
 
+#include "target/plugin/aborts.h"
 #include "target/plugin/loop.h"
 #include "target/plugin/outbox.h"
 
@@ -145,6 +146,14 @@ static void send_responses(struct deferred *work)
 		conn_close(connection);
 }
 
+/* Takes in one PDU at most. Its header stays until the next one starts to arrive. */
+static void receive(struct iscsi_connection *connection)
+{
+	iscsi_rx_handler(connection);
+	if ((connection->req.bhs.opcode & ISCSI_OPCODE_MASK) == ISCSI_OP_SCSI_TMFUNC)
+		aborts_collect(connection->tid, connection->session->tsih);
+}
+
 static void socket_ready(int descriptor, int events, void *context)
 {
 	struct link *link = context;
@@ -158,7 +167,7 @@ static void socket_ready(int descriptor, int events, void *context)
 	if ((events & ~EPOLLOUT) && connection->state == STATE_SCSI) {
 		link->reads_left = READS_PER_PASS;
 		do
-			iscsi_rx_handler(connection);
+			receive(connection);
 		while (link->input_start < link->input_end && connection->state == STATE_SCSI);
 	}
 	if (connection->state == STATE_CLOSE)

@@ -10,6 +10,7 @@ struct unit {
 	struct lun *lun; /* NULL while the unit has no disk */
 	bool ordered;	 /* the task attribute of the command being dispatched */
 	command_handler *stock_mode_sense;
+	void (*stock_done)(struct target *target, struct scsi_cmd *cmd);
 	struct service_action service_actions_in[3];
 };
 

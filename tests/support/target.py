@@ -20,7 +20,9 @@ from pathlib import Path
 
 from support.environment import BIN, BUILD, free_port, run, wait_until
 
-PLUGIN = BUILD / "target/.libs/bs_dss.so"
+# DSS_SANITIZE=1 tests the plugin that `scripts/build sanitize target/bs_dss.la` makes.
+SANITIZE = bool(os.environ.get("DSS_SANITIZE"))
+PLUGIN = BUILD / ("sanitize" * SANITIZE) / "target/.libs/bs_dss.so"
 SEARCH_PATH = os.environ["PATH"] + ":/usr/sbin:/sbin"
 TGTD = shutil.which("tgtd", path=SEARCH_PATH)
 IQN = "iqn.2026-01.org.tgt-dss:test"
@@ -179,7 +181,8 @@ class Target:
     def _launch(self):
         # A tgtd that cannot bind its first portal listens on every address instead, so that one
         # is a port of the kernel's choice. setpriv ends tgtd if the test runner is killed.
-        preload = ["env", f"LD_PRELOAD={PLUGIN.name}", f"LD_LIBRARY_PATH={PLUGIN.parent}"]
+        preload = ["env", f"LD_PRELOAD={'libasan.so.8:' * SANITIZE}{PLUGIN.name}",
+                   f"LD_LIBRARY_PATH={PLUGIN.parent}", "ASAN_OPTIONS=detect_leaks=0"]
         command = [*self.prefix, "setpriv", "--pdeathsig", "KILL", *(preload * self.plugin),
                    self.tgtd, "-f", "--iscsi", "portal=127.0.0.1:0"]
         with open(self.folder / "log", "ab") as log:

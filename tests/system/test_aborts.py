@@ -4,12 +4,13 @@ import os
 import pytest
 
 from support.cached import BLOCK, MIB, contents, noise
+from support.dss_bench import bench
 from support.environment import wait_until
 from support.iscsi import (ABORT_TASK, ABORT_TASK_SET, LUN_RESET, NO_TAG, ORDERED, READ, WRITE,
                            WRITE_SAME, cdb16)
 from support.libdss import RANDOM1, SEQUENTIAL, UPDATE
 
-ABORTED = 0x0B0000
+ABORTED, NO_SUCH_TASK = 0x0B0000, 1
 
 
 @pytest.fixture
@@ -68,6 +69,19 @@ def test_an_aborted_write_that_had_not_started_never_happens(rig, hdd, function)
     rig.target.remove_lun(1)
 
 
+def test_several_aborts_and_resets_of_one_command_are_all_answered(rig, hdd):
+    session, other = rig.session, rig.connect()
+    [read] = stall_reads(hdd, session, count=1)
+    requests = [session.manage(ABORT_TASK, read), session.manage(ABORT_TASK_SET),
+                session.manage(LUN_RESET)]
+    session.clear_attentions()
+    reset = other.manage(LUN_RESET)
+    other.clear_attentions()
+    hdd.resume()
+    assert [session.wait(tag).status for tag in requests] == [NO_SUCH_TASK, 0, 0]
+    assert other.wait(reset).status == 0
+
+
 def test_a_lost_connection_ends_its_long_write_and_leaks_nothing(rig, hdd):
     before = descriptors(rig)
     doomed = rig.connect()
@@ -103,3 +117,11 @@ def test_an_initiator_that_stops_reading_holds_up_nobody_else(rig):
                == 16 * 1024, "the reads")
     assert other.read(0, 8) == noise(BLOCK)
     assert {slow.wait(tag).data for tag in tags} == {noise(4 * MIB)}
+
+
+def test_digests_and_keep_alives_work_on_a_batched_connection(rig):
+    rig.serve().close()
+    for name, value in [("HeaderDigest", "CRC32C"), ("nop_interval", 1), ("nop_count", 20)]:
+        rig.target.configure("update", "target", "--tid", 1, "--name", name, "--value", value)
+    report = bench(rig.url, "randrw,block=512-300K,span=8M,depth=8,rate=200,count=500", blank=True)
+    assert (report["verify"]["wrong_sectors"], report["reconnects"]) == (0, 0)

@@ -6,12 +6,14 @@ import subprocess
 import time
 from pathlib import Path
 
+import pytest
+
 from support.cached import BLOCK, MIB, contents, noise
 from support.dss_bench import Bench, bench
 from support.environment import BIN, TOP, require_root, run, wait_until
 from support.iscsi import Session, cdb16
 from support.libdss import RANDOM1, TEMP, UPDATE
-from support.target import dssadm, format_cache, make_disk, stats
+from support.target import SANITIZE, dssadm, format_cache, make_disk, stats
 
 LOADS = ["randrw,block=512-32K,depth=8,span=24M,unmaps=2,rate=1500",
          "randrw,class=temp,depth=4,offset=24M,span=4M,flush=50,rate=500",
@@ -238,6 +240,8 @@ def footprint(process):
     return int(re.search(r"RssAnon:\s+(\d+)", status)[1]), descriptors
 
 
+@pytest.mark.timeout(900)
+@pytest.mark.skipif(SANITIZE, reason="ASan holds on to freed memory")
 def test_a_mixed_soak_keeps_memory_and_descriptors_flat(rig, tmp_path):
     """Ten minutes with DSS_LONG=1."""
     rig.serve(disk_size="32M", blocks=2048, policy="adaptive", write_buffer=10, ram="1M")

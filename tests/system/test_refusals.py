@@ -3,6 +3,7 @@ import hashlib
 import json
 import os
 import re
+import shutil
 import socket
 import stat
 from pathlib import Path
@@ -12,7 +13,7 @@ import pytest
 from support.cached import BLOCK, MIB, Rig, noise
 from support.environment import require_root, run
 from support.libdss import RANDOM1, UPDATE
-from support.target import TGTD, Target, dssadm, format_cache, make_disk, stats
+from support.target import PLUGIN, TGTD, Target, dssadm, format_cache, make_disk, stats
 
 
 def digests(*paths):
@@ -90,6 +91,19 @@ def test_another_release_of_tgtd_does_not_load_the_plugin(tmp_path):
         assert f"built for tgt {version.decode()}" in target.log()
         assert "dss" not in target.tgtadm("--op", "show", "--mode", "system").stdout
         target.add_lun(make_disk(tmp_path / "plain", "8M"))
+
+
+@pytest.mark.parametrize("preloaded_too", [False, True])
+def test_an_installed_plugin_serves_and_a_second_copy_does_no_harm(tmp_path, preloaded_too):
+    require_root()
+    (tmp_path / "lib/tgt/backing-store").mkdir(parents=True)
+    shutil.copy(PLUGIN, tmp_path / "lib/tgt/backing-store")
+    install = f'mount -t overlay none -o lowerdir={tmp_path}/lib:/usr/lib /usr/lib && exec "$@"'
+    with Target(plugin=preloaded_too, prefix=("unshare", "-m", "sh", "-c", install, "-")) as target:
+        assert target.tgtadm("--op", "show", "--mode", "system").stdout.count("dss") == 1
+        Rig(tmp_path, target).serve().write(0, noise(BLOCK), UPDATE)
+        target.stop()
+    assert stats(tmp_path / "ssd")["dirty_blocks"] == 1
 
 
 def stop_with_two_dirty_disks(rig):
