@@ -32,7 +32,7 @@ static int append(struct hint_extents *extents, uint64_t offset, uint64_t length
 		last->length += length;
 		return 0;
 	}
-	if (extents->count == extents->capacity) {
+	if (!extents->items || extents->count == extents->capacity) {
 		size_t capacity = 2 * extents->capacity + 16;
 		void *items = reallocarray(extents->items, capacity, sizeof(*extents->items));
 

@@ -46,7 +46,7 @@ struct hint_lun;
  * to the portal that the kernel uses. `url` (may be NULL) names the LUN for that session, where it
  * needs CHAP or the disk is not the kernel's own iSCSI disk.
  */
-int hint_open(const char *path, const char *url, struct hint_lun **lun, struct error *error);
+int hint_open(const char *path, const char *url, struct hint_lun **opened, struct error *error);
 /* Ranges stay until their leases end. Accepts NULL. */
 void hint_close(struct hint_lun *lun);
 const struct hint_routes *hint_routes(const struct hint_lun *lun);

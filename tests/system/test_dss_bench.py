@@ -1,5 +1,6 @@
 """dss-bench against stock tgt, whose backing file the tests can inspect and damage."""
 import os
+import struct
 from pathlib import Path
 
 import pytest
@@ -78,6 +79,15 @@ def test_every_kind_of_wrong_data_is_found(url, disk, tmp_path):
         assert report["verify"]["wrong_sectors"] == 1
         assert "byte 4096" in report["messages"] and words in report["messages"]
     assert "wrong data" in bench(url, "read,passes=1", blank=True, status=1)["messages"]
+
+
+def test_a_version_1_ledger_still_opens(target, tmp_path):
+    disk, ledger = tmp_path / "disk", tmp_path / "ledger"
+    disk.write_bytes(b"a" * 512 + b"b" * 512)
+    header = b"DSSBENCH" + struct.pack("<IIQ", 1, 512, 1024)
+    ledger.write_bytes(header.ljust(4096, b"\0") + bytes.fromhex("b18dcca9 aac08d11 01"))
+    verify = bench(target.add_lun(disk), ledger=ledger, check=True)["verify"]
+    assert (verify["checked_sectors"], verify["wrong_sectors"]) == (2, 0)
 
 
 def test_restarts_lose_nothing(target, url):

@@ -55,8 +55,9 @@ class Link:
     def _accept(self):
         with contextlib.suppress(OSError):
             while True:
-                self.connections.append(self.listener.accept()[0])
-                threading.Thread(target=self._relay, args=self.connections[-1:], daemon=True).start()
+                near = self.listener.accept()[0]
+                self.connections.append(near)
+                threading.Thread(target=self._relay, args=(near,), daemon=True).start()
 
     def _relay(self, near):
         with near, contextlib.suppress(ConnectionError), \
