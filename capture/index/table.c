@@ -2,13 +2,16 @@
 
 #include <errno.h>
 #include <sys/auxv.h>
+#include <sys/mman.h>
 
 #include "common/bytes.h"
+#include "common/macros.h"
 
 #define MIN_CAPACITY 64U
 #define MAX_CAPACITY (1U << 28)
 #define ALWAYS_KEPT 2048U
 #define CACHE_LINE 64
+#define HUGE_PAGE (2U << 20)
 
 uint64_t table_secret(void)
 {
@@ -16,6 +19,20 @@ uint64_t table_secret(void)
 
 	/* The C library guards the stack with these bytes, so they are not used as they are. */
 	return table_mix(load_le64(random), load_le64(random + 8)) | 1;
+}
+
+/* In small pages, nearly every look-up in a large table would miss the TLB. */
+static void *allocate(size_t size)
+{
+	void *memory;
+
+	if (size < HUGE_PAGE / 2)
+		return aligned_alloc(CACHE_LINE, size);
+	size = roundup(size, HUGE_PAGE);
+	memory = aligned_alloc(HUGE_PAGE, size);
+	if (memory)
+		madvise(memory, size, MADV_HUGEPAGE);
+	return memory;
 }
 
 int table_grow(struct table *table, size_t more, size_t row_size)
@@ -28,14 +45,15 @@ int table_grow(struct table *table, size_t more, size_t row_size)
 		capacity *= 2;
 
 	uint32_t mask = 2 * capacity - 1;
-	uint64_t *slots = calloc(2 * capacity, sizeof(*slots));
-	void *rows = aligned_alloc(CACHE_LINE, capacity * row_size);
+	uint64_t *slots = allocate(2 * capacity * sizeof(*slots));
+	void *rows = allocate(capacity * row_size);
 
 	if (!slots || !rows) {
 		free(slots);
 		free(rows);
 		return -ENOMEM;
 	}
+	memset(slots, 0, 2 * capacity * sizeof(*slots));
 	for (size_t i = 0; table->slots && i <= table->mask; i++) {
 		uint32_t place = table->slots[i] >> 32 & mask;
 

@@ -54,7 +54,7 @@ static int take_entry(struct descent *descent, struct error *error)
 static int take_rest(struct descent *descent, struct error *error)
 {
 	const struct stream_view *stream = descent->fetch.stream;
-	struct run run = { .end_ordinal = stream->end_ordinal, .totals = { 0, PACKET_MAX_TIME } };
+	struct run run = { .end_ordinal = stream->end_ordinal, .totals.max_time = PACKET_MAX_TIME };
 
 	descent->stage = DESCENT_OPEN;
 	if (descent->fetch.inquiry->no_index)
