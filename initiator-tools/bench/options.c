@@ -1,5 +1,6 @@
 #include "initiator-tools/bench/options.h"
 
+#include <string.h>
 #include <unistd.h>
 
 #include "common/cli.h"
@@ -72,6 +73,8 @@ static void add_load(struct options *options, const char *text)
 {
 	struct error error;
 
+	if (strstr(text, "://"))
+		cli_misuse("--load takes a pattern and keys, such as randread,depth=8, not a URL");
 	if (options->load_count == ARRAY_LENGTH(options->loads))
 		cli_misuse("at most %zu loads can run at once", options->load_count);
 	if (load_parse(&options->loads[options->load_count++], text, &error))

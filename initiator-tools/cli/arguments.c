@@ -27,6 +27,14 @@ char *arguments_take_url(char *argument)
 	return url;
 }
 
+void arguments_expect_paths(int argc, char **argv, int most, const char *names)
+{
+	for (int i = optind; i < argc; i++)
+		if (!strncasecmp(argv[i], "iscsi://", strlen("iscsi://")))
+			cli_misuse("%s is a device or path on this host, not a URL", names);
+	cli_expect_operands(argc, argv, 1, most, names);
+}
+
 void arguments_print_json(json_t *report)
 {
 	if (!report)

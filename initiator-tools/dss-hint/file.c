@@ -237,7 +237,7 @@ static void parse_options(struct job *job, int argc, char **argv)
 			job->report = json_array();
 		}
 	}
-	cli_expect_operands(argc, argv, 1, -1, "PATH");
+	arguments_expect_paths(argc, argv, -1, "PATH");
 	if (job->class == CLASS_COUNT)
 		cli_misuse("give the class with --class NAME");
 	if (job->permanent && job->lease_seconds)

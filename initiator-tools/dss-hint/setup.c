@@ -158,7 +158,7 @@ int command_setup(int argc, char **argv)
 		if (option == 'r')
 			setup.rules = optarg;
 	}
-	cli_expect_operands(argc, argv, 1, 1, "DEVICE");
+	arguments_expect_paths(argc, argv, 1, "DEVICE");
 	if (stat(argv[optind], &status))
 		return cli_fail("%s: %s", argv[optind], strerror(errno));
 	if (disk_find(S_ISBLK(status.st_mode) ? status.st_rdev : status.st_dev, &disk))

@@ -149,7 +149,7 @@ int command_status(int argc, char **argv)
 			url = arguments_take_url(optarg);
 		}
 	}
-	cli_expect_operands(argc, argv, 1, 1, "DEVICE");
+	arguments_expect_paths(argc, argv, 1, "DEVICE");
 
 	int status = hint_open(argv[optind], url, &lun, &error) ? cli_fail("%s", error.message)
 								: report(lun, json);

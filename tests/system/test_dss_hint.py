@@ -110,6 +110,9 @@ def test_run_keeps_the_commands_status():
 @pytest.mark.parametrize("arguments, words", [
     ("run true", "--class"), ("run --class=update true", "dss-hint file"),
     ("file --class=hot .", "not a class"), ("file --class=temp --lease=8d .", "7 days"),
-    ("file --class=temp --lease=1h --permanent .", "not both"), ("setup", "DEVICE")])
+    ("file --class=temp --lease=1h --permanent .", "not both"), ("setup", "DEVICE"),
+    ("status iscsi://me%sesame@host/iqn/1", "not a URL"),
+    ("status --uri=iscsi://me%sesame@host/iqn/1 .", "--uri")])
 def test_misuse(arguments, words):
-    assert words in hint(*arguments.split(), status=2).stderr
+    message = hint(*arguments.split(), status=2).stderr
+    assert words in message and "sesame" not in message

@@ -3,7 +3,7 @@ from vm.hint_cases import MIB, READ, HintedLun
 
 
 def test_hints_with_chap_and_large_sectors(guest, tmp_path):
-    tid = guest.target.add_target("iqn.2026-01.org.tgt-dss:chap")
+    tid = guest.target.add_target("iqn.2026-01.org.tgt-dss:chap", "iqn.2026-01.org.tgt-dss:guest")
     guest.target.require_chap("me", "open-sesame-1", tid=tid)
     lun = HintedLun(guest, tmp_path, ("me", "open-sesame-1"), tid=tid, sector_size=4096,
                     options="duration_limits=off")
