@@ -43,6 +43,9 @@ int survey_open(struct survey *survey, const struct cluster_settings *settings,
 	int result;
 
 	*survey = (struct survey){ .question = *question };
+	/* An empty list means all streams, as it does on one volume. */
+	if (streams && !streams[strspn(streams, ", ")])
+		survey->question.query.streams = streams = NULL;
 	if (streams && !(survey->streams = strdup(streams)))
 		return out_of_memory(error);
 	result = settle_expression(survey, error);

@@ -113,7 +113,8 @@ class Monitor(Process):
     def load_intervals(self, count, packets, *traffic):
         """A summary for each of the first intervals, since every import ends one."""
         for interval in range(count):
-            self.load("-n", packets, "--rate", packets // 600, "--start", f"2026-01-01T00:{interval}0:00Z",
+            self.load("-n", packets, "--rate", packets // 600,
+                      "--start", f"2026-01-01T00:{interval}0:00Z",
                       "--seed", len(self.cluster.monitors) * 10 + interval, *traffic)
         return self
 

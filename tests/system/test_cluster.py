@@ -118,6 +118,7 @@ def test_time_decides_who_is_asked(cluster):
 def test_a_stream_need_not_be_on_every_monitor(cluster):
     assert cluster.count("--stream", "extra")["packets"] == 50
     assert cluster.count("--stream", "extra,tap")["packets"] == PACKETS
+    assert cluster.count("--stream", "")["packets"] == PACKETS
     assert "has a stream among 'tpa'" in cluster.hyperion("query", "--stream", "tpa").stderr
 
 

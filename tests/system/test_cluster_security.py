@@ -154,8 +154,9 @@ def certificates(tmp_path):
 
 def test_tls_checks_both_ends(certificates):
     folder = certificates
-    configuration = f'''tls {{ cert_file: "{folder}/localhost.pem", key_file: "{folder}/localhost.key",
-                               ca_file: "{folder}/ca.pem", verify: true, timeout: 30 }}'''
+    configuration = f'''
+        tls {{ cert_file: "{folder}/localhost.pem", key_file: "{folder}/localhost.key",
+               ca_file: "{folder}/ca.pem", verify: true, timeout: 30 }}'''
     with Cluster(folder, configuration=configuration) as cluster:
         url = f"tls://localhost:{cluster.server.port}"
         join_and_query(cluster, url, ca=folder / "ca.pem", certificate=folder / "client.pem",
