@@ -9,10 +9,11 @@
 #include "common/units.h"
 
 #define MOST_FIELDS 8
-#define SEPARATORS ", \t\r"
+#define SEPARATORS ",;\" \t\r"
 
 struct trace_text_format {
 	const char *layout;
+	const char *heading; /* its column names, if it may have a line of them */
 	size_t fewest_fields, most_fields;
 	bool (*parse)(char **fields, struct trace_record *record);
 };
@@ -91,11 +92,13 @@ static bool parse_msr(char **fields, struct trace_record *record)
 }
 
 static const struct trace_text_format formats[] = {
-	{ "R|W|U|S OFFSET LENGTH [CLASS [VOLUME]]", 3, 5, parse_plain },
-	{ "PAGE COUNT IGNORED SEQUENCE", 4, 4, parse_arc },
-	{ "UNIT,SECTOR,BYTES,R|W,SECONDS", 5, 5, parse_spc },
-	{ "VERSION,TIME,OPCODE,BYTES,SECTOR", 5, 5, parse_cloudphysics },
-	{ "TIME,HOST,DISK,Read|Write,OFFSET,BYTES,LATENCY", 7, 7, parse_msr },
+	{ "R|W|U|S OFFSET LENGTH [CLASS [VOLUME]]", NULL, 3, 5, parse_plain },
+	{ "PAGE COUNT IGNORED SEQUENCE", NULL, 4, 4, parse_arc },
+	{ "UNIT,SECTOR,BYTES,R|W,SECONDS", "asu lba size opcode timestamp", 5, 5, parse_spc },
+	{ "VERSION,TIME,OPCODE,BYTES,SECTOR", "version time op size lbn", 5, 5,
+	  parse_cloudphysics },
+	{ "TIME,HOST,DISK,Read|Write,OFFSET,BYTES,LATENCY",
+	  "timestamp hostname disknumber type offset size responsetime", 7, 7, parse_msr },
 };
 
 static bool parse_as(const struct trace_text_format *format, char **fields, size_t count,
@@ -104,6 +107,19 @@ static bool parse_as(const struct trace_text_format *format, char **fields, size
 	*record = (struct trace_record){ 0 };
 	return count >= format->fewest_fields && count <= format->most_fields &&
 	       format->parse(fields, record);
+}
+
+/* Columns go by position, so a heading that names others, or in another order, must not pass. */
+static const struct trace_text_format *format_headed(char **fields, size_t count)
+{
+	char heading[TRACE_TEXT_LONGEST + 2] = "", *end = heading;
+
+	for (size_t i = 0; i < count; i++)
+		end = stpcpy(stpcpy(end, i ? " " : ""), fields[i]);
+	for (size_t i = 0; i < ARRAY_LENGTH(formats); i++)
+		if (formats[i].heading && strcasecmp(heading, formats[i].heading) == 0)
+			return &formats[i];
+	return NULL;
 }
 
 int trace_text_parse(struct trace_text *text, char *line, struct trace_record *record,
@@ -116,20 +132,19 @@ int trace_text_parse(struct trace_text *text, char *line, struct trace_record *r
 		line += 3;
 	line[strcspn(line, "#")] = '\0';
 
-	bool heading = !text->started && strchr(line, ',') && !strpbrk(line, "0123456789");
-
 	for (char *field = strtok_r(line, SEPARATORS, &rest); field && count < MOST_FIELDS;
 	     field = strtok_r(NULL, SEPARATORS, &rest))
 		fields[count++] = field;
-	text->started |= count > 0;
-	if (!count || heading)
+	if (!count)
 		return -EAGAIN;
-	for (size_t i = 0; !text->format && i < ARRAY_LENGTH(formats); i++) {
-		if (parse_as(&formats[i], fields, count, record)) {
-			text->format = &formats[i];
-			text->first_time_ns = record->time_ns;
-		}
+	if (!text->format) {
+		text->format = format_headed(fields, count);
+		if (text->format)
+			return -EAGAIN;
 	}
+	for (size_t i = 0; !text->format && i < ARRAY_LENGTH(formats); i++)
+		if (parse_as(&formats[i], fields, count, record))
+			text->format = &formats[i];
 	if (!text->format)
 		return error_set(error, -EINVAL,
 				 "not a known trace format; record a trace with 'dssadm trace', or "
@@ -137,6 +152,9 @@ int trace_text_parse(struct trace_text *text, char *line, struct trace_record *r
 				 formats[0].layout);
 	if (!parse_as(text->format, fields, count, record))
 		return error_set(error, -EINVAL, "expected %s", text->format->layout);
+	if (!text->started)
+		text->first_time_ns = record->time_ns;
+	text->started = true;
 	record->time_ns -= MIN(record->time_ns, text->first_time_ns);
 	return 1;
 }

@@ -60,6 +60,8 @@ START_TEST(bad_lines_are_named)
 {
 	expect("R 0 512\nR 0 512 warm\n", ":2: expected R|W|U|S");
 	expect("R 0 512\n1 1 0 0\n", ":2: expected R|W|U|S");
+	expect("version,time,op,lbn,size\n1,7,2a,3,512\n", ":1: not a known trace format");
+	expect("version,time,op,size,lbn\n1,7,28,512\n", ":2: expected VERSION");
 	expect("Dear diary\n", ":1: not a known trace format");
 	expect("R 15E 15E\n", ":1: the request lies beyond");
 }
