@@ -52,7 +52,9 @@ def test_200000_packets_a_second_with_none_lost_while_queries_run(link, cached_l
         assert len(needles) > 1 and needles == sorted(needles)
         assert sent["packets"] / sent["seconds"] >= 200000, "the sender itself was too slow"
     classes = stats(tmp_path / "ssd")["classes"]
-    assert classes["sequential"]["cached_blocks"] * 4096 < count * 68 / 100
+    assert classes["sequential"]["bypasses"] * 4096 > count * 68
+    assert classes["sequential"]["write_allocations"] == 0
+    assert classes["random1"]["cached_blocks"] and classes["random2"]["cached_blocks"]
     assert classes["none"]["write_requests"] == 0
 
 
