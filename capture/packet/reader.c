@@ -18,6 +18,7 @@
 
 /* Small enough that a batch is still in the processor's cache when the caller gets it. */
 #define READ_SIZE (128U * 1024)
+#define FIRST_READ_SIZE 256U
 
 int reader_damaged(const struct packet_reader *reader, struct error *error, const char *format, ...)
 {
@@ -47,6 +48,20 @@ static int cut_off(const struct packet_reader *reader, struct error *error)
 		reader->name, reader->buffer_offset + reader->end, reader->progress.packets);
 }
 
+static bool reserve(struct packet_reader *reader, size_t size)
+{
+	if (size <= reader->capacity)
+		return true;
+
+	uint8_t *buffer = realloc(reader->buffer, 2 * size);
+
+	if (buffer) {
+		reader->buffer = buffer;
+		reader->capacity = 2 * size;
+	}
+	return buffer;
+}
+
 /* Returns 1 after reading more, or 0 if the input ends cleanly between records. */
 static int read_more(struct packet_reader *reader, struct error *error)
 {
@@ -59,7 +74,13 @@ static int read_more(struct packet_reader *reader, struct error *error)
 		reader->end = kept;
 	}
 
-	ssize_t count = source_read(reader->source, reader->buffer + kept, READ_SIZE);
+	/* Reads start small and double, so that a short file costs little memory. */
+	size_t size = MIN(READ_SIZE, FIRST_READ_SIZE + reader->buffer_offset + kept);
+
+	if (!reserve(reader, kept + size))
+		return error_set(error, -ENOMEM, "%s: out of memory", reader->name);
+
+	ssize_t count = source_read(reader->source, reader->buffer + kept, size);
 
 	if (count == -ENODATA || (!count && (kept || reader->to_skip)))
 		return cut_off(reader, error);
@@ -141,12 +162,11 @@ int packet_reader_open_fd(int fd, const char *name, struct packet_reader **reade
 	created->owned_fd = -1;
 	created->name = strdup(name);
 	created->source = source_create(fd);
-	created->buffer = malloc(READER_MAX_RECORD + READ_SIZE);
 	if (!fstat(fd, &file) && S_ISREG(file.st_mode)) {
 		created->progress.bytes_total = file.st_size;
 		posix_fadvise(fd, 0, 0, POSIX_FADV_SEQUENTIAL);
 	}
-	if (created->name && created->source && created->buffer)
+	if (created->name && created->source)
 		status = choose_parser(created, error);
 	else
 		status = error_set(error, -ENOMEM, "%s: out of memory", name);

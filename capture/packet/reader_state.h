@@ -24,6 +24,7 @@ struct packet_reader {
 	struct packet_reader_progress progress;
 
 	uint8_t *buffer;
+	size_t capacity;
 	size_t start, end;	/* the bytes not yet parsed */
 	uint64_t buffer_offset; /* of buffer[0] in the decompressed file */
 	size_t needed;		/* by the parser, from start, before it can go on */

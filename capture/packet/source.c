@@ -27,7 +27,7 @@ struct source {
 	z_stream gzip;
 	ZSTD_DStream *zstd;
 	size_t start, end;
-	uint8_t pending[64 * 1024];
+	uint8_t pending[32 * 1024];
 };
 
 struct source *source_create(int fd)

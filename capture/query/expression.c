@@ -123,7 +123,8 @@ int expression_error_explain(const struct expression_error *fault, const char *t
 			     struct error *error)
 {
 	size_t start = fault->offset > CONTEXT ? fault->offset - CONTEXT : 0;
-	size_t length = strnlen(text + start, fault->offset - start + CONTEXT);
+	size_t column = fault->offset - start;
+	size_t length = strnlen(text + start, column + CONTEXT);
 	char line[2 * CONTEXT + 1] = "";
 	char carets[2 * CONTEXT + 2] = "";
 
@@ -133,8 +134,8 @@ int expression_error_explain(const struct expression_error *fault, const char *t
 
 		line[i] = byte < ' ' ? ' ' : byte > '~' ? '?' : byte;
 	}
-	memset(carets, ' ', fault->offset - start);
-	memset(carets + fault->offset - start, '^',
+	memset(carets, ' ', column);
+	memset(carets + column, '^',
 	       fault->length > CONTEXT ? CONTEXT : fault->length + !fault->length);
 	return error_set(error, -EINVAL, "bad expression at character %zu: %s\n  %s%s%s\n  %s%s",
 			 fault->offset + 1, fault->message, start ? "..." : "", line,

@@ -122,7 +122,7 @@ static ssize_t read_download(void *context, uint64_t position, char *buffer, siz
 		MHD_set_connection_option(request->connection, MHD_CONNECTION_OPTION_TIMEOUT, 0U);
 		make_piece(request);
 		MHD_set_connection_option(request->connection, MHD_CONNECTION_OPTION_TIMEOUT,
-					  WEB_IDLE_SECONDS);
+					  request->server->settings.timeout_seconds);
 	}
 	size = MIN(size, download->piece_size - download->piece_sent);
 	if (!size)

@@ -16,7 +16,6 @@
 #include "common/error.h"
 
 #define WEB_MAX_CONNECTIONS 128
-#define WEB_IDLE_SECONDS 60U
 
 #define NAMES(...) ((const char *const[]){ __VA_ARGS__, NULL })
 

@@ -3,23 +3,33 @@
 #include <string.h>
 
 #include "capture/web/server.h"
+#include "common/clock.h"
 #include "common/listener.h"
 #include "common/units.h"
 
 void web_settings_init(struct web_settings *settings)
 {
-	*settings = (struct web_settings){ .max_queries = 4 };
+	*settings = (struct web_settings){ .max_queries = 4, .timeout_seconds = 60 };
 }
 
-static char *path_setting(struct web_settings *settings, const char *key)
+static int set_path(char path[PATH_MAX], const char *value, struct error *error)
 {
-	if (!strcmp(key, "token_file"))
-		return settings->token_file;
-	if (!strcmp(key, "certificate"))
-		return settings->certificate_file;
-	if (!strcmp(key, "key"))
-		return settings->key_file;
-	return strcmp(key, "log") != 0 ? NULL : settings->log_file;
+	if (snprintf(path, PATH_MAX, "%s", value) >= PATH_MAX)
+		return error_set(error, -EINVAL, "the path is too long");
+	return 0;
+}
+
+static int set_timeout(struct web_settings *settings, const char *value, struct error *error)
+{
+	uint64_t timeout;
+	int status = units_parse_duration(value, &timeout, error);
+
+	if (status)
+		return status;
+	if (timeout < NS_PER_SECOND || timeout > 86400 * NS_PER_SECOND)
+		return error_set(error, -EINVAL, "'%s' is not between a second and a day", value);
+	settings->timeout_seconds = timeout / NS_PER_SECOND;
+	return 0;
 }
 
 int web_settings_set(struct web_settings *settings, const char *key, const char *value,
@@ -31,15 +41,18 @@ int web_settings_set(struct web_settings *settings, const char *key, const char 
 	snprintf(name, sizeof(name), "%s", key);
 	for (char *dash = name; (dash = strchr(dash, '-'));)
 		*dash = '_';
-
-	char *path = path_setting(settings, name);
-
-	if (path && snprintf(path, PATH_MAX, "%s", value) >= PATH_MAX)
-		return error_set(error, -EINVAL, "the path is too long");
-	if (path)
-		return 0;
+	if (!strcmp(name, "token_file"))
+		return set_path(settings->token_file, value, error);
+	if (!strcmp(name, "certificate"))
+		return set_path(settings->certificate_file, value, error);
+	if (!strcmp(name, "key"))
+		return set_path(settings->key_file, value, error);
+	if (!strcmp(name, "log"))
+		return set_path(settings->log_file, value, error);
 	if (!strcmp(name, "listen"))
 		return listener_parse(value, &settings->address, error);
+	if (!strcmp(name, "timeout"))
+		return set_timeout(settings, value, error);
 	if (!strcmp(name, "read_only"))
 		return units_parse_switch(value, &settings->read_only, error);
 	if (!strcmp(name, "plain_http"))

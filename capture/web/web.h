@@ -18,6 +18,7 @@ struct web_settings {
 	char key_file[PATH_MAX];
 	char log_file[PATH_MAX];
 	unsigned int max_queries;
+	unsigned int timeout_seconds; /* of a client's silence */
 	bool read_only;
 	bool plain_http; /* allowed beyond loopback */
 };
@@ -27,8 +28,8 @@ struct web_server;
 void web_settings_init(struct web_settings *settings);
 
 /*
- * The keys are listen, token_file, certificate, key, plain_http, log, max_queries and read_only,
- * with '-' or '_'. -ENOENT for any other.
+ * The keys are listen, token_file, certificate, key, plain_http, log, max_queries, timeout and
+ * read_only, with '-' or '_'. -ENOENT for any other.
  */
 int web_settings_set(struct web_settings *settings, const char *key, const char *value,
 		     struct error *error);

@@ -121,6 +121,14 @@ START_TEST(explains_with_carets)
 	ck_assert_str_eq(error.message, "bad expression at character 10: no\n"
 					"  tcp and  xx\n"
 					"           ^^");
+
+	char text[200];
+
+	snprintf(text, sizeof(text), "%100s%50s", "x", "");
+	fault = (struct expression_error){ 99, 1, "no" };
+	expression_error_explain(&fault, text, &error);
+	snprintf(text, sizeof(text), "  ...%37s%35s...\n     %37s", "x", "", "^");
+	ck_assert_str_eq(strchr(error.message, '\n') + 1, text);
 }
 END_TEST
 

@@ -42,7 +42,7 @@ function fail(error) {
 
 /** @param {api.Gap} gap */
 function gapText(gap) {
-	const lost = gap.packets === null ? "an unknown number of packets" : format.counted(gap.packets, "packet");
+	const lost = gap.packets === null ? "some packets" : format.counted(gap.packets, "packet");
 	const [from, to] = [gap.from, gap.to].map(format.toTheSecond);
 	const when = gap.from ? ` from ${from} to ${to} UTC` : "";
 	return `${[gap.monitor, gap.stream].filter(Boolean).join("/")} lacks ${lost}${when} (${gap.cause})`;

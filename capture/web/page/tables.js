@@ -151,7 +151,11 @@ export function showStatus({ volume, streams, recorder }) {
 
 	const held = streams.reduce((total, stream) => total + stream.held_bytes, 0);
 	part("volume").textContent = `${format.size(held)} held of ${format.size(volume.size)}`;
-	part("recorder").replaceChildren(recorder && !recorder.online ?
-		element("span", "bad", `The volume is away: ${recorder.problem}`) :
-		interfaces.length ? `Recording ${interfaceNames(interfaces)}` : "Not recording");
+
+	const missed = streams.reduce((total, stream) => total + stream.missed_packets, 0);
+	const troubles = [missed && `${format.counted(missed, "packet")} dropped`,
+		recorder && !recorder.online && `the volume is away: ${recorder.problem}`];
+	part("recorder").replaceChildren(
+		interfaces.length ? `Recording ${interfaceNames(interfaces)}` : "Not recording",
+		...troubles.filter(Boolean).flatMap(trouble => ["; ", element("span", "bad", String(trouble))]));
 }

@@ -1,0 +1,87 @@
+"""hyperion-extcap, run by tshark as Wireshark runs it."""
+import os
+import re
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from support.cluster import Cluster
+from support.environment import BIN, run
+from support.web import NEEDLE, make_archive
+
+EXTCAP = BIN / "hyperion-extcap"
+
+
+@pytest.fixture(scope="module")
+def folder():
+    """Open to the user who runs tshark, as pytest's folders and the build tree may not be."""
+    with tempfile.TemporaryDirectory(prefix="extcap-") as path:
+        os.chmod(path, 0o755)
+        yield Path(path)
+
+
+@pytest.fixture(scope="module")
+def volume(folder):
+    made = make_archive(folder, 1000)
+    made.chmod(0o644)
+    return made
+
+
+@pytest.fixture(scope="module")
+def tshark(folder):
+    for program in (EXTCAP, BIN / "hyperion"):
+        shutil.copy(program, folder)
+    for name in ("extcap", "home"):
+        (folder / name).mkdir()
+    (folder / "extcap/hyperion").symlink_to(folder / EXTCAP.name)
+    environment = dict(os.environ, WIRESHARK_EXTCAP_DIR=str(folder / "extcap"),
+                       HOME=str(folder / "home"), TMPDIR=str(folder / "home"))
+    # For root, tshark runs only the extcap programs that are installed.
+    user = {"user": "nobody", "group": "nogroup", "extra_groups": []} if os.geteuid() == 0 else {}
+    if user:
+        shutil.chown(folder / "home", user["user"])
+
+    def capture(*options, status=0, **fields):
+        return run("tshark", "-ni", "hyperion", "-Tfields", "-eframe.interface_name",
+                   "-eframe.time_epoch", "-eip.src", *options,
+                   *(f"-oextcap.hyperion.{name}:{value}" for name, value in fields.items()),
+                   env=environment, status=status, timeout=120, cwd=folder, **user)
+
+    return capture
+
+
+def test_a_query_and_a_capture_filter_combine(tshark, volume):
+    found = tshark("-f", "after 2026-01-01T00:00:30Z or port 9", volume=volume, stream="tap",
+                   query=f"port 9 or host {NEEDLE}")
+    assert found.stdout == f"tap\t1767225675.000000000\t{NEEDLE}\n"
+
+
+def test_errors_reach_the_user(tshark, volume):
+    result = tshark(volume=volume, query="prot 80", status=None)
+    assert "bad expression at character 1" in result.stderr and not result.stdout
+
+
+def test_each_packet_names_its_monitor(tshark, tmp_path):
+    with Cluster(tmp_path) as cluster:
+        for name in ("east", "west"):
+            cluster.add(name, "-n", 100, "--needle", f"{NEEDLE},1")
+        cluster.start()
+        found = tshark(nats=cluster.server.url, query=NEEDLE).stdout
+    assert sorted(line.split()[0] for line in found.splitlines()) == ["east/tap", "west/tap"]
+
+
+def test_a_filter_that_only_libpcap_reads(volume, tmp_path):
+    only_libpcap = f"src {NEEDLE} and not stp"
+    assert run(EXTCAP, "--extcap-capture-filter", only_libpcap).stdout == ""
+    assert "character 6" in run(EXTCAP, "--extcap-capture-filter", "port 99999").stdout
+    run(EXTCAP, "--capture", "--fifo", tmp_path / "out", "--volume", volume,
+        "--extcap-capture-filter", only_libpcap)
+    assert run("tcpdump", "-nr", tmp_path / "out").stdout.count(NEEDLE) == 2
+
+
+def test_hyperion_knows_every_field():
+    options = re.findall(r"\{call=(.*?)\}", run(EXTCAP, "--extcap-config").stdout)
+    known = set(re.findall(r"--[a-z-]+", run(BIN / "hyperion", "query", "--help").stdout))
+    assert set(options) - known == {"--query"}
