@@ -1,0 +1,67 @@
+"""Sends a recording through a real tgtd to modelled disks, and reads their virtual clocks."""
+import contextlib
+import tempfile
+from collections import namedtuple
+from pathlib import Path
+
+from support.dss_bench import bench
+from support.model import ModelDisk
+from support.target import Target, format_cache, make_disk, stats
+
+BLOCK = 4096
+
+Contender = namedtuple("Contender", "disk policy hints")
+CONTENDERS = {
+    "HDD only": Contender("hdd", None, False),
+    "lru": Contender("hdd", "lru", True),
+    "paper": Contender("hdd", "paper", True),
+    "adaptive": Contender("hdd", "adaptive", True),
+    "adaptive, hints off": Contender("hdd", "adaptive", False),
+    "SSD only": Contender("ssd", None, False),
+}
+
+
+class Outcome(namedtuple("Outcome", "hdd ssd classes")):
+    """Modelled busy seconds, and the database LUN's counters."""
+
+    @property
+    def seconds(self):
+        return max(self.hdd, self.ssd)
+
+    def hit_percent(self, *prefixes):
+        """Of the blocks read in the classes whose names start so, or in all."""
+        chosen = [counters for name, counters in self.classes.items()
+                  if name.startswith(prefixes or "")]
+        hits = sum(counters["read_hits"] for counters in chosen)
+        return 100 * hits / max(1, hits + sum(counters["read_misses"] for counters in chosen))
+
+
+def write_trace(path, requests, hints):
+    path.write_text("".join(f"{operation} {offset} {length} {io_class if hints else 0}\n"
+                            for operation, offset, length, io_class in requests))
+    return path
+
+
+def replay(recording, contender, scratch, beside=None):
+    """`beside(target, cache, folder)` is a context manager for other work on the same cache."""
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=scratch)))
+        disks = {contender.disk: stack.enter_context(ModelDisk(
+            contender.disk, make_disk(folder / "disk", recording.disk_bytes),
+            stroke=recording.platter_bytes))}
+        cache = None
+        if contender.policy:
+            image = format_cache(folder / "cache", blocks=recording.cache_bytes // BLOCK,
+                                 policy=contender.policy, ram=0, idle_clean="off")
+            disks["ssd"] = stack.enter_context(ModelDisk("ssd", image))
+            cache = disks["ssd"].path
+        target = stack.enter_context(Target())
+        url = target.add_lun(disks[contender.disk].path, cache=cache)
+        trace = write_trace(folder / "trace", recording.requests, contender.hints)
+        with beside(target, cache, folder) if beside else contextlib.nullcontext():
+            for disk in disks.values():
+                disk.reset()
+            bench(url, replay=trace, depth=1, timeout="5m")
+            busy = {kind: disk.stats()["busy_seconds"] for kind, disk in disks.items()}
+        classes = stats(cache)["luns"][0]["classes"] if cache else {}
+        return Outcome(busy.get("hdd", 0.0), busy.get("ssd", 0.0), classes)
