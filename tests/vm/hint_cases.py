@@ -1,40 +1,11 @@
 """dss-hint on a real kernel, with what arrives counted at the target."""
-import json
-from collections import Counter
-
 import pytest
 
-from support.target import format_cache, make_disk, stats
+from support.target import make_disk
+from vm.hinted_lun import HintedLun
 
 MIB = 1 << 20
 READ = "dd of=/dev/null bs=64k iflag=direct status=none if="
-
-
-class HintedLun:
-    """A LUN with a cache of its own, attached to the guest."""
-
-    def __init__(self, guest, folder, chap=None, **options):
-        self.cache = format_cache(folder / "ssd", size="64M", policy="paper")
-        self.url = guest.target.add_lun(make_disk(folder / "hdd", "400M"), cache=self.cache,
-                                        **options)
-        self.guest, self.disk = guest, guest.attach(self.url, chap)
-
-    def counters(self):
-        lun = stats(self.cache)["luns"][0]
-        counters = Counter(lun["class_sources"])
-        for name, fields in lun["classes"].items():
-            for kind in ("read", "write"):
-                counters[name, kind] = 4096 * (fields[f"{kind}_hits"] + fields[f"{kind}_misses"])
-        return counters
-
-    def arrivals(self, script, **options):
-        """Bytes by (class, direction), and requests by the source of their class."""
-        before = self.counters()
-        self.result = self.guest.run(script, **options)
-        return self.counters() - before
-
-    def status(self, path, user=None):
-        return json.loads(self.guest.run(f"dss-hint status --json {path}", user=user).stdout)
 
 
 @pytest.fixture(scope="module")

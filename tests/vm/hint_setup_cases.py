@@ -1,5 +1,6 @@
 """dss-hint on less usual set-ups, which need trying on only one kernel."""
-from vm.hint_cases import MIB, READ, HintedLun
+from vm.hint_cases import MIB, READ
+from vm.hinted_lun import HintedLun
 
 
 def test_hints_with_chap_and_large_sectors(guest, tmp_path):

@@ -28,12 +28,16 @@ class Outcome(namedtuple("Outcome", "hdd ssd classes")):
     def seconds(self):
         return max(self.hdd, self.ssd)
 
-    def hit_percent(self, *prefixes):
-        """Of the blocks read in the classes whose names start so, or in all."""
-        chosen = [counters for name, counters in self.classes.items()
-                  if name.startswith(prefixes or "")]
-        hits = sum(counters["read_hits"] for counters in chosen)
-        return 100 * hits / max(1, hits + sum(counters["read_misses"] for counters in chosen))
+    def _total(self, prefix, *counters):
+        return sum(each[counter] for name, each in self.classes.items() for counter in counters
+                   if name.startswith(prefix))
+
+    def blocks_read(self, prefix=""):
+        """In the classes whose names start so, or in all."""
+        return self._total(prefix, "read_hits", "read_misses")
+
+    def hit_percent(self, prefix=""):
+        return 100 * self._total(prefix, "read_hits") / max(1, self.blocks_read(prefix))
 
 
 def write_trace(path, requests, hints):

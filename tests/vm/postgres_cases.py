@@ -1,0 +1,99 @@
+"""PostgreSQL through open-iscsi: ext4 and per-request hints on 6.12, XFS and ranges on 6.1.
+
+Each query has tables of its own and reads them whole, so the bytes of each class are known.
+"""
+import pytest
+
+from support.environment import wait_until
+from support.target import stats
+from vm.database import Database
+
+PAGE = 8192
+# Seven rows fill a page. Consecutive keys lie far apart, so probes set off no read-ahead.
+TABLE = """
+create table {name} as select i * 1031 % {rows} id, i other, repeat('x', 1100) filler
+from generate_series(0, {rows} - 1) i;
+create index on {name} (id)"""
+ROWS = {"scanned": 1400, "near": 1050, "far": 700, "changed": 1400}
+NESTED_LOOPS = """set enable_hashjoin = off; set enable_mergejoin = off; set enable_memoize = off;
+                  set enable_bitmapscan = off; set join_collapse_limit = 1"""
+JOIN = """select sum(s.other * n.other - f.other) from scanned s
+          join near n on n.id = s.id % 1050 join far f on f.id = n.id % 700"""
+SORT = "select other from (select i other, repeat('y', 500) filler " \
+       "from generate_series(1, 4000) i order by -i, 2 offset 0) sorted"
+SAMPLE = "select sum(other) from changed"
+UPDATE = "update changed set other = other + 1 where other % 49 = 0"
+
+
+def prepare(cluster):
+    """Returns the sizes of the tables, and the answers of a server without the extension."""
+    session = cluster.connect()
+    for name, rows in ROWS.items():
+        session.rows(TABLE.format(name=name, rows=rows))
+    session.rows("""create extension amcheck; create table ledger (id int primary key, note text);
+                    drop index scanned_id_idx""")
+    session.rows("vacuum (freeze, analyze)")
+    facts = {name: session.value("select pg_relation_size(%s)", name) for name in ROWS}
+    cluster.stop()
+    cluster.start({"shared_preload_libraries": ""})
+    session = cluster.connect()
+    facts["join"] = [str(session.value(JOIN))]
+    facts["sort"] = [str(other) for other, in session.rows(SORT)]
+    facts["update"] = [str(session.value(SAMPLE) + len(range(0, ROWS["changed"], 49)))]
+    return facts
+
+
+@pytest.fixture(scope="module")
+def database(guest, tmp_path_factory):
+    kind = "ext4" if guest.version == "6.12" else "xfs"
+    with Database(guest, tmp_path_factory.mktemp("database"), kind, prepare) as started:
+        started.start()
+        started.rows("select await_ranges(0)")
+        yield started
+
+
+def test_postgres_finds_the_routes_of_its_kernel(guest, database):
+    assert database.rows("select request_hints, ranges from pg_dss_luns") == [
+        "t|t" if guest.version == "6.12" else "f|t"]
+
+
+def test_postgres_scans_and_two_levels_of_probes_arrive_in_their_classes(guest, database):
+    source, wait = (("duration_limit", "") if guest.version == "6.12"
+                    else ("range", "where (select await_ranges(5))"))
+    seen, answer = database.arrivals(f"{NESTED_LOOPS}; {JOIN} {wait}")
+    assert answer == database.prepared["join"]
+    for table, io_class in ("scanned", "sequential"), ("near", "random1"), ("far", "random2"):
+        # Indexes and the file system's own blocks come on top.
+        assert 0 <= seen[io_class, "read"] - database.prepared[table] <= 12 * PAGE, (table, seen)
+    assert seen[source] > 50
+
+
+def test_postgres_spills_arrive_as_temp_and_are_evicted_afterwards(database):
+    # sync leaves the writing to the kernel's flusher, which has no hint.
+    seen, answer = database.arrivals(f"""
+        set work_mem = '1MB'; begin; declare sorted no scroll cursor for {SORT}; fetch 1 sorted;
+        select await_ranges(1) \\gset
+        \\! sleep 1; sync; for f in {database.data}/base/pgsql_tmp/*; do \
+            dd if=$f iflag=nocache count=0 status=none; done
+        fetch all sorted; commit""")
+    assert answer == database.prepared["sort"]
+    assert seen["temp", "write"] >= 4000 * 500 and seen["temp", "read"] >= 4000 * 500 / 2, seen
+    assert not seen["sequential", "write"], seen
+
+    def classes():
+        return stats(database.lun.cache)["classes"]
+
+    assert classes()["temp"]["read_misses"] == 0
+    wait_until(lambda: classes()["evict"]["cached_blocks"] * 4096 >= 4000 * 500, "the eviction")
+
+
+def test_postgres_updates_and_their_log_arrive_as_updates(database):
+    database.rows("checkpoint")
+    pages = len(range(0, ROWS["changed"], 49))
+    log, _ = database.arrivals(UPDATE)
+    assert log["update", "write"] >= pages * PAGE / 2 and log["range"], log
+    table, answer = database.arrivals(f"checkpoint; {SAMPLE}")
+    assert table["update", "write"] >= pages * PAGE, table
+    assert answer == database.prepared["update"]
+    for seen in log, table:
+        assert [key[0] for key in seen if key[1] == "write"] == ["update"], seen
