@@ -1,0 +1,57 @@
+"""A cache of format version 1 opens in every later release. Never make the fixture again.
+
+`dssadm format` made it with 256 blocks, and tgtd served two disks through it until it was killed.
+Disk "tables" has clean, dirty and partly written blocks, a discarded one and a permanent range.
+Disk "scratch" has temporary data. The journal has wrapped.
+"""
+import tarfile
+
+import pytest
+
+from support.cached import BLOCK, KIB, MIB, noise
+from support.environment import TOP
+from support.target import stats
+
+DISKS = {"tables": MIB, "scratch": 2 * MIB}
+
+
+def expected(name):
+    data = bytearray(DISKS[name])
+    if name == "scratch":
+        data[MIB:MIB + 16 * KIB] = noise(16 * KIB, "temp")
+    else:
+        data[:32 * KIB] = noise(32 * KIB, "clean")
+        data[BLOCK + 512:BLOCK + 1536] = noise(1024, "part")
+        data[64 * KIB:96 * KIB] = noise(32 * KIB, "dirty")
+        data[72 * KIB:76 * KIB] = bytes(BLOCK)
+    return data
+
+
+@pytest.fixture
+def restored(rig, tmp_path):
+    with tarfile.open(TOP / "tests/fixtures/cache-v1.tar.xz") as archive:
+        archive.extractall(tmp_path)
+    rig.ssd = tmp_path / "ssd"
+    for name in DISKS:
+        assert (tmp_path / name).read_bytes() != expected(name)
+        rig.admin("attach", tmp_path / name, "--adopt")
+    return rig
+
+
+def test_it_serves_its_dirty_data_with_its_settings(restored, tmp_path):
+    assert "Nothing is lost" in restored.admin("check").stdout
+    for name, size in DISKS.items():
+        session = restored.connect(restored.target.add_lun(tmp_path / name, cache=restored.ssd))
+        assert session.read(0, size // 512, group=7) == expected(name)
+    found = stats(restored.ssd)
+    tables, scratch = found["luns"]
+    assert (found["capacity_blocks"], found["settings"]["policy"]) == (256, "paper")
+    assert [lun["dirty_blocks"] for lun in (tables, scratch)] == [8, 4]
+    assert (tables["permanent_ranges"], scratch["settings"]["class"]) == (1, "temp")
+    assert found["classes"]["temp"]["cached_blocks"] == 4
+
+
+def test_a_flush_makes_its_disks_whole(restored, tmp_path):
+    restored.admin("flush")
+    for name in DISKS:
+        assert (tmp_path / name).read_bytes() == expected(name)
