@@ -6,8 +6,8 @@
 #define HALF_FULL 1.4427
 /* The busiest chunk may carry this many times the load that its signature is sized for. */
 #define TOLERATED_SKEW 1.5
-/* Signatures that overrun the budget shrink to no less than this share, and are then 54% full. */
-#define TIGHTEST_SQUEEZE 0.9
+/* Signatures that overrun the budget shrink to no less than this share, and are then 56% full. */
+#define TIGHTEST_SQUEEZE 0.85
 #define MIN_PAGE_ROWS 32
 #define MIN_WIDTH 4
 
