@@ -15,7 +15,7 @@ static const struct operation {
 	[CACHE_MODIFY] = { modify_steps, .has_buffer = true, .writes = true, .locks_range = true },
 	[CACHE_PREFETCH] = { prefetch_steps, .reads = true },
 	[CACHE_ZERO] = { zero_steps, .writes = true, .locks_range = true },
-	[CACHE_SYNC] = { sync_steps },
+	[CACHE_SYNC] = { .steps = sync_steps },
 	[CACHE_EXTENT] = { extent_steps, .locks_range = true },
 };
 

@@ -1,6 +1,8 @@
 /* The levels of the standard tree, and where a packet belongs in them. */
 #include "capture/index/tree.h"
 
+#include "common/macros.h"
+
 static uint32_t stream_key(const struct tree_path *path)
 {
 	return path->stream;
@@ -34,28 +36,21 @@ static const struct tree_indexer by_record_type = { PART_RECORD_TYPE, record_typ
 const struct tree_indexer tree_standard_indexer = { PART_STREAM, stream_key, &by_record_type };
 
 /* A short fixed list, so that a port scan cannot grow the tree. */
-#define SERVICES(X)                                                                               \
-	X(21, "ftp")                                                                              \
-	X(22, "ssh")                                                                              \
-	X(23, "telnet") X(25, "smtp") X(53, "dns") X(67, "dhcp") X(80, "http") X(88, "kerberos")  \
-		X(110, "pop3") X(123, "ntp") X(137, "netbios") X(143, "imap") X(161, "snmp") X(   \
-			179, "bgp") X(389, "ldap") X(443, "https") X(445, "smb") X(500, "ike")    \
-			X(514, "syslog") X(587, "submission") X(993, "imaps") X(1194, "openvpn")  \
-				X(1433, "mssql") X(2049, "nfs") X(3260, "iscsi") X(3306, "mysql") \
-					X(3389, "rdp") X(5060, "sip") X(5353, "mdns")             \
-						X(5432, "postgresql") X(6379, "redis")            \
-							X(6667, "irc") X(8080, "http-alt")
+static const char *const service_names[] = {
+	[21] = "ftp",	     [22] = "ssh",	    [23] = "telnet",   [25] = "smtp",
+	[53] = "dns",	     [67] = "dhcp",	    [80] = "http",     [88] = "kerberos",
+	[110] = "pop3",	     [123] = "ntp",	    [137] = "netbios", [143] = "imap",
+	[161] = "snmp",	     [179] = "bgp",	    [389] = "ldap",    [443] = "https",
+	[445] = "smb",	     [500] = "ike",	    [514] = "syslog",  [587] = "submission",
+	[993] = "imaps",     [1194] = "openvpn",    [1433] = "mssql",  [2049] = "nfs",
+	[3260] = "iscsi",    [3306] = "mysql",	    [3389] = "rdp",    [5060] = "sip",
+	[5353] = "mdns",     [5432] = "postgresql", [6379] = "redis",  [6667] = "irc",
+	[8080] = "http-alt",
+};
 
 const char *tree_service_name(uint16_t port)
 {
-#define NAME_CASE(number, name) \
-	case number:            \
-		return name;
-	switch (port) {
-		SERVICES(NAME_CASE)
-	default:
-		return NULL;
-	}
+	return port < ARRAY_LENGTH(service_names) ? service_names[port] : NULL;
 }
 
 static uint16_t service_of(const struct packet_layer *layer)

@@ -18,7 +18,7 @@ struct archive_feed;
 /* options->commit_interval_ms of 0 keeps what a power cut can take under one second. */
 int archive_writer_open(const struct streamfs_location *location,
 			const struct streamfs_writer_options *options,
-			struct archive_writer **writer, struct error *error);
+			struct archive_writer **opened, struct error *error);
 
 /* Close every feed and archive first. An error means that packets were lost. */
 int archive_writer_close(struct archive_writer *writer, struct error *error);
@@ -46,7 +46,7 @@ int archive_writer_change_stream(struct archive_writer *writer,
 				 const struct archive_stream_change *change, struct error *error);
 
 /* Adds the stream if there is none of that name. -EBUSY if it already has a feed. */
-int archive_feed_open(struct archive_writer *writer, const char *stream, struct archive_feed **feed,
+int archive_feed_open(struct archive_writer *writer, const char *name, struct archive_feed **opened,
 		      struct error *error);
 
 /*

@@ -85,13 +85,13 @@ struct archive_writer {
 struct stream *writer_stream(const struct archive_writer *writer, const char *name);
 struct stream *writer_stream_with_id(const struct archive_writer *writer, uint32_t id);
 int writer_add_stream(struct archive_writer *writer, const struct archive_stream_change *change,
-		      struct stream **stream, struct error *error);
+		      struct stream **added, struct error *error);
 int writer_store_note(struct archive_writer *writer, struct stream *stream);
 
 void stream_free(struct stream *stream);
 
 /* The indexer's thread. It ends once the writer is closing and the work is done. */
-void *indexer_run(void *writer);
+void *indexer_run(void *context);
 
 /*
  * Storing what the indexer has gathered. A failure costs only index: what is not covered is scanned

@@ -96,9 +96,10 @@ int fetch_start_run(struct fetch *fetch, const struct run *run, struct error *er
 	fetch->run = *run;
 	/* A cursor can only start after a record, so the first is fetched by its handle. */
 	if (has_first && !streamfs_expired(inquiry->view.reader, run->first)) {
-		fetch->rows[0] = (struct chunk_row){ .handle = run->first,
-						     .totals = { run->totals.min_time,
-								 run->totals.max_time } };
+		fetch->rows[0] =
+			(struct chunk_row){ .handle = run->first,
+					    .totals = { .min_time = run->totals.min_time,
+							.max_time = run->totals.max_time } };
 		fetch->references[0] = (struct chunk_reference){ 0 };
 		fetch->wanted = members_only(0);
 	}

@@ -80,6 +80,7 @@ int volume_read_label(struct volume *volume, unsigned int device, unsigned int c
 		volume_metadata_request(volume, DEVICE_READ, LAYOUT_LABEL_OFFSET(copy), page,
 					volume->devices[device]->sector_size);
 
+	label->version = 0;
 	request.device = volume->devices[device];
 	if (request.offset + request.length > request.device->size)
 		return -ENODATA;

@@ -115,7 +115,7 @@ bool writer_needs_free_blocks(const struct streamfs_writer *writer);
 bool writer_is_congested(const struct streamfs_writer *writer);
 
 /* committer.c */
-void *committer_main(void *writer);
+void *committer_main(void *argument);
 /* Call before writing. -EBUSY if another writer has had the volume in the meantime. */
 int committer_keep_lease(struct streamfs_writer *writer, struct error *error);
 /* Cuts, stores and commits on the calling thread, before the committer runs. */

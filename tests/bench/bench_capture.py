@@ -1,13 +1,14 @@
 """Live capture beside tcpdump and stenotype
 
-`tests/bin/traffic` sends 68-byte packets over a veth pair as fast as it can: either realistic flows, or
-a flood with a new source address in every packet. Each recorder has a ring of 64 MiB, writes to the
-same file system, and starts afresh in each round; `tcpdump` builds no index. CPU time is the whole
-process's, user and system, from when it is listening until it has exited, so it includes the last
-index and the final writes. It leaves out the kernel's copy into the ring, which the sender pays for in
-every case, and the write-back that `tcpdump` leaves to the kernel. Through iSCSI, the volume is a
-cached LUN of a `tgtd` on the same machine, whose time is left out too. `stenotype` 1.0.1 hangs on its
-way out when no write is pending, so it is killed once it has written its index.
+`tests/bin/traffic` sends 68-byte packets over a veth pair as fast as it can: either realistic
+flows, or a flood with a new source address in every packet. Each recorder has a ring of 64 MiB,
+writes to the same file system, and starts afresh in each round; `tcpdump` builds no index. CPU time
+is the whole process's, user and system, from when it is listening until it has exited, so it
+includes the last index and the final writes. It leaves out the kernel's copy into the ring, which
+the sender pays for in every case, and the write-back that `tcpdump` leaves to the kernel. Through
+iSCSI, the volume is a cached LUN of a `tgtd` on the same machine, whose time is left out too.
+`stenotype` 1.0.1 hangs on its way out when no write is pending, so it is killed once it has written
+its index.
 """
 import contextlib
 import os
@@ -87,9 +88,9 @@ def stenotype_program():
 def stenotype(folder, link, send):
     for name in ("PKT0", "IDX0"):
         (folder / name).mkdir()
-    command = [stenotype_program(), f"--iface={link.name}", f"--dir={folder}", "--threads=1", "--blocks=64",
-               "--aiops=32", "--blockage_sec=1", "--uid=root", "--gid=root", "--seccomp=none",
-               "--fileage_sec=3600", "--stats_blocks=1", "-v"]
+    command = [stenotype_program(), f"--iface={link.name}", f"--dir={folder}", "--threads=1",
+               "--blocks=64", "--aiops=32", "--blockage_sec=1", "--uid=root", "--gid=root",
+               "--seccomp=none", "--fileage_sec=3600", "--stats_blocks=1", "-v"]
     figures, log = record(command, "starting to process packets", folder, send,
                           finished="Wrote all index files")
     return figures, int(re.findall(r"packets=(\d+)", log)[-1])

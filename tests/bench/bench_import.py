@@ -5,10 +5,10 @@
 packet has a new source address and a random port, which is the worst case for the index. In the
 *scan* one host tries every port of one server after another.
 
-Each round times `hyperion format` and `hyperion import` together, to a new file, and
-`tcpdump -r -w` to a new file followed by `sync` of that file. Both end with everything durable. The
-last row does the same with the volume and the copy in memory, where only the two cores set the pace.
-CPU time is user and system time of all threads. The index's size includes its checksums.
+Each round times `hyperion format` and `hyperion import` together, to a new file, and `tcpdump -r
+-w` to a new file followed by `sync` of that file. Both end with everything durable. The last row
+does the same with the volume and the copy in memory, where only the two cores set the pace. CPU
+time is user and system time of all threads. The index's size includes its checksums.
 """
 import os
 import resource

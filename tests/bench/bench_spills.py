@@ -66,4 +66,5 @@ def run(bench):
             with Database(guest, folder, "ext4", lambda _: None, cache_size="256M") as database:
                 rows.append([name, *measure(database, large, *way)])
     bench.table(["way", f"written for a {SMALL} MiB spill, KiB",
-                 f"writes of a {large} MiB spill that were `temp`, %", "its reads that hit, %"], rows)
+                 f"writes of a {large} MiB spill that were `temp`, %", "its reads that hit, %"],
+                rows)

@@ -1,20 +1,20 @@
 """StreamFS beside rotated logs on XFS, on the modelled disk
 
-All figures are modelled: the disk is the 15,000 rpm drive of `tests/model/timing.h`, running in real
-time with its write cache off, and seconds are those that it spent working. `tests/bin/streams` writes
-32 streams, the fastest 32 times as fast as the slowest, in pieces of 64 KiB on average, as fast as
-they are taken; a piece is split at the end of a block, as the archive ends its chunks there.
- Only durable payload counts, and only after the disk has been filled once.
+All figures are modelled: the disk is the 15,000 rpm drive of `tests/model/timing.h`, running in
+real time with its write cache off, and seconds are those that it spent working. `tests/bin/streams`
+writes 32 streams, the fastest 32 times as fast as the slowest, in pieces of 64 KiB on average, as
+fast as they are taken; a piece is split at the end of a block, as the archive ends its chunks
+there.  Only durable payload counts, and only after the disk has been filled once.
 
 Both contenders may hold 256 MiB in memory and commit as soon as 500 ms have passed, or the memory
-is used up. StreamFS has guarantees for half the volume, in equal parts. The logs are closed at 1/256
-of the disk and kept to 80% of it, on a loop device, and are committed with `syncfs()`. The reader
-asks for 4 KiB from a random place as soon as it has the last: StreamFS holds it back for the writer's
-sake, and XFS does not.
+is used up. StreamFS has guarantees for half the volume, in equal parts. The logs are closed at
+1/256 of the disk and kept to 80% of it, on a loop device, and are committed with `syncfs()`. The
+reader asks for 4 KiB from a random place as soon as it has the last: StreamFS holds it back for the
+writer's sake, and XFS does not.
 
 The disk is shrunk to 4 GiB with its zones and seek times intact, so 30 seconds cover all its zones.
-The worst 3 seconds cover about as much of it as 30 do of the 36 GB disk in the Hyperion paper. Windows
-run from one commit to the first that is at least so much later. Each case is one run.
+The worst 3 seconds cover about as much of it as 30 do of the 36 GB disk in the Hyperion paper.
+Windows run from one commit to the first that is at least so much later. Each case is one run.
 """
 import contextlib
 import signal

@@ -52,8 +52,8 @@ def report_targets(bench, outcomes):
                      max(ratio(query, name, "HDD only") for query in SCANS), at_most=1.01)
         bench.target(f"`{name}`: temporary reads of Q18 that hit",
                      outcomes["Q18", name].hit_percent("temp"), at_least=100, unit="%", spec=".1f")
-        bench.target(f"`{name}`: concurrent throughput over `lru`", ratio("concurrent", "lru", name),
-                     at_least=1.5 if name == "paper" else 2)
+        bench.target(f"`{name}`: concurrent throughput over `lru`",
+                     ratio("concurrent", "lru", name), at_least=1.5 if name == "paper" else 2)
         bench.target(f"`{name}`: concurrent throughput over HDD only",
                      ratio("concurrent", "HDD only", name), at_least=3.3)
     behind = {query: max(ratio(query, "adaptive", other) for other in ("lru", "paper"))

@@ -22,7 +22,11 @@ JOIN = """select sum(s.other * n.other - f.other) from scanned s
 SORT = "select other from (select i other, repeat('y', 500) filler " \
        "from generate_series(1, 4000) i order by -i, 2 offset 0) sorted"
 SAMPLE = "select sum(other) from changed"
-UPDATE = "update changed set other = other + 1 where other % 49 = 0"
+# Scattered rows, found by index: a checkpoint of a megabyte of neighbours is detected as a stream.
+UPDATED = range(0, ROWS["changed"], 49)
+UPDATE = f"""set enable_seqscan = off; set enable_bitmapscan = off;
+             update changed set other = other + 1
+             where id in {tuple(i * 1031 % ROWS["changed"] for i in UPDATED)}"""
 
 
 def prepare(cluster):
@@ -39,7 +43,7 @@ def prepare(cluster):
     session = cluster.connect()
     facts["join"] = [str(session.value(JOIN))]
     facts["sort"] = [str(other) for other, in session.rows(SORT)]
-    facts["update"] = [str(session.value(SAMPLE) + len(range(0, ROWS["changed"], 49)))]
+    facts["update"] = [str(session.value(SAMPLE) + len(UPDATED))]
     return facts
 
 
@@ -89,7 +93,7 @@ def test_postgres_spills_arrive_as_temp_and_are_evicted_afterwards(database):
 
 def test_postgres_updates_and_their_log_arrive_as_updates(database):
     database.rows("checkpoint")
-    pages = len(range(0, ROWS["changed"], 49))
+    pages = len(UPDATED)
     log, _ = database.arrivals(UPDATE)
     assert log["update", "write"] >= pages * PAGE / 2 and log["range"], log
     table, answer = database.arrivals(f"checkpoint; {SAMPLE}")
