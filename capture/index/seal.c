@@ -179,7 +179,7 @@ static struct signature_shape choose_shape(const struct sealer *sealer, const st
 	}
 	/* A short segment may be alone in its slab, which repeats its rankings. */
 	if (draft->chunk_count < MAX_MEMBERS)
-		spent += 8 * sealer->header.rankings.size;
+		spent += 8ULL * sealer->header.rankings.length;
 	load.skew = flows ? (double)busiest * draft->chunk_count / (double)flows : 1;
 	load.budget_bits =
 		allowed > spent + LEAST_BUDGET_BITS ? allowed - spent : LEAST_BUDGET_BITS;
