@@ -5,6 +5,7 @@
 
 #include "backing/cache.h"
 #include "backing/cleaner.h"
+#include "backing/io/ahead.h"
 #include "backing/metadata/journal.h"
 #include "backing/policy/policy.h"
 #include "backing/ram.h"
@@ -33,6 +34,7 @@ struct volume {
 	struct volume_record *record; /* `used` is false while the volume is new or detached */
 	enum volume_state state;
 	struct device disk;
+	struct ahead ahead;
 	uint64_t size, grown_from;
 	bool read_only;
 	TAILQ_ENTRY(volume) open_link;

@@ -1,4 +1,6 @@
 /* The engine's turn in its owner's event loop. */
+#include <sys/param.h>
+
 #include "backing/failure.h"
 #include "backing/job/job.h"
 #include "backing/room.h"
@@ -6,6 +8,7 @@
 
 /* After this many the owner gets a turn, even if there is more to do. */
 #define MAX_ROUNDS 4
+#define STREAM_IDLE_NS (2 * NS_PER_SECOND)
 
 int cache_descriptor(const struct cache *cache)
 {
@@ -18,8 +21,10 @@ static void tick(struct cache *cache)
 
 	cache->ticked_ns = cache->now_ns;
 	journal_tick(&cache->journal, cache->now_ns);
-	TAILQ_FOREACH(volume, &cache->open_volumes, open_link)
+	TAILQ_FOREACH(volume, &cache->open_volumes, open_link) {
 		cleaner_tick(&volume->cleaner);
+		ahead_expire(&volume->ahead, cache->now_ns - MIN(cache->now_ns, STREAM_IDLE_NS));
+	}
 }
 
 static void deliver_requests(struct cache *cache)

@@ -7,10 +7,13 @@
 #include "common/units.h"
 
 #define DEFAULT_IDLE_CLEAN_SECONDS 60
+#define DEFAULT_READ_AHEAD (2 << 20)
+#define LONGEST_READ_AHEAD (16 << 20)
 
 void cache_settings_init(struct cache_settings *settings)
 {
-	*settings = (struct cache_settings){ .idle_clean_seconds = DEFAULT_IDLE_CLEAN_SECONDS };
+	*settings = (struct cache_settings){ .read_ahead_bytes = DEFAULT_READ_AHEAD,
+					     .idle_clean_seconds = DEFAULT_IDLE_CLEAN_SECONDS };
 	policy_settings_init(&settings->policy);
 }
 
@@ -43,6 +46,20 @@ static int set_idle_clean(struct cache_settings *settings, const char *value, st
 	return 0;
 }
 
+static int set_read_ahead(struct cache_settings *settings, const char *value, struct error *error)
+{
+	uint64_t bytes;
+	int result = units_parse_size(value, &bytes, error);
+
+	if (result)
+		return result;
+	if (bytes > LONGEST_READ_AHEAD)
+		return error_set(error, -EINVAL, "read_ahead cannot be '%s'; use 0 to %s", value,
+				 units_exact_size(LONGEST_READ_AHEAD).text);
+	settings->read_ahead_bytes = bytes;
+	return 0;
+}
+
 int cache_settings_set(struct cache_settings *settings, const char *key, const char *value,
 		       struct error *error)
 {
@@ -50,6 +67,8 @@ int cache_settings_set(struct cache_settings *settings, const char *key, const c
 		return set_mode(settings, value, error);
 	if (!strcasecmp(key, "ram"))
 		return units_parse_size(value, &settings->ram_bytes, error);
+	if (!strcasecmp(key, "read_ahead"))
+		return set_read_ahead(settings, value, error);
 	if (!strcasecmp(key, "idle_clean"))
 		return set_idle_clean(settings, value, error);
 	return policy_settings_set(&settings->policy, key, value, error);
@@ -63,6 +82,7 @@ void cache_settings_each(const struct cache_settings *settings,
 
 	visit(context, "mode", settings->write_through ? "writethrough" : "writeback");
 	visit(context, "ram", units_exact_size(settings->ram_bytes).text);
+	visit(context, "read_ahead", units_exact_size(settings->read_ahead_bytes).text);
 	visit(context, "idle_clean", settings->idle_clean_seconds ? idle.text : "off");
 	policy_settings_each(&settings->policy, visit, context);
 }

@@ -64,6 +64,7 @@ void volume_destroy(struct volume *volume)
 void volume_close(struct volume *volume)
 {
 	device_close(&volume->disk);
+	ahead_expire(&volume->ahead, UINT64_MAX);
 	TAILQ_REMOVE(&volume->cache->open_volumes, volume, open_link);
 	volume->state = VOLUME_ABSENT;
 	volume->size = volume->record->size;

@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "backing/io/ahead.h"
+
 #define IO_BUFFER_ALIGNMENT 4096
 #define DEFAULT_DEPTH_LIMIT 64
 
@@ -74,6 +76,8 @@ void io_start(struct io *io)
 {
 	struct device *device = io->device;
 
+	if (io->operation == IO_READ || io->operation == IO_WRITE)
+		device->head = io->offset + io->length;
 	/* The limit keeps one slow disk from taking every kernel worker. */
 	if (device->stats.in_flight >= device->depth_limit)
 		STAILQ_INSERT_TAIL(&device->backlog, io, link);
@@ -129,6 +133,8 @@ void io_complete(struct io *io, int result)
 		struct io *next = STAILQ_FIRST(&device->backlog);
 
 		count(io, result);
+		if (device->ahead && io_changes_data(io))
+			ahead_invalidate(device->ahead, io->offset, io->length);
 		device->stats.in_flight--;
 		if (next) {
 			STAILQ_REMOVE_HEAD(&device->backlog, link);

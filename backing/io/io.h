@@ -52,6 +52,8 @@ struct device {
 	bool may_block; /* even starting an I/O can wait, as on FUSE */
 	uint32_t depth_limit;
 	struct io_list backlog;
+	uint64_t head;	     /* where the last transfer that was started ends */
+	struct ahead *ahead; /* told of each change, if there is one */
 	struct device_stats stats;
 };
 
@@ -102,6 +104,11 @@ int device_open(struct device *device, struct io_queue *queue, const char *path,
 void device_close(struct device *device);
 /* Only before the first I/O. */
 void device_move(struct device *to, const struct device *from);
+
+static inline bool io_changes_data(const struct io *io)
+{
+	return io->operation == IO_WRITE || io->operation == IO_PUNCH || io->operation == IO_ZERO;
+}
 
 static inline uint64_t device_usable_size(const struct device *device)
 {

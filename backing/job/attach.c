@@ -229,6 +229,7 @@ static int open_volume(struct cache *cache, struct attachment *attachment,
 		return result;
 	}
 	device_move(&(*volume)->disk, &disk);
+	(*volume)->disk.ahead = &(*volume)->ahead;
 	return 0;
 }
 

@@ -4,6 +4,7 @@
 #include <sys/param.h>
 
 #include "backing/failure.h"
+#include "classifier/class.h"
 
 void transfer_plan_slot(struct task *task, uint64_t index, uint32_t slot)
 {
@@ -32,6 +33,7 @@ struct route {
 	enum block_plan from, to;
 	enum io_operation operation;
 	bool on_ssd;
+	void (*start)(struct io *io);
 	void (*done)(struct io *io, int result);
 };
 
@@ -65,10 +67,10 @@ static void aim_at_disk(struct io *io, const struct task *task, uint64_t first, 
 	io->buffer = (uint8_t *)io->buffer + (from - start);
 }
 
-static unsigned int transfer(struct task *task, const struct route *route)
+static bool transfer(struct task *task, const struct route *route)
 {
 	struct cache *cache = task->volume->cache;
-	unsigned int started = 0;
+	bool started = false;
 
 	for (uint64_t first = 0; first < task->count; first++) {
 		struct task_block *block = &task->blocks[first];
@@ -92,8 +94,8 @@ static unsigned int transfer(struct task *task, const struct route *route)
 		if (!route->on_ssd)
 			aim_at_disk(&block->io, task, first, count);
 		task->pending++;
-		started++;
-		io_start(&block->io);
+		started = true;
+		route->start(&block->io);
 		first += count - 1;
 	}
 	return started;
@@ -126,8 +128,8 @@ static void slots_read(struct io *io, int result)
 
 bool transfer_read_slots(struct task *task)
 {
-	static const struct route route = { PLAN_READ_SLOT, PLAN_VERIFY, IO_READ, true,
-					    slots_read };
+	static const struct route route = { PLAN_READ_SLOT, PLAN_VERIFY, IO_READ,
+					    true,	    io_start,	 slots_read };
 
 	return transfer(task, &route);
 }
@@ -146,8 +148,8 @@ static void slots_written(struct io *io, int result)
 
 void transfer_write_slots(struct task *task)
 {
-	static const struct route route = { PLAN_WRITE_SLOT, PLAN_STORED, IO_WRITE, true,
-					    slots_written };
+	static const struct route route = { PLAN_WRITE_SLOT, PLAN_STORED,  IO_WRITE, true,
+					    io_start,	     slots_written };
 
 	transfer(task, &route);
 }
@@ -165,13 +167,31 @@ static void disk_read(struct io *io, int result)
 	task_resume(task);
 }
 
+static void start_disk_read(struct io *io)
+{
+	struct task *task = io->context;
+	struct volume *volume = task->volume;
+	struct cache *cache = volume->cache;
+	const struct cache_settings *settings = &cache->superblock.settings;
+	struct ahead_read read = { settings->read_ahead_bytes,
+				   task->request->io_class == CLASS_SEQUENTIAL, cache->now_ns };
+
+	volume->disk_reads++;
+	if (!read.most || settings->policy.kind != POLICY_ADAPTIVE ||
+	    volume->state != VOLUME_CACHED) {
+		io_start(io);
+	} else if (ahead_read(&volume->ahead, io, read)) {
+		cache->again = true;
+		disk_read(io, 0);
+	}
+}
+
 bool transfer_read_disk(struct task *task)
 {
-	static const struct route route = { PLAN_FETCH, PLAN_FETCHED, IO_READ, false, disk_read };
-	unsigned int started = transfer(task, &route);
+	static const struct route route = { PLAN_FETCH, PLAN_FETCHED,	 IO_READ,
+					    false,	start_disk_read, disk_read };
 
-	task->volume->disk_reads += started;
-	return started;
+	return transfer(task, &route);
 }
 
 static void disk_changed(struct io *io, int result)
@@ -193,8 +213,8 @@ static void disk_written(struct io *io, int result)
 
 void transfer_write_disk(struct task *task)
 {
-	static const struct route route = { PLAN_DIRECT, PLAN_DIRECT, IO_WRITE, false,
-					    disk_written };
+	static const struct route route = { PLAN_DIRECT, PLAN_DIRECT, IO_WRITE,
+					    false,	 io_start,    disk_written };
 
 	transfer(task, &route);
 }

@@ -12,6 +12,7 @@ static const char help[] =
 	"Of the cache:\n"
 	"  policy=adaptive|paper|lru      mode=writeback|writethrough\n"
 	"  ram=SIZE                       keep this much of the hottest data in RAM too\n"
+	"  read_ahead=SIZE                read this far ahead for streams that share a disk\n"
 	"  idle_clean=TIME|off            write dirty data back once a disk has been idle this long\n"
 	"  threshold=N                    priorities from N on are not cached (the paper's t)\n"
 	"  write_buffer=PERCENT           the write buffer's share (the paper's b)\n"

@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "classifier/class.h"
 #include "common/macros.h"
 #include "tests/support/random.h"
 
@@ -108,6 +109,17 @@ static void pick_range(struct load *load, struct operation *operation)
 	operation->count = MIN(count, sectors - first);
 }
 
+/* Scans that take turns are read ahead, and the other requests write into their windows. */
+static void continue_scan(struct load *load, struct operation *operation)
+{
+	uint32_t sectors = load->oracles[operation->volume].sectors;
+	uint32_t *cursor = &load->scans[operation->volume][pick(load, LOAD_SCANS)];
+
+	operation->first = *cursor;
+	operation->count = MIN(16, sectors - *cursor);
+	*cursor = (*cursor + operation->count) % sectors;
+}
+
 /* Overlapping requests take effect in the order of submission, so the array changes now. */
 static void apply(struct load *load, struct operation *operation)
 {
@@ -136,17 +148,19 @@ static void apply(struct load *load, struct operation *operation)
 static void submit(struct load *load)
 {
 	struct operation *operation = must_allocate(sizeof(*operation));
+	bool scans = !pick(load, 5);
 
 	operation->load = load;
 	operation->volume = (int)pick(load, RIG_VOLUMES);
-	pick_range(load, operation);
+	(scans ? continue_scan : pick_range)(load, operation);
 	operation->memory = io_allocate(operation->count * ORACLE_SECTOR + 1);
 	operation->request = (struct cache_request){
-		.operation = pick_operation(load),
+		.operation = scans ? CACHE_READ : pick_operation(load),
 		.offset = (uint64_t)operation->first * ORACLE_SECTOR,
 		.length = (uint64_t)operation->count * ORACLE_SECTOR,
 		.buffer = operation->memory + !pick(load, 10),
-		.io_class = pick(load, pick(load, 8) ? 10 : CACHE_CLASSES),
+		.io_class =
+			scans ? CLASS_SEQUENTIAL : pick(load, pick(load, 8) ? 10 : CACHE_CLASSES),
 		.guessed = !pick(load, 4),
 		.durable = !pick(load, 12),
 		.keep_allocated = pick(load, 2),

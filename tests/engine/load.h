@@ -7,6 +7,8 @@
 #include "tests/engine/oracle.h"
 #include "tests/engine/rig.h"
 
+#define LOAD_SCANS 2
+
 struct load {
 	struct rig rig;
 	uint64_t seed, random;
@@ -17,6 +19,7 @@ struct load {
 	uint64_t errors;
 
 	uint32_t writes;
+	uint32_t scans[RIG_VOLUMES][LOAD_SCANS]; /* the next sector of each */
 	uint8_t *bytes[RIG_VOLUMES];
 	struct oracle oracles[RIG_VOLUMES];
 	struct cache_job jobs[RIG_VOLUMES + 1];

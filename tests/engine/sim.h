@@ -77,8 +77,3 @@ struct sim *sim_crash(const struct sim *sim, enum sim_crash kind, uint64_t seed)
 struct volatile_write *sim_write(struct sim_disk *disk, uint64_t offset, const void *bytes,
 				 uint64_t length);
 struct sim_disk *sim_disk_of(const struct sim *sim, const struct io *io);
-
-static inline bool io_changes_data(const struct io *io)
-{
-	return io->operation == IO_WRITE || io->operation == IO_PUNCH || io->operation == IO_ZERO;
-}

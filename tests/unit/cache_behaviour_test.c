@@ -122,6 +122,68 @@ START_TEST(a_bypass_leaves_the_ssd_alone)
 }
 END_TEST
 
+static void scan_in_turns(uint64_t from, uint64_t to, int streams)
+{
+	for (uint64_t block = from; block < to; block += 8)
+		for (int stream = 0; stream < streams; stream++)
+			ck_assert_int_eq(read_blocks(stream * 2048 + block, 8, CLASS_SEQUENTIAL),
+					 0);
+}
+
+START_TEST(only_scans_that_share_a_disk_are_read_ahead)
+{
+	static const struct {
+		const char *policy, *read_ahead;
+		int streams;
+		unsigned int requests;
+	} cases[] = {
+		{ "adaptive", "2M", 2, 2 * 7 }, /* windows of 8, 16, 32 ... 512 blocks */
+		{ "adaptive", "2M", 1, 127 },
+		{ "adaptive", "0", 2, 2 * 127 },
+		{ "paper", "2M", 2, 2 * 127 },
+	};
+
+	ck_assert_int_eq(rig_set(&rig, "policy", cases[_i].policy), 0);
+	ck_assert_int_eq(rig_set(&rig, "read_ahead", cases[_i].read_ahead), 0);
+	scan_in_turns(0, 1016, cases[_i].streams);
+	ck_assert_uint_eq(seen_count, cases[_i].requests);
+	ck_assert_uint_eq(rig_stats(&rig).cached_blocks, 0);
+}
+END_TEST
+
+START_TEST(what_was_read_ahead_gives_way_to_every_kind_of_write)
+{
+	struct cache_request zero = { CACHE_ZERO, .offset = 200 * BLOCK, .length = 8 * BLOCK };
+
+	ck_assert_int_eq(write_blocks(200, 8, CLASS_SEQUENTIAL, 7), 0);
+	ck_assert_int_eq(rig_set(&rig, "policy", "adaptive"), 0);
+	scan_in_turns(0, 128, 2);
+	seen_count = 0;
+	ck_assert_int_eq(read_blocks(200, 8, CLASS_SEQUENTIAL), 7);
+	ck_assert_uint_eq(seen_count, 0);
+	if (_i == 0)
+		ck_assert_int_eq(rig_request(&rig, 0, zero), 0);
+	else
+		ck_assert_int_eq(write_blocks(200, 8, _i == 1 ? CLASS_SEQUENTIAL : CLASS_TEMP, 0),
+				 0);
+	/* Cleaned, and then gone from the SSD. */
+	ck_assert_int_eq(rig_job(&rig, CACHE_JOB_DETACH, 0, false), 0);
+	ck_assert_int_eq(rig_job(&rig, CACHE_JOB_RESUME, 0, false), 0);
+	ck_assert_int_eq(read_blocks(200, 8, CLASS_SEQUENTIAL), 0);
+}
+END_TEST
+
+START_TEST(a_bad_sector_ahead_fails_only_the_read_that_asks_for_it)
+{
+	ck_assert_int_eq(rig_set(&rig, "policy", "adaptive"), 0);
+	rig_disk(&rig, 0)->faults =
+		(struct sim_faults){ .read = -EIO, .from = 200 * BLOCK, .to = 201 * BLOCK };
+	scan_in_turns(0, 200, 2);
+	ck_assert_int_eq(read_blocks(200, 8, CLASS_SEQUENTIAL), -EIO);
+	scan_in_turns(208, 400, 2);
+}
+END_TEST
+
 START_TEST(cleaning_is_sorted_and_merged)
 {
 	/* Sixteen runs of eight blocks, written in a scrambled order. */
@@ -301,6 +363,9 @@ Suite *unit_suite(void)
 	tcase_add_test(cases, a_run_of_misses_is_one_disk_request);
 	tcase_add_test(cases, readers_of_one_block_share_its_fetch);
 	tcase_add_test(cases, a_bypass_leaves_the_ssd_alone);
+	tcase_add_loop_test(cases, only_scans_that_share_a_disk_are_read_ahead, 0, 4);
+	tcase_add_loop_test(cases, what_was_read_ahead_gives_way_to_every_kind_of_write, 0, 3);
+	tcase_add_test(cases, a_bad_sector_ahead_fails_only_the_read_that_asks_for_it);
 	tcase_add_test(cases, cleaning_is_sorted_and_merged);
 	tcase_add_test(cases, cleaning_yields_to_reads);
 	tcase_add_test(cases, the_write_buffer_is_flushed_when_it_overflows);

@@ -10,12 +10,13 @@ from support.target import Target, format_cache, make_disk, stats
 
 BLOCK = 4096
 
-Contender = namedtuple("Contender", "disk policy hints")
+Contender = namedtuple("Contender", "disk policy hints settings", defaults=[{}])
 CONTENDERS = {
     "HDD only": Contender("hdd", None, False),
     "lru": Contender("hdd", "lru", True),
     "paper": Contender("hdd", "paper", True),
     "adaptive": Contender("hdd", "adaptive", True),
+    "adaptive, read_ahead=0": Contender("hdd", "adaptive", True, {"read_ahead": 0}),
     "adaptive, hints off": Contender("hdd", "adaptive", False),
     "SSD only": Contender("ssd", None, False),
 }
@@ -56,7 +57,8 @@ def replay(recording, contender, scratch, beside=None):
         cache = None
         if contender.policy:
             image = format_cache(folder / "cache", blocks=recording.cache_bytes // BLOCK,
-                                 policy=contender.policy, ram=0, idle_clean="off")
+                                 policy=contender.policy, ram=0, idle_clean="off",
+                                 **contender.settings)
             disks["ssd"] = stack.enter_context(ModelDisk("ssd", image))
             cache = disks["ssd"].path
         target = stack.enter_context(Target())
