@@ -9,7 +9,9 @@ paper's proportions to the data: 8 and 32 to 46 for single queries and the seque
 Each workload runs once, from cold, on PostgreSQL 15 with pg_dss and ext4, and every request is
 recorded with its hint where it leaves the block layer. Temporary files have a file system of their
 own, whose unhinted requests count as `temp`, as on a LUN with `class=temp`. WAL is on a local disk.
-The same recording then goes to each contender through a real tgtd, one request at a time.
+The same recording then goes to each contender through a real tgtd, one request at a time. The
+concurrent workload differs from run to run, so it is recorded three times; the tables show the
+first.
 
 **All times are modelled**: they are the busy time of the busier device, and leave out the
 database's CPU time. The disk has 15,000 rpm, a mean seek of 3.4 ms and 122 to 204 MB/s, and the
@@ -23,6 +25,7 @@ as the replay lasts.
 import contextlib
 from concurrent.futures import ThreadPoolExecutor
 
+from harness import Samples
 from support.capture import Link, Recorder, make_volume, private_network
 from support.environment import require_root
 from support.target import make_disk
@@ -30,32 +33,36 @@ from tpch import queries, record
 from tpch.replay import CONTENDERS, replay
 
 MIB = 1 << 20
-SCANS = ["Q1", "Q19"]
+SCANS = ["Q1", "Q5", "Q11", "Q19"]
+JUDGED = ["HDD only", "lru", "paper", "adaptive"]
 
 
-def replay_all(bench, recordings):
+def replay_all(bench, recordings, contenders):
     def one(key):
         return replay(recordings[key[0]], CONTENDERS[key[1]], bench.scratch)
 
-    keys = [(workload, name) for workload in recordings for name in CONTENDERS]
+    keys = [(workload, name) for workload in recordings for name in contenders]
     bench.log(f"replaying {len(keys)} times")
     with ThreadPoolExecutor(2) as pool:
         return dict(zip(keys, pool.map(one, keys)))
 
 
-def report_targets(bench, outcomes):
+def report_targets(bench, outcomes, rounds):
     def ratio(workload, name, other):
         return outcomes[workload, name].seconds / outcomes[workload, other].seconds
+
+    def speedup(name, other):
+        return Samples(ratio(workload, other, name) for workload in rounds)
 
     for name in "paper", "adaptive":
         bench.target(f"`{name}`: time of scans ({', '.join(SCANS)}) over HDD only, the worse",
                      max(ratio(query, name, "HDD only") for query in SCANS), at_most=1.01)
         bench.target(f"`{name}`: temporary reads of Q18 that hit",
                      outcomes["Q18", name].hit_percent("temp"), at_least=100, unit="%", spec=".1f")
-        bench.target(f"`{name}`: concurrent throughput over `lru`",
-                     ratio("concurrent", "lru", name), at_least=1.5 if name == "paper" else 2)
-        bench.target(f"`{name}`: concurrent throughput over HDD only",
-                     ratio("concurrent", "HDD only", name), at_least=3.3)
+        bench.target(f"`{name}`: concurrent throughput over `lru`", speedup(name, "lru"),
+                     at_least=1.5 if name == "paper" else 2)
+        bench.target(f"`{name}`: concurrent throughput over HDD only", speedup(name, "HDD only"),
+                     at_least=3.3)
     behind = {query: max(ratio(query, "adaptive", other) for other in ("lru", "paper"))
               for query in queries.QUERIES}
     worst = max(behind, key=behind.get)
@@ -71,8 +78,7 @@ def report_times(bench, recordings, outcomes):
                  for workload, recording in recordings.items()])
     bench.plot_bars("speed", "Modelled speed, with HDD only as 1", {
         workload: {name: outcomes[workload, "HDD only"].seconds / outcomes[workload, name].seconds
-                   for name in CONTENDERS if name != "HDD only"} for workload in recordings},
-        "ratio", log_y=True)
+                   for name in [*JUDGED[1:], "SSD only"]} for workload in recordings}, "ratio")
 
 
 def report_hits(bench, outcomes):
@@ -117,17 +123,15 @@ def beside_a_capture(bench, recording, outcomes):
     bench.table(["policy", "hits alone, %", "hits beside it, %", "captured, MiB"], rows)
 
 
-def compare(bench, recordings):
-    outcomes = replay_all(bench, recordings)
-    report_targets(bench, outcomes)
-    report_times(bench, recordings, outcomes)
-    report_hits(bench, outcomes)
-    beside_a_capture(bench, recordings["concurrent"], outcomes)
-
-
 def run(bench):
     require_root()
     with record.Host(bench.scratch, bench.size(0.1, 0.03)) as host:
         bench.text(f"The tables and indexes take {host.data_bytes / MIB:.0f} MiB.")
         recordings = record.record_all(host)
-    compare(bench, recordings)
+        repeats = {f"round {number}": host.record(record.TOGETHER, record.concurrently)
+                   for number in range(bench.size(2, 0))}
+    outcomes = replay_all(bench, recordings, CONTENDERS) | replay_all(bench, repeats, JUDGED)
+    report_targets(bench, outcomes, ["concurrent", *repeats])
+    report_times(bench, recordings, outcomes)
+    report_hits(bench, outcomes)
+    beside_a_capture(bench, recordings["concurrent"], outcomes)

@@ -17,6 +17,7 @@ CONTENDERS = {
     "paper": Contender("hdd", "paper", True),
     "adaptive": Contender("hdd", "adaptive", True),
     "adaptive, read_ahead=0": Contender("hdd", "adaptive", True, {"read_ahead": 0}),
+    "adaptive, cache_scans=eager": Contender("hdd", "adaptive", True, {"cache_scans": "eager"}),
     "adaptive, hints off": Contender("hdd", "adaptive", False),
     "SSD only": Contender("ssd", None, False),
 }
