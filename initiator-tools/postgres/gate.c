@@ -7,6 +7,7 @@
 
 /* So many changes cost about as much as one read from an SSD over iSCSI. */
 #define FULL_CREDIT 2048
+#define STARTING_CREDIT 256
 #define PRIMING_CREDIT 64
 /* While the page cache serves every read, reviews thin out to one in so many blocks. */
 #define LONGEST_STRIDE 32
@@ -14,7 +15,7 @@
 
 struct gate gate = { .settled = 1U << CLASS_NONE };
 
-static int credit = FULL_CREDIT;
+static int credit = STARTING_CREDIT;
 static int stride = 1;
 static long disk_reads;
 static int base_priority = -1;
