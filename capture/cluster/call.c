@@ -153,7 +153,7 @@ void call_close(struct call *call)
 {
 	if (!call->ended && call->inbox)
 		send_credit(call, 0, false);
-	natsSubscription_Destroy(call->inbox);
+	link_unlisten(call->link, call->inbox);
 	delivery_release(&call->delivery);
 	array_free(&call->text);
 	json_decref(call->result);

@@ -194,10 +194,12 @@ void link_break(struct link *link)
 
 void link_close(struct link *link)
 {
+	link_break(link);
+	for (size_t i = 0; i < LINK_RETIRED; i++)
+		natsSubscription_Destroy(link->retired[i]);
 	jsCtx_Destroy(link->jetstream);
 	natsConnection_Destroy(link->connection);
-	link->jetstream = NULL;
-	link->connection = NULL;
+	*link = (struct link){ .settings = link->settings };
 }
 
 int link_send(struct link *link, const char *subject, const char *reply,
@@ -227,6 +229,23 @@ int link_listen(struct link *link, const char *subject, natsSubscription **subsc
 						      subject ? subject : inbox);
 	natsInbox_Destroy(inbox);
 	return status ? link_failure(link, status, "subscribe", error) : 0;
+}
+
+void link_unlisten(struct link *link, natsSubscription *subscription)
+{
+	if (!subscription)
+		return;
+	natsSubscription_Unsubscribe(subscription);
+
+	/* It waits its turn, so that a short-lived link pays for no round trip. */
+	unsigned int place = __atomic_fetch_add(&link->retirements, 1, __ATOMIC_RELAXED);
+	natsSubscription *earlier = __atomic_exchange_n(&link->retired[place % LINK_RETIRED],
+							subscription, __ATOMIC_ACQ_REL);
+
+	/* The reading thread has let go of it once it has read a pong, or has ended. */
+	if (earlier && natsConnection_FlushTimeout(link->connection, link->settings->timeout_ms))
+		link_break(link);
+	natsSubscription_Destroy(earlier);
 }
 
 int link_receive(natsSubscription *subscription, int64_t timeout_ms, enum message_kind kind,

@@ -10,10 +10,14 @@
 
 #include "capture/cluster/subject.h"
 
+#define LINK_RETIRED 16
+
 struct link {
 	const struct cluster_settings *settings; /* borrowed */
 	natsConnection *connection;
 	jsCtx *jetstream;
+	natsSubscription *retired[LINK_RETIRED];
+	unsigned int retirements;
 };
 
 /* Loads the certificates, so that a fault shows before any connecting. Borrows the settings. */
@@ -36,6 +40,11 @@ int link_send(struct link *link, const char *subject, const char *reply,
 /* A NULL subject makes a private inbox, which natsSubscription_GetSubject() names. */
 int link_listen(struct link *link, const char *subject, natsSubscription **subscription,
 		struct error *error);
+/*
+ * Takes the place of natsSubscription_Destroy() on a link that is not broken. The reading thread of
+ * libnats 3.4 keeps no reference to a subscription while it delivers to it, and would crash.
+ */
+void link_unlisten(struct link *link, natsSubscription *subscription);
 
 /* A message that points into the library's buffer. All zeros is none. */
 struct delivery {

@@ -27,7 +27,7 @@ static int probe_name(struct peers *peers, struct link *link, struct error *erro
 	if (!result && !link_receive(inbox, NAME_PROBE_MS, MESSAGE_RULINGS, &delivery))
 		result = name_is_taken(peers, error);
 	delivery_release(&delivery);
-	natsSubscription_Destroy(inbox);
+	link_unlisten(link, inbox);
 	return result;
 }
 

@@ -25,7 +25,7 @@ int reply_open(struct reply *reply, struct link *link, const char *subject,
 
 void reply_close(struct reply *reply)
 {
-	natsSubscription_Destroy(reply->credits);
+	link_unlisten(reply->link, reply->credits);
 	array_free(&reply->pending);
 }
 

@@ -176,7 +176,7 @@ static int look_up(struct planner *planner, enum index_level level)
 	for (size_t i = 0; i < count; i++) {
 		if (!result && errands[i].inbox)
 			result = take_rulings(planner, &errands[i], deadline);
-		natsSubscription_Destroy(errands[i].inbox);
+		link_unlisten(planner->link, errands[i].inbox);
 		array_free(&errands[i].doubts);
 	}
 	free(errands);

@@ -188,6 +188,6 @@ int store_replay(struct link *link, const char *stream, const char *filter, uint
 	status = status ?: visit_all(&replay);
 	if (status)
 		replay.result = failure(link, status, code, "read from JetStream", error);
-	natsSubscription_Destroy(replay.subscription);
+	link_unlisten(link, replay.subscription);
 	return replay.result;
 }

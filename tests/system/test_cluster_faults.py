@@ -5,6 +5,7 @@ import json
 import shutil
 import signal
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -291,3 +292,16 @@ def test_three_servers_outlast_one(tmp_path):
         cluster.wait_until_indexed()
         wait_until(lambda: cluster.hyperion("query", "--count", status=None).stdout == "1800\n",
                    "every monitor to find another server")
+
+
+def test_answers_that_are_dropped_while_they_arrive_crash_nobody(tmp_path):
+    """libnats 3.4 uses a subscription that another thread has just freed."""
+    with Cluster(tmp_path) as cluster:
+        cluster.environment["MALLOC_PERTURB_"] = "165"
+        for number in range(4):
+            cluster.add(f"tap{number}", "-n", 40_000)
+        cluster.start()
+        with ThreadPoolExecutor(4) as pool:
+            answers = list(pool.map(lambda _: cluster.hyperion("query", "--limit", 1), range(60)))
+        assert {len(answer.stdout.splitlines()) for answer in answers} == {1}
+        assert cluster.count()["packets"] == 160_000
