@@ -24,6 +24,7 @@ as the replay lasts.
 """
 import contextlib
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from harness import Samples
 from support.capture import Link, Recorder, make_volume, private_network
@@ -128,8 +129,9 @@ def run(bench):
     with record.Host(bench.scratch, bench.size(0.1, 0.03)) as host:
         bench.text(f"The tables and indexes take {host.data_bytes / MIB:.0f} MiB.")
         recordings = record.record_all(host)
-        repeats = {f"round {number}": host.record(record.TOGETHER, record.concurrently)
-                   for number in range(bench.size(2, 0))}
+        repeats = {f"round {number}": host.record(record.TOGETHER,
+                                                  partial(record.concurrently, earlier_runs=number))
+                   for number in range(1, bench.size(3, 1))}
     outcomes = replay_all(bench, recordings, CONTENDERS) | replay_all(bench, repeats, JUDGED)
     report_targets(bench, outcomes, ["concurrent", *repeats])
     report_times(bench, recordings, outcomes)

@@ -174,7 +174,7 @@ def in_turn(names):
     return work
 
 
-def concurrently(cluster):
+def concurrently(cluster, earlier_runs=0):
     """Three query streams, and one that runs a pair of refreshes after every seventh query."""
     finished = threading.Semaphore(1)
 
@@ -188,7 +188,7 @@ def concurrently(cluster):
             for _ in range(1 if stream == 1 else len(queries.QUERIES)):
                 assert finished.acquire(timeout=600)
             for name in queries.REFRESHES:
-                queries.execute(session, name, stream)
+                queries.execute(session, name, stream + earlier_runs * len(queries.STREAMS))
 
     with ThreadPoolExecutor(len(queries.STREAMS) + 1) as pool:
         tasks = [pool.submit(query_stream, cluster.connect(), stream) for stream in queries.STREAMS]
