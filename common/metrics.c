@@ -81,12 +81,6 @@ void metrics_integer(FILE *out, const char *name, const char *const *labels, uin
 	fprintf(out, "%" PRIu64 "\n", value);
 }
 
-void metrics_real(FILE *out, const char *name, const char *const *labels, double value)
-{
-	write_series(out, name, "", labels, NULL);
-	write_real(out, value);
-}
-
 void metrics_histogram(FILE *out, const char *name, const char *const *labels, const double *bounds,
 		       const uint64_t *counts, size_t buckets, double sum)
 {

@@ -19,7 +19,6 @@ enum metrics_type {
 
 void metrics_family(FILE *out, const char *name, enum metrics_type type, const char *help);
 void metrics_integer(FILE *out, const char *name, const char *const *labels, uint64_t value);
-void metrics_real(FILE *out, const char *name, const char *const *labels, double value);
 /* counts[i] values fell in the bucket that ends at bounds[i]. The last bucket has no bound. */
 void metrics_histogram(FILE *out, const char *name, const char *const *labels, const double *bounds,
 		       const uint64_t *counts, size_t buckets, double sum);

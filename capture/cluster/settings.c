@@ -137,7 +137,8 @@ static int set_servers(struct cluster_settings *settings, const char *value, str
 	if (!valid || !changed.servers[0])
 		return error_set(
 			error, -EINVAL,
-			"not a NATS URL; write nats://HOST:PORT or tls://HOST:PORT, with commas between servers and %%XX for punctuation in a password");
+			"not a NATS URL; write nats://HOST:PORT or tls://HOST:PORT, with commas "
+			"between servers and %%XX for punctuation in a password");
 	*settings = changed;
 	return 0;
 }

@@ -101,9 +101,9 @@ static void open_control(struct daemon *daemon)
 
 	streamfs_writer_info(archive_writer_volume(daemon->writer), &info);
 	if (control_server_open(info.uuid, daemon->archive, &daemon->control, &error))
-		cli_warn(
-			"%s; queries will see only what is committed, and streams cannot be changed. HYPERION_RUNTIME_DIR names another folder",
-			error.message);
+		cli_warn("%s; queries will see only what is committed, and streams cannot be "
+			 "changed. HYPERION_RUNTIME_DIR names another folder",
+			 error.message);
 }
 
 static void announce(const struct settings *settings, const char *event)

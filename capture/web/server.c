@@ -23,7 +23,8 @@ static int check_settings(const struct web_settings *settings, struct error *err
 	    !listener_is_loopback(&settings->address))
 		return error_set(
 			error, -EINVAL,
-			"on %s, the token and packets would cross the network unencrypted; set web.certificate and web.key, or else web.plain_http",
+			"on %s, the token and packets would cross the network unencrypted; "
+			"set web.certificate and web.key, or else web.plain_http",
 			listener_format((const struct sockaddr *)&settings->address).text);
 	return 0;
 }

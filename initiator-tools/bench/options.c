@@ -176,8 +176,8 @@ void options_parse(struct options *options, int argc, char **argv)
 		dss_hide_password(argv[i]);
 	cli_expect_operands(argc, argv, 1, 1, "URL");
 	if (tunes_replay && !options->replay.path)
-		cli_misuse(
-			"--depth, --class, --volume and --wrap go with --replay; a load has its own keys, as in --load randread,depth=8,class=temp");
+		cli_misuse("--depth, --class, --volume and --wrap go with --replay; a load has "
+			   "its own keys, as in --load randread,depth=8,class=temp");
 	settle(options);
 	options->url = arguments_take_url(argv[optind]);
 }
