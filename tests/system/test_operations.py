@@ -244,7 +244,8 @@ def footprint(process):
 @pytest.mark.skipif(SANITIZE, reason="ASan holds on to freed memory")
 def test_a_mixed_soak_keeps_memory_and_descriptors_flat(rig, tmp_path):
     """Ten minutes with DSS_LONG=1."""
-    rig.serve(disk_size="32M", blocks=2048, policy="adaptive", write_buffer=10, ram="1M")
+    rig.serve(disk_size="32M", blocks=2048, policy="adaptive", write_buffer=10, ram="1M",
+              read_ahead="128K")
     visitor, samples = make_disk(tmp_path / "visitor", "8M"), []
     end = time.monotonic() + (600 if os.environ.get("DSS_LONG") else 0)
     with under_load(rig) as load:
