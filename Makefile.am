@@ -64,6 +64,7 @@ endif
 
 # EXTRA_DIST would also take whatever has been built in folders of the same names.
 dist-hook:
+	[ ! -f $(srcdir)/configure.generated ] || cp -p $(srcdir)/configure.generated $(distdir)
 	cd $(srcdir) && find debian doc tests -type f ! -path '*/.*' ! -path '*/__pycache__/*' \
 		! -path 'tests/bin/*' ! -name '*.o' ! -name '*.l[oa]' ! -name '*_test' ! -name '*_fuzz' | \
 		tar -cf - -T - | (cd $(abs_builddir) && tar -xf - --skip-old-files -C $(distdir))
