@@ -59,7 +59,8 @@ fuzzers: $(BUILT_SOURCES) $(fuzz_targets)
 
 if HAVE_CHECK
 check-local: unit-tests
-	@for test in $(unit_tests); do ./$$test || exit 1; done
+	@scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && cd "$$scratch" && \
+		for test in $(unit_tests); do $(abs_builddir)/$$test || exit 1; done
 endif
 
 # EXTRA_DIST would also take whatever has been built in folders of the same names.
