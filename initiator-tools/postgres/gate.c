@@ -11,7 +11,6 @@
 #define PRIMING_CREDIT 64
 /* While the page cache serves every read, reviews thin out to one in so many blocks. */
 #define LONGEST_STRIDE 32
-#define SHUT UINT32_MAX
 
 struct gate gate = { .settled = 1U << CLASS_NONE };
 
@@ -41,7 +40,7 @@ static void apply(uint8 io_class)
 
 static void settle(void)
 {
-	gate.settled = credit && !refused ? 1U << gate.applied : SHUT;
+	gate.settled = credit && !refused ? 1U << gate.applied : GATE_SHUT;
 }
 
 void gate_review(void)

@@ -11,6 +11,8 @@
 
 #include "executor/instrument.h"
 
+#define GATE_SHUT UINT32_MAX
+
 struct gate {
 	uint32 settled;	 /* a bit for each class that calls for no change */
 	int64 review_at; /* of gate_activity() */

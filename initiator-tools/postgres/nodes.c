@@ -104,7 +104,9 @@ static TupleTableSlot *run_sequential(PlanState *node)
 
 static TupleTableSlot *run_reader(PlanState *node)
 {
-	if (unlikely(!gate_settled(step_of(node).io_class) || gate_review_due()))
+	bool settled = likely(gate.settled == GATE_SHUT) || gate_settled(step_of(node).io_class);
+
+	if (unlikely(!settled || gate_review_due()))
 		return run_any(node);
 	return node->ExecProcNodeReal(node);
 }
