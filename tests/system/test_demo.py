@@ -13,6 +13,8 @@ def test_the_demo_shows_a_scan_flushing_lru_alone_and_cleans_up():
     output = run(TOP / "scripts/demo").stdout
     rows = re.findall(r"^  (lru|paper|adaptive) +(\d+)% +(\d+)%$", output, re.M)
     assert rows == [("lru", "100", "0"), ("paper", "100", "100"), ("adaptive", "100", "100")]
+    assert "Imported 1,000,000 packets" in output
+    assert "172.16.1.10" in output and "monitors: 1 passed over by the index" in output
     assert not list(BUILD.glob("demo-*"))
 
 

@@ -22,8 +22,3 @@ def test_the_tutorial_leads_from_the_spam_to_its_origin(tmp_path):
         assert set(re.findall(r"\d+\.\d+\.\d+\.\d+", command)) <= known
         known |= set(re.findall(r"\d+\.\d+\.\d+\.\d+", output))
     assert {"198.51.100.77", "172.16.1.10", "203.0.113.66"} <= known
-
-
-def test_the_demo_passes_over_the_monitor_that_saw_nothing():
-    output = run(DEMO).stdout
-    assert "172.16.1.10" in output and "monitors: 1 passed over by the index" in output
