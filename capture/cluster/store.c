@@ -2,8 +2,11 @@
 
 #include <errno.h>
 
+#include "common/macros.h"
+
 /* How long a replay waits before it asks whether the rest was purged. */
 #define REPLAY_PATIENCE_MS 500
+#define FIRST_CONSUMER_WAIT_MS 1000
 
 static int failure(struct link *link, natsStatus status, jsErrCode code, const char *doing,
 		   struct error *error)
@@ -168,6 +171,23 @@ static natsStatus visit_all(struct replay *replay)
 	return status;
 }
 
+/* For minutes after a server dies, JetStream places some consumers on it, and never answers. */
+static natsStatus subscribe(struct replay *replay, const char *filter, jsSubOptions *options,
+			    jsErrCode *code)
+{
+	int64_t left = replay->link->settings->timeout_ms;
+	natsStatus status = NATS_TIMEOUT;
+
+	for (int attempt = 0; status == NATS_TIMEOUT && left > 0; attempt++) {
+		jsOptions patience = { .Wait = MIN(left, FIRST_CONSUMER_WAIT_MS << attempt / 3) };
+
+		status = js_SubscribeSync(&replay->subscription, replay->link->jetstream, filter,
+					  &patience, options, code);
+		left -= patience.Wait;
+	}
+	return status;
+}
+
 int store_replay(struct link *link, const char *stream, const char *filter, uint64_t after,
 		 store_visitor *visit, void *context, struct error *error)
 {
@@ -183,8 +203,7 @@ int store_replay(struct link *link, const char *stream, const char *filter, uint
 		options.Config.DeliverPolicy = js_DeliverByStartSequence;
 		options.Config.OptStartSeq = after + 1;
 	}
-	status = js_SubscribeSync(&replay.subscription, link->jetstream, filter, NULL, &options,
-				  &code);
+	status = subscribe(&replay, filter, &options, &code);
 	status = status ?: visit_all(&replay);
 	if (status)
 		replay.result = failure(link, status, code, "read from JetStream", error);
