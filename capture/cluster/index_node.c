@@ -242,7 +242,10 @@ static void keep_shelves(void *context)
 		if ((slot = newest_wanted_slot(node))) {
 			copy_slot(node, slot);
 		} else if ((slot = settled_slot(node))) {
-			publish_group_summary(node, slot);
+			/* A node that has lost its turn must not overwrite a fuller summary. */
+			copy_slot(node, slot);
+			if (slot == settled_slot(node))
+				publish_group_summary(node, slot);
 		} else if (link_clock_ms() >= next_sweep) {
 			drop_expired(node);
 			next_sweep = link_clock_ms() + SWEEP_PERIOD_MS;
