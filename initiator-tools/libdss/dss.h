@@ -127,7 +127,10 @@ int dss_command_out(struct dss *dss, const uint8_t *cdb, size_t cdb_length, cons
  * dss_process() has work, timers included. Do not read or close it.
  */
 int dss_fd(struct dss *dss);
-/* Sends, receives and runs callbacks without blocking. Returns how many requests completed. */
+/*
+ * Sends, receives and runs callbacks, and returns how many requests completed. It blocks only to
+ * look up a host name, and to send write data ahead of the answer to a target's keep-alive.
+ */
 int dss_process(struct dss *dss);
 /*
  * The same, but waits until one completes, a signal arrives or `timeout_ms` has passed. With a

@@ -1,7 +1,7 @@
 /*
  * The insides of a handle. request.c turns a call into SCSI commands, queue.c sends and completes
  * them, session.c keeps a connection under them, probe.c learns what is at its other end, and
- * loop.c drives all of these.
+ * loop.c drives all of these. eavesdrop.c makes up for two faults of libiscsi.
  *
  * libiscsi's callbacks only take notes. Connections are dropped, and users called, from loop.c.
  */
@@ -126,6 +126,11 @@ void dss_session_advance(struct dss *dss, uint64_t now_ns);
 uint64_t dss_session_deadline(const struct dss *dss);
 void dss_session_close(struct dss *dss);
 
+void dss_eavesdrop_on_login(struct iscsi_context *iscsi);
+void dss_eavesdrop_on_traffic(struct iscsi_context *iscsi);
+/* As iscsi_service(). */
+int dss_eavesdrop_service(struct dss *dss, int events);
+
 /* Ends in dss_session_ready() or dss_session_fail(). */
 void dss_probe_start(struct dss *dss);
 void dss_probe_abandon(struct dss *dss);
@@ -143,6 +148,8 @@ int dss_queue_deliver(struct dss *dss);
 
 /* One pass: send, wait at most until `until_ns`, receive, call back. -EINTR after a signal. */
 int dss_loop_turn(struct dss *dss, uint64_t until_ns);
+/* Sends all that libiscsi has ready, waiting for room, unless the target stops taking it. */
+void dss_loop_drain(struct dss *dss);
 /* Brings dss_fd() up to date with what there is to do. */
 void dss_loop_rearm(struct dss *dss);
 void dss_loop_forget_socket(struct dss *dss);

@@ -13,6 +13,9 @@
 #include "common/macros.h"
 #include "initiator-tools/libdss/handle.h"
 
+/* A target may itself be waiting for us to read, which we cannot do while we drain. */
+#define DRAIN_STALL_NS (2 * NS_PER_SECOND)
+
 static struct timespec timespec_of(uint64_t ns)
 {
 	return (struct timespec){ ns / NS_PER_SECOND, ns % NS_PER_SECOND };
@@ -35,6 +38,27 @@ static void write_without_signal(struct dss *dss)
 	if (dss->session.failure)
 		sigtimedwait(&pipe, NULL, &(struct timespec){ 0 });
 	pthread_sigmask(SIG_SETMASK, &before, NULL);
+}
+
+void dss_loop_drain(struct dss *dss)
+{
+	struct iscsi_context *iscsi = dss->session.iscsi;
+	uint64_t now_ns = clock_monotonic_ns(), until_ns = now_ns + DRAIN_STALL_NS;
+
+	while (usable(dss) && (iscsi_which_events(iscsi) & POLLOUT) && now_ns < until_ns) {
+		struct pollfd socket = { .fd = iscsi_get_fd(iscsi), .events = POLLOUT };
+		struct timespec patience = timespec_of(until_ns - now_ns);
+
+		ppoll(&socket, 1, &patience, NULL);
+		now_ns = clock_monotonic_ns();
+		if (socket.revents & ~POLLOUT)
+			return;
+		if (socket.revents) {
+			write_without_signal(dss);
+			dss->session.heard_ns = now_ns;
+			until_ns = now_ns + DRAIN_STALL_NS;
+		}
+	}
 }
 
 static void cork(int socket, int on)

@@ -18,22 +18,6 @@
 #define LOGOUT_NS NS_PER_SECOND
 #define MOST_REDIRECTIONS 8
 #define NO_PROOF "the target did not prove who it is; check its CHAP account"
-#define LOGIN_LOG_LEVEL 6
-#define PROOF_LOG_LINE "TargetLoginReply: CHAP_R=0x"
-
-/* The session that libiscsi is working for, since its log function is given no context. */
-static _Thread_local struct dss_session *logging_session;
-
-/*
- * libiscsi checks a target's answer to mutual CHAP, but also accepts a target that skips
- * authentication altogether. Only its log tells the two apart.
- */
-static void watch_login(int level, const char *line)
-{
-	(void)level;
-	if (logging_session && !strncmp(line, PROOF_LOG_LINE, strlen(PROOF_LOG_LINE)))
-		logging_session->target_answered = true;
-}
 
 void dss_session_fail(struct dss *dss, int code, const char *cause)
 {
@@ -68,14 +52,11 @@ static void logged_in(struct iscsi_context *iscsi, int status, void *data, void 
 	struct dss_session *session = &dss->session;
 
 	(void)data;
-	if (status == SCSI_STATUS_GOOD && *dss->url.target_account.user) {
-		iscsi_set_log_level(iscsi, 0);
-		if (!session->target_answered) {
-			dss_session_fail(dss, -EACCES, NO_PROOF);
-			return;
-		}
-	}
-	if (status == SCSI_STATUS_GOOD) {
+	if (status == SCSI_STATUS_GOOD && *dss->url.target_account.user &&
+	    !session->target_answered) {
+		dss_session_fail(dss, -EACCES, NO_PROOF);
+	} else if (status == SCSI_STATUS_GOOD) {
+		dss_eavesdrop_on_traffic(iscsi);
 		dss_probe_start(dss);
 	} else if (status == SCSI_STATUS_REDIRECT) {
 		if (session->redirections++ < MOST_REDIRECTIONS)
@@ -112,8 +93,7 @@ static void configure(const struct dss *dss, struct iscsi_context *iscsi)
 	if (*url->target_account.user) {
 		iscsi_set_target_username_pwd(iscsi, url->target_account.user,
 					      url->target_account.password);
-		iscsi_set_log_fn(iscsi, watch_login);
-		iscsi_set_log_level(iscsi, LOGIN_LOG_LEVEL);
+		dss_eavesdrop_on_login(iscsi);
 	}
 }
 
@@ -248,7 +228,6 @@ static void explain_hangup(struct dss *dss)
 
 void dss_session_service(struct dss *dss, int events)
 {
-	struct iscsi_context *iscsi = dss->session.iscsi;
 	bool ended = events & (POLLERR | POLLHUP | POLLRDHUP);
 
 	if (ended && dss->session.state == DSS_STATE_DIALLING) {
@@ -256,12 +235,9 @@ void dss_session_service(struct dss *dss, int events)
 		return;
 	}
 
-	logging_session = &dss->session;
-
 	/* Answers that arrived before the end still count. */
-	int result = iscsi_service(iscsi, events & (ended ? POLLIN : POLLIN | POLLOUT));
+	int result = dss_eavesdrop_service(dss, events & (ended ? POLLIN : POLLIN | POLLOUT));
 
-	logging_session = NULL;
 	if (ended)
 		explain_hangup(dss);
 	else if (result)

@@ -151,3 +151,11 @@ def test_bad_input_changes_nothing(url, disk, tmp_path):
             (f"--ledger={precious}", 1, "not a ledger")):
         assert words in run(BIN / "dss-bench", url, arguments, status=status).stderr
     assert precious.read_text() == "not a ledger" and disk.read_bytes() == bytes(16 * MIB)
+
+
+@pytest.mark.parametrize("load", ["write,block=1M,depth=16", "randrw,block=512-300K,depth=8"])
+def test_keep_alives_among_long_writes_cost_no_connection(target, url, load):
+    for name, value in [("nop_interval", 1), ("nop_count", 20)]:
+        target.configure("update", "target", "--tid", 1, "--name", name, "--value", value)
+    report = bench(url, load, blank=True, time="3s")
+    assert (report["verify"]["wrong_sectors"], report["reconnects"]) == (0, 0)
