@@ -3,13 +3,15 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "backing/policy/huge_pages.h"
+
 /* An entry is a fingerprint above the level plus one, or 0. */
 #define RUNG_MASK 7U
 
 bool history_init(struct history *history, uint32_t capacity)
 {
 	history->bucket_count = capacity / HISTORY_WAYS + capacity / HISTORY_WAYS / 8 + 1;
-	history->buckets = calloc(history->bucket_count, sizeof(*history->buckets));
+	history->buckets = calloc_huge(history->bucket_count, sizeof(*history->buckets));
 	return history->buckets;
 }
 

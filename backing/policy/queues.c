@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "backing/policy/huge_pages.h"
+
 #define STAMP_MASK ((1U << STAMP_BITS) - 1)
 
 _Static_assert(sizeof(struct node) == 10, "the cost of a slot");
@@ -10,7 +12,7 @@ bool queues_init(struct queues *queues, uint32_t slots)
 {
 	*queues = (struct queues){ .slots = slots };
 	if (slots < UINT32_MAX - QUEUES)
-		queues->nodes = calloc((size_t)slots + QUEUES, sizeof(struct node));
+		queues->nodes = calloc_huge((size_t)slots + QUEUES, sizeof(struct node));
 	if (!queues->nodes)
 		return false;
 	for (uint32_t ring = slots; ring < slots + QUEUES; ring++)
