@@ -15,7 +15,8 @@ import tempfile
 import time
 import urllib.request
 
-from support.environment import BIN, TOOLS, free_port, require, run, wait_until
+from support.environment import BIN, TOOLS, require, run, wait_until
+from support.ports import free_port
 
 NATS_SERVER = shutil.which("nats-server", path=os.environ["PATH"] + ":/usr/sbin")
 PARTIAL = 3  # the exit status

@@ -1,6 +1,5 @@
 """Where the build is, and what this machine lets a test do."""
 import os
-import socket
 import subprocess
 import time
 from pathlib import Path
@@ -36,12 +35,6 @@ def run(*command, status=0, timeout=300, text=True, **options):
     assert status in (None, result.returncode), (
         f"{result.args} exited {result.returncode}\n{result.stdout[-2000:]}{result.stderr[-4000:]}")
     return result
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def wait_until(condition, what, timeout=60):

@@ -18,7 +18,8 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from support.environment import BIN, BUILD, free_port, run, wait_until
+from support.environment import BIN, BUILD, run, wait_until
+from support.ports import free_port
 
 # DSS_SANITIZE=1 tests the plugin that `scripts/build sanitize target/bs_dss.la` makes.
 SANITIZE = bool(os.environ.get("DSS_SANITIZE"))

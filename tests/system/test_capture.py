@@ -12,7 +12,8 @@ from pathlib import Path
 import pytest
 
 from support.capture import CAPTURE, NO_DROPS, Link, Recorder, make_volume, private_network
-from support.environment import BIN, TOP, free_port, run, wait_until
+from support.environment import BIN, TOP, run, wait_until
+from support.ports import free_port
 from support.promtool import promtool
 from support.target import make_disk
 

@@ -11,7 +11,8 @@ import pytest
 
 from support.capture import NO_DROPS, Link, private_network
 from support.cluster import PARTIAL, PAST, Cluster, NatsServer
-from support.environment import BIN, free_port, wait_until
+from support.environment import BIN, wait_until
+from support.ports import free_port
 
 NAMES = ("east", "north", "west")
 SUMMARIES = "HYPERION_SUMMARIES_default"

@@ -15,9 +15,10 @@ from pathlib import Path
 import pytest
 
 from support.cached import BLOCK, MIB, contents, noise
-from support.environment import BIN, TOP, free_port, require_root, run, wait_until
+from support.environment import BIN, TOP, require_root, run, wait_until
 from support.iscsi import SYNCHRONIZE, Session, cdb16
 from support.libdss import RANDOM1, SEQUENTIAL, TEMP, UPDATE
+from support.ports import free_port
 from support.promtool import promtool
 from support.target import PLUGIN, dssadm, format_cache, make_disk, stats
 
