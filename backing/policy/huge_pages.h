@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <sys/mman.h>
 
-#define HUGE_PAGE_BYTES ((size_t)2 << 20)
+#include "common/macros.h"
 
 /* As calloc(), for a table that is probed at random: in small pages each probe misses the TLB. */
 static inline void *calloc_huge(size_t count, size_t size)

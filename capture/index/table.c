@@ -11,7 +11,6 @@
 #define MAX_CAPACITY (1U << 28)
 #define ALWAYS_KEPT 2048U
 #define CACHE_LINE 64
-#define HUGE_PAGE (2U << 20)
 
 uint64_t table_secret(void)
 {
@@ -26,10 +25,10 @@ static void *allocate(size_t size)
 {
 	void *memory;
 
-	if (size < HUGE_PAGE / 2)
+	if (size < HUGE_PAGE_BYTES / 2)
 		return aligned_alloc(CACHE_LINE, size);
-	size = roundup(size, HUGE_PAGE);
-	memory = aligned_alloc(HUGE_PAGE, size);
+	size = roundup(size, HUGE_PAGE_BYTES);
+	memory = aligned_alloc(HUGE_PAGE_BYTES, size);
 	if (memory)
 		madvise(memory, size, MADV_HUGEPAGE);
 	return memory;

@@ -4,28 +4,27 @@
 #include <sys/mman.h>
 
 #include "capture/streamfs/writer.h"
-
-#define HUGE_PAGE_SIZE (2U << 20)
+#include "common/macros.h"
 
 static size_t slab_size(const struct buffer_pool *pool)
 {
-	return pool->buffer_size > HUGE_PAGE_SIZE ? pool->buffer_size : HUGE_PAGE_SIZE;
+	return pool->buffer_size > HUGE_PAGE_BYTES ? pool->buffer_size : HUGE_PAGE_BYTES;
 }
 
 /* Fresh from the kernel, so that a block's unused end never carries the heap's remains. */
 static uint8_t *map_aligned(size_t size)
 {
-	uint8_t *start = mmap(NULL, size + HUGE_PAGE_SIZE, PROT_READ | PROT_WRITE,
+	uint8_t *start = mmap(NULL, size + HUGE_PAGE_BYTES, PROT_READ | PROT_WRITE,
 			      MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 
 	if (start == MAP_FAILED)
 		return NULL;
 
-	size_t lead = -(uintptr_t)start % HUGE_PAGE_SIZE;
+	size_t lead = -(uintptr_t)start % HUGE_PAGE_BYTES;
 
 	if (lead)
 		munmap(start, lead);
-	munmap(start + lead + size, HUGE_PAGE_SIZE - lead);
+	munmap(start + lead + size, HUGE_PAGE_BYTES - lead);
 	madvise(start + lead, size, MADV_HUGEPAGE);
 	return start + lead;
 }

@@ -3,7 +3,8 @@
  * them, session.c keeps a connection under them, probe.c learns what is at its other end, and
  * loop.c drives all of these. eavesdrop.c makes up for two faults of libiscsi.
  *
- * libiscsi's callbacks only take notes. Connections are dropped, and users called, from loop.c.
+ * libiscsi's callbacks only take notes, except that its log may make us send. Connections are
+ * dropped, and users called, from loop.c.
  */
 #pragma once
 

@@ -104,6 +104,7 @@ static TupleTableSlot *run_sequential(PlanState *node)
 
 static TupleTableSlot *run_reader(PlanState *node)
 {
+	/* A shut gate has settled every class; asking it first saves looking up the step. */
 	bool settled = likely(gate.settled == GATE_SHUT) || gate_settled(step_of(node).io_class);
 
 	if (unlikely(!settled || gate_review_due()))
