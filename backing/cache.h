@@ -72,6 +72,7 @@ struct cache_attach_options {
 	/* Who exports it, such as "iqn/lun", to tell swapped names from moved disks. May be NULL.
 	 */
 	const char *label;
+	const char *lun_options; /* for the host to remember with the disk. May be NULL */
 	bool adopt;	 /* the operator vouches that this is the recorded disk, as it was */
 	bool known_only; /* refuse a disk that is new to the cache */
 	bool read_only;

@@ -1,5 +1,5 @@
 /*
- * The cache's on-disk format, version 1. All numbers are little-endian. doc/cache-format.md gives
+ * The cache's on-disk format, version 2. All numbers are little-endian. doc/cache-format.md gives
  * the rules that make it safe.
  *
  *   0          superblock
@@ -11,7 +11,8 @@
 #include <assert.h>
 #include <stdint.h>
 
-#define FORMAT_VERSION 1
+#define FORMAT_VERSION 2
+#define FORMAT_OLDEST_VERSION 1 /* the same, without the records from RECORD_HISTORY on */
 #define FORMAT_MAGIC "DSSCACHE"
 
 #define SUPERBLOCK_COPY_OFFSET (UINT64_C(1) << 20)
@@ -44,6 +45,11 @@ enum disk_record_type {
 	RECORD_NOTE,
 	RECORD_VOLUME,	 /* struct disk_volume */
 	RECORD_SETTINGS, /* key, NUL, value, NUL, and so on */
+	/* Evidence about a volume's disk. It is left out when it does not fit, last type first. */
+	RECORD_HISTORY, /* struct disk_history */
+	RECORD_STAMP,
+	RECORD_WITNESS,
+	RECORD_TYPES,
 };
 
 #define RECORD_OF_CACHE 0xffff
@@ -65,6 +71,13 @@ struct disk_volume {
 } __attribute__((packed));
 
 static_assert(sizeof(struct disk_volume) == 20, "on-disk size");
+
+struct disk_history {
+	uint64_t serial;  /* grows before each change to the host's record of the disk */
+	uint64_t used_at; /* when it was last attached or released, in seconds since 1970 */
+} __attribute__((packed));
+
+static_assert(sizeof(struct disk_history) == 16, "on-disk size");
 
 /* What a slot holds, in 64 bits. */
 #define TAG_BLOCK_BITS 38

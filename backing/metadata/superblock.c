@@ -30,7 +30,7 @@ int blob_set(struct blob *blob, const void *bytes, size_t length)
 
 void volume_record_clear(struct volume_record *record)
 {
-	for (int type = 0; type <= RECORD_NOTE; type++)
+	for (int type = 0; type < RECORD_TYPES; type++)
 		free(record->fields[type].bytes);
 	*record = (struct volume_record){ 0 };
 }
@@ -119,6 +119,19 @@ static void put_volume(struct encoder *encoder, int number, const struct volume_
 			   record->fields[type].length);
 }
 
+static void put_evidence(struct encoder *encoder, int type, int number,
+			 const struct volume_record *record)
+{
+	struct disk_history history = { htole64(record->serial), htole64(record->used_at) };
+	struct blob blob = type == RECORD_HISTORY
+				   ? (struct blob){ (char *)&history, sizeof(history) }
+				   : record->fields[type];
+
+	if (blob.length &&
+	    encoder->length + sizeof(struct disk_record) + blob.length <= SUPERBLOCK_MAX_SIZE)
+		put_record(encoder, type, number, blob.bytes, blob.length);
+}
+
 uint32_t superblock_encode(const struct superblock *superblock, uint8_t *buffer)
 {
 	struct disk_superblock *header = (struct disk_superblock *)buffer;
@@ -130,6 +143,10 @@ uint32_t superblock_encode(const struct superblock *superblock, uint8_t *buffer)
 	for (int number = 0; number < CACHE_MAX_VOLUMES; number++)
 		if (superblock->volumes[number].used)
 			put_volume(&encoder, number, &superblock->volumes[number]);
+	for (int type = RECORD_HISTORY; type < RECORD_TYPES; type++)
+		for (int number = 0; number < CACHE_MAX_VOLUMES; number++)
+			if (superblock->volumes[number].used)
+				put_evidence(&encoder, type, number, &superblock->volumes[number]);
 
 	*header = (struct disk_superblock){
 		.version = htole32(FORMAT_VERSION),
@@ -185,6 +202,17 @@ static int decode_volume(struct volume_record *record, const uint8_t *bytes, siz
 	return record->size > MAX_VOLUME_SIZE ? -EBADMSG : 0;
 }
 
+static int decode_history(struct volume_record *record, const uint8_t *bytes, size_t length)
+{
+	const struct disk_history *history = (const struct disk_history *)bytes;
+
+	if (length != sizeof(*history))
+		return -EBADMSG;
+	record->serial = le64toh(history->serial);
+	record->used_at = le64toh(history->used_at);
+	return 0;
+}
+
 static int decode_record(struct superblock *superblock, const struct disk_record *record)
 {
 	const uint8_t *bytes = (const uint8_t *)(record + 1);
@@ -192,7 +220,7 @@ static int decode_record(struct superblock *superblock, const struct disk_record
 	uint16_t number = le16toh(record->volume);
 	uint16_t type = le16toh(record->type);
 
-	if (type > RECORD_SETTINGS)
+	if (type >= RECORD_TYPES)
 		return -EPROTONOSUPPORT;
 	if (type == RECORD_SETTINGS)
 		return decode_settings(&superblock->settings, (const char *)bytes, length);
@@ -202,6 +230,8 @@ static int decode_record(struct superblock *superblock, const struct disk_record
 		return -EBADMSG;
 	if (type == RECORD_VOLUME)
 		return decode_volume(&superblock->volumes[number], bytes, length);
+	if (type == RECORD_HISTORY)
+		return decode_history(&superblock->volumes[number], bytes, length);
 	return blob_set(&superblock->volumes[number].fields[type], bytes, length);
 }
 
@@ -238,7 +268,10 @@ static int check_frame(const uint8_t *bytes, size_t length)
 	if (used < sizeof(*header) || used > length ||
 	    le64toh(header->checksum) != XXH3_64bits(bytes + CHECKSUM_START, used - CHECKSUM_START))
 		return -EBADMSG;
-	return le32toh(header->version) == FORMAT_VERSION ? 0 : -EPROTONOSUPPORT;
+
+	uint32_t version = le32toh(header->version);
+
+	return version >= FORMAT_OLDEST_VERSION && version <= FORMAT_VERSION ? 0 : -EPROTONOSUPPORT;
 }
 
 int superblock_decode(struct superblock *superblock, const uint8_t *bytes, size_t length)

@@ -17,7 +17,8 @@ struct volume_record {
 	bool stale;
 	bool copies_stale; /* only its clean blocks are; known from a marker, and not stored */
 	uint64_t size, modified_ns;
-	struct blob fields[RECORD_NOTE + 1]; /* by enum disk_record_type */
+	uint64_t serial, used_at;
+	struct blob fields[RECORD_TYPES]; /* those whose bytes the superblock does not interpret */
 };
 
 struct superblock {

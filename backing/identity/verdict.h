@@ -1,0 +1,94 @@
+/*
+ * The one decision on whether cached data belongs to a disk: evidence in, a verdict and a message
+ * out. It does no I/O. doc/cache.md has the same rules as a table.
+ *
+ * Dirty data is never dropped, left behind or given to another disk without the operator's word,
+ * and each refusal names the way out.
+ */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include "backing/identity/host_record.h"
+#include "common/error.h"
+
+/* What the kernel's bookkeeping says of the time since the cache last had the disk. */
+enum stamp_evidence {
+	STAMP_UNKNOWN,
+	STAMP_UNTOUCHED,    /* proof that nothing wrote to it */
+	STAMP_WRITTEN,	    /* something else surely did */
+	STAMP_OTHER_DEVICE, /* the kernel has it as another device: swapped, or plugged in anew */
+};
+
+/* What reading the disk says. Blank regions that are still blank say nothing. */
+enum content_evidence {
+	CONTENT_UNKNOWN,
+	CONTENT_MATCHES,
+	CONTENT_DIFFERS,
+};
+
+/* A disk that is offered, or one that the cache remembers. No text is NULL. */
+struct disk_facts {
+	const char *identity, *path, *label;
+	uint64_t size;
+	uint64_t modified_ns; /* or 0 */
+
+	/* Only of a remembered one. */
+	uint64_t dirty;
+	uint64_t idle_seconds; /* since it was last attached or released */
+	bool busy;	       /* open, or in a job */
+	bool gone;	       /* its path no longer leads to it */
+};
+
+struct volume_question {
+	const char *cache;
+	struct disk_facts disk;
+	const struct disk_facts *volumes;
+	size_t count;
+	bool adopt, known_only;
+	bool full; /* the cache has no room for one more */
+};
+
+struct volume_choice {
+	int index;     /* into `volumes`, or -1 for a new one */
+	bool recycled; /* it is a clean one that is to be forgotten, and its place reused */
+};
+
+/* Which of the cache's volumes is this disk? */
+int verdict_choose_volume(const struct volume_question *question, struct volume_choice *choice,
+			  struct error *error);
+
+struct trust_question {
+	const char *cache;
+	struct disk_facts disk;
+	uint64_t recorded_size, dirty, serial; /* as the SSD has them */
+	bool is_new;			       /* to this cache */
+	enum stamp_evidence stamp;
+	enum content_evidence content;
+	const struct host_record *own;	 /* the host's record of it in this cache, or NULL */
+	const struct host_record *other; /* that of dirty data for it elsewhere, or NULL */
+	const char *successor;		 /* the cache that replaced this one, or NULL */
+	bool adopt;
+};
+
+enum trust {
+	TRUST_ALL,
+	TRUST_AFTER_CHECK, /* clean blocks are kept, and compared with the disk before use */
+	TRUST_DIRTY_ONLY,
+	TRUST_NOTHING,
+};
+
+/* How much of what is cached for it may be served? Returns an enum trust, or a refusal. */
+int verdict_trust(const struct trust_question *question, struct error *error);
+
+/*
+ * May the disk be served with no cache? `record` is the one that weighs most, or NULL.
+ * `missing_cache` is the cache that its LUN names and cannot open, or NULL if it names none.
+ */
+int verdict_without_cache(const char *path, const struct host_record *record,
+			  const char *missing_cache, struct error *error);
+
+/* Whether a record with another identity may yet be of this disk, copied or moved. */
+bool verdict_resembles(const struct disk_facts *disk, const struct host_record *record);
