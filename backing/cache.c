@@ -178,6 +178,10 @@ static int load(struct cache *cache, struct error *error)
 
 	uint64_t started_ns = cache->queue->operations->now(cache->queue);
 
+	if (cache->queue->uring_error && !cache->options.read_only)
+		cache_log(cache, "cannot use io_uring: %s; using threads, which is slower",
+			  strerror(-cache->queue->uring_error));
+	reservation_make(cache);
 	result = recover(cache, error);
 	if (result)
 		return result;
@@ -230,7 +234,8 @@ static void release_volumes(struct cache *cache)
 
 static bool is_at_rest(struct cache *cache)
 {
-	return !cache->jobs && !cache->done && rounds_idle(&cache->saver.rounds) &&
+	return !cache->jobs && !cache->done && !cache->reservation.trying &&
+	       rounds_idle(&cache->saver.rounds) &&
 	       (cache->failed || journal_await_rest(&cache->journal)) &&
 	       journal_is_idle(&cache->journal);
 }

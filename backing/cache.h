@@ -93,6 +93,9 @@ struct volume *cache_volume(struct cache *cache, unsigned int number);
 uint64_t volume_size(const struct volume *volume);
 unsigned int volume_number(const struct volume *volume);
 enum volume_state volume_get_state(const struct volume *volume);
+/* These two are for an open volume. */
+bool volume_is_read_only(struct volume *volume);
+bool volume_unmaps_to_zeros(const struct volume *volume);
 
 /* Requests */
 
@@ -103,7 +106,8 @@ enum cache_operation {
 	CACHE_PREFETCH, /* loads what its class admits; counts no hits or misses */
 	CACHE_ZERO,	/* any length; frees cached blocks without writing them back */
 	CACHE_SYNC,	/* makes every completed write to the volume survive power loss */
-	CACHE_EXTENT,	/* is the data at `offset` allocated, and how far does that hold? */
+	CACHE_UNMAP,  /* as CACHE_ZERO if volume_unmaps_to_zeros(); else the disk keeps its data */
+	CACHE_EXTENT, /* is the data at `offset` allocated, and how far does that hold? */
 };
 
 struct cache_request {

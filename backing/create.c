@@ -111,6 +111,7 @@ static int format(const char *path, struct io_queue *queue, struct superblock *s
 	struct device_open_options open_options = {
 		.grow_to = options->blocks ? superblock->geometry.size
 					   : options->size - options->size % CACHE_BLOCK_SIZE,
+		.reserve = true,
 	};
 
 	result = device_open(&device, queue, path, &open_options, error);

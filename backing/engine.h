@@ -10,10 +10,12 @@
 #include "backing/policy/policy.h"
 #include "backing/ram.h"
 #include "backing/request/task.h"
+#include "backing/reservation.h"
 #include "backing/rounds.h"
 #include "backing/settle.h"
 #include "backing/slots.h"
 #include "backing/walk.h"
+#include "backing/writable.h"
 
 #define SECTORS_PER_BLOCK (CACHE_BLOCK_SIZE / CACHE_SECTOR_SIZE)
 #define SCRUB_CHUNK_SLOTS 256
@@ -37,6 +39,7 @@ struct volume {
 	struct ahead ahead;
 	uint64_t size, grown_from;
 	bool read_only;
+	struct writable writable;
 	TAILQ_ENTRY(volume) open_link;
 
 	struct task_list tasks;	      /* in order of submission, which is the order of locking */
@@ -79,6 +82,7 @@ struct cache {
 	struct policy *policy;
 	struct ram ram;
 	struct saver saver;
+	struct reservation reservation;
 
 	struct volume *volumes[CACHE_MAX_VOLUMES];
 	TAILQ_HEAD(, volume) open_volumes;
@@ -119,6 +123,12 @@ static inline uint32_t cache_leaving_limit(const struct cache *cache)
 static inline const char *volume_path(const struct volume *volume)
 {
 	return blob_text(&volume->record->fields[RECORD_PATH]);
+}
+
+/* Writes then go through, and leave no copy. */
+static inline bool volume_admits_nothing(const struct volume *volume)
+{
+	return volume->detaching || volume->cache->reservation.lacking;
 }
 
 /* A bit for each sector of the block that lies within the volume. */

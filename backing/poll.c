@@ -21,6 +21,7 @@ static void tick(struct cache *cache)
 
 	cache->ticked_ns = cache->now_ns;
 	journal_tick(&cache->journal, cache->now_ns);
+	reservation_tick(cache);
 	TAILQ_FOREACH(volume, &cache->open_volumes, open_link) {
 		cleaner_tick(&volume->cleaner);
 		ahead_expire(&volume->ahead, cache->now_ns - MIN(cache->now_ns, STREAM_IDLE_NS));

@@ -9,7 +9,7 @@
 
 bool room_admits(const struct volume *volume, const struct policy_access *access)
 {
-	if (volume->state != VOLUME_CACHED || volume->detaching)
+	if (volume->state != VOLUME_CACHED || volume_admits_nothing(volume))
 		return false;
 	/* A disk that takes no writes must not fill the cache at the cost of the others. */
 	if (access->block.dirty && volume->disk_error && volume->leaving)

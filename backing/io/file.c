@@ -10,14 +10,14 @@
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/mount.h>
-#include <sys/param.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
 #include <unistd.h>
 
+#include "common/units.h"
+
 #define LOCK_RETRY_MS 10
 #define LARGEST_ALIGNMENT 4096
-#define ZERO_BUFFER_SIZE (1u << 20)
 
 char *file_absolute_path(const char *path)
 {
@@ -60,21 +60,45 @@ static int open_locked(const char *path, const struct device_open_options *optio
 	return descriptor;
 }
 
-/* Reserves the space when it is there; a sparse cache would fail once its file system fills. */
-static int grow(struct device *device, uint64_t size)
+/* Where space cannot be reserved as such, what is new of the file is written. */
+static int reserve(struct device *device, uint64_t size)
 {
-	struct statfs system;
+	const struct io_queue_operations *operations = device->queue->operations;
+	int result = operations->reserve && size ? operations->reserve(device, 0, size) : 0;
 
-	if (!device->is_file || device->size >= size)
+	if (result != -EOPNOTSUPP)
+		return result;
+	return size > device->size ? space_write_zeros(device, device->size, size - device->size)
+				   : 0;
+}
+
+/* After a failure the file has its old size again. */
+static int make_room(struct device *device, const struct device_open_options *options)
+{
+	uint64_t size = options->grow_to ? options->grow_to : device->size;
+	bool grows = size > device->size;
+
+	if (!device->is_file)
 		return 0;
-
-	bool fits = !fstatfs(device->descriptor, &system) &&
-		    size - device->size <= system.f_bavail * system.f_bsize / 2;
-
-	if ((!fits || fallocate(device->descriptor, 0, 0, (off_t)size)) &&
-	    ftruncate(device->descriptor, (off_t)size))
+	if (grows && ftruncate(device->descriptor, (off_t)size))
 		return -errno;
-	return file_refresh(device);
+
+	int result = options->reserve ? reserve(device, size) : 0;
+
+	if (result && grows && ftruncate(device->descriptor, (off_t)device->size))
+		return -errno;
+	return result ? result : file_refresh(device);
+}
+
+static int explain_size(const struct device *device, const char *path,
+			const struct device_open_options *options, int result, struct error *error)
+{
+	if (result != -ENOSPC && result != -EDQUOT)
+		return error_set(error, result, "cannot size %s: %s", path, strerror(-result));
+	return error_set(error, result,
+			 "cannot reserve %s for %s: %s; ask for less with --size, or make room",
+			 units_size(options->grow_to ? options->grow_to : device->size).text, path,
+			 strerror(-result));
 }
 
 static uint32_t direct_alignment(const struct device *device)
@@ -109,6 +133,7 @@ static void choose_access(struct device *device)
 int file_open(struct device *device, const char *path, const struct device_open_options *options,
 	      struct error *error)
 {
+	bool creates = options->grow_to && access(path, F_OK);
 	int descriptor = open_locked(path, options);
 
 	for (unsigned int waited = 0; descriptor == -EBUSY && waited < options->lock_wait_ms;
@@ -132,12 +157,15 @@ int file_open(struct device *device, const char *path, const struct device_open_
 	int result = file_refresh(device);
 
 	if (!result)
-		result = grow(device, options->grow_to);
+		result = make_room(device, options);
 	if (result) {
+		if (creates && !device->size)
+			unlink(path);
 		close(descriptor);
-		return error_set(error, result, "cannot size %s: %s", path, strerror(-result));
+		return explain_size(device, path, options, result, error);
 	}
 	choose_access(device);
+	device->discard = space_discard_support(device);
 	return 0;
 }
 
@@ -158,6 +186,34 @@ int file_refresh(struct device *device)
 	device->size = status.st_size;
 	device->modified_ns = status.st_mtim.tv_sec * NS_PER_SECOND + status.st_mtim.tv_nsec;
 	return 0;
+}
+
+void file_limits(const struct device *device, struct device_limits *limits)
+{
+	struct statx status;
+	int read_only = 0;
+
+	if (!device->is_file) {
+		ioctl(device->descriptor, BLKGETSIZE64, &limits->size);
+		limits->read_only = !ioctl(device->descriptor, BLKROGET, &read_only) && read_only;
+	} else if (!statx(device->descriptor, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_SIZE,
+			  &status)) {
+		limits->size = status.stx_size;
+		limits->read_only = status.stx_attributes & STATX_ATTR_IMMUTABLE;
+	}
+}
+
+uint64_t file_now(struct io_queue *queue)
+{
+	(void)queue;
+	return clock_monotonic_ns();
+}
+
+void file_complete(struct io *io, int result)
+{
+	if (io_changes_data(io))
+		io->device->refuses_writes = result == -EROFS || result == -EPERM;
+	io_complete(io, result);
 }
 
 bool file_probe(struct device *device, char *name, size_t size)
@@ -181,7 +237,7 @@ bool file_probe(struct device *device, char *name, size_t size)
 	return type != NULL;
 }
 
-static int transfer(int descriptor, bool write, char *buffer, uint64_t length, uint64_t offset)
+int file_transfer(int descriptor, bool write, char *buffer, uint64_t length, uint64_t offset)
 {
 	while (length) {
 		ssize_t moved = write ? pwrite(descriptor, buffer, length, (off_t)offset)
@@ -198,73 +254,20 @@ static int transfer(int descriptor, bool write, char *buffer, uint64_t length, u
 	return 0;
 }
 
-static int write_zeros(const struct io *io)
-{
-	char *zeros = io_allocate(ZERO_BUFFER_SIZE);
-	int result = 0;
-
-	if (!zeros)
-		return -ENOMEM;
-	memset(zeros, 0, ZERO_BUFFER_SIZE);
-	for (uint64_t done = 0; !result && done < io->length; done += ZERO_BUFFER_SIZE)
-		result = transfer(io->device->descriptor, true, zeros,
-				  MIN(io->length - done, ZERO_BUFFER_SIZE), io->offset + done);
-	free(zeros);
-	return result;
-}
-
-static int deallocate(const struct io *io, int mode)
-{
-	while (fallocate(io->device->descriptor, mode | FALLOC_FL_KEEP_SIZE, (off_t)io->offset,
-			 (off_t)io->length))
-		if (errno != EINTR)
-			return -errno;
-	return 0;
-}
-
-static int zero(const struct io *io)
-{
-	int result = io->operation == IO_PUNCH ? deallocate(io, FALLOC_FL_PUNCH_HOLE) : -EOPNOTSUPP;
-
-	if (result == -EOPNOTSUPP)
-		result = deallocate(io, FALLOC_FL_ZERO_RANGE);
-	return result == -EOPNOTSUPP ? write_zeros(io) : result;
-}
-
-static int find_extent(struct io *io)
-{
-	off_t start = (off_t)io->offset;
-
-	if (!io->device->is_file)
-		return 1;
-
-	off_t data = lseek(io->device->descriptor, start, SEEK_DATA);
-
-	/* "Allocated" is the safe answer when the file system cannot tell. */
-	if (data < 0)
-		return errno != ENXIO;
-
-	off_t end = data > start ? data : lseek(io->device->descriptor, start, SEEK_HOLE);
-
-	if (end > start)
-		io->length = MIN(io->length, (uint64_t)(end - start));
-	return data == start;
-}
-
 int file_run(struct io *io)
 {
 	switch (io->operation) {
 	case IO_READ:
 	case IO_WRITE:
-		return transfer(io->device->descriptor, io->operation == IO_WRITE, io->buffer,
-				io->length, io->offset);
+		return file_transfer(io->device->descriptor, io->operation == IO_WRITE, io->buffer,
+				     io->length, io->offset);
 	case IO_FLUSH:
 		return fdatasync(io->device->descriptor) ? -errno : 0;
 	case IO_PUNCH:
 	case IO_ZERO:
-		return zero(io);
+		return space_zero(io);
 	case IO_EXTENT:
-		return find_extent(io);
+		return space_find_extent(io);
 	case IO_CALL:
 		return io->call(io);
 	}

@@ -1,7 +1,8 @@
-/* Real files and block devices: the blocking half of the io_uring queue's operations. */
+/* Real files and block devices: the operations that their two queues share. */
 #pragma once
 
 #include "backing/io/io.h"
+#include "backing/io/space.h"
 
 int file_identify(struct io_queue *queue, const char *path, char *identity, struct error *error);
 int file_open(struct device *device, const char *path, const struct device_open_options *options,
@@ -10,6 +11,19 @@ void file_close(struct device *device);
 int file_refresh(struct device *device);
 bool file_probe(struct device *device, char *name, size_t size);
 int file_run(struct io *io);
+void file_limits(const struct device *device, struct device_limits *limits);
+uint64_t file_now(struct io_queue *queue);
+
+#define FILE_OPERATIONS                                                      \
+	.identify = file_identify, .open = file_open, .close = file_close,   \
+	.refresh = file_refresh, .probe = file_probe, .limits = file_limits, \
+	.reserve = space_reserve, .run = file_run, .now = file_now
+
+/* As io_complete(), and notes whether the device refuses writes. */
+void file_complete(struct io *io, int result);
+/* Blocks until all of it has moved. */
+int file_transfer(int descriptor, bool write, char *buffer, uint64_t length, uint64_t offset);
+int thread_queue_create(struct io_queue **queue);
 
 /* Absolute, but with links kept: /dev/disk/by-id/ names outlast what they point to. To free(). */
 char *file_absolute_path(const char *path);

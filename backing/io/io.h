@@ -42,6 +42,12 @@ struct io {
 
 STAILQ_HEAD(io_list, io);
 
+enum device_discard {
+	DISCARD_ZEROES,	 /* IO_PUNCH is cheap */
+	DISCARD_NONE,	 /* it would write every zero */
+	DISCARD_UNKNOWN, /* until it is tried */
+};
+
 struct device {
 	struct io_queue *queue;
 	int descriptor;
@@ -49,7 +55,9 @@ struct device {
 	uint64_t modified_ns; /* 0 if the device keeps no such time */
 	uint32_t alignment;
 	bool is_file;
-	bool may_block; /* even starting an I/O can wait, as on FUSE */
+	bool may_block;	     /* even starting an I/O can wait, as on FUSE */
+	bool refuses_writes; /* the last one failed as on a read-only device */
+	enum device_discard discard;
 	uint32_t depth_limit;
 	struct io_list backlog;
 	uint64_t head;	     /* where the last transfer that was started ends */
@@ -61,11 +69,18 @@ struct device_open_options {
 	bool read_only;
 	unsigned int lock_wait_ms;
 	uint64_t grow_to; /* creates or extends a file */
+	bool reserve;	  /* fails unless the file gets all its space */
+};
+
+struct device_limits {
+	uint64_t size;
+	bool read_only;
 };
 
 struct io_queue {
 	const struct io_queue_operations *operations;
 	int descriptor;
+	int uring_error; /* why threads stand in for io_uring, or 0 */
 };
 
 struct io_queue_operations {
@@ -81,6 +96,10 @@ struct io_queue_operations {
 	/* Names a file system, partition table or the like on the device; false if there is none.
 	 */
 	bool (*probe)(struct device *device, char *name, size_t size);
+	/* Updates what the kernel knows without asking the device. May be NULL. */
+	void (*limits)(const struct device *device, struct device_limits *limits);
+	/* Blocks. Gives the holes in a range of a file their space. May be NULL. */
+	int (*reserve)(struct device *device, uint64_t offset, uint64_t length);
 	/* Blocks. */
 	int (*run)(struct io *io);
 
@@ -97,6 +116,7 @@ struct io_queue_operations {
 
 #define IO_TICK_NS (50 * NS_PER_MS)
 
+/* The queue for real devices: on io_uring, or on threads where that is denied. */
 int uring_queue_create(struct io_queue **queue, struct error *error);
 
 int device_open(struct device *device, struct io_queue *queue, const char *path,

@@ -1,20 +1,16 @@
-/* The I/O queue on io_uring. What io_uring cannot do runs on a short-lived thread. */
+/* The I/O queue on io_uring. What io_uring cannot do runs on a thread. */
 #include <errno.h>
 #include <liburing.h>
 #include <poll.h>
-#include <pthread.h>
-#include <signal.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/eventfd.h>
-#include <unistd.h>
 
 #include "backing/io/file.h"
+#include "backing/io/workers.h"
 
 #define SUBMISSION_ENTRIES 256
 #define COMPLETION_ENTRIES 2048
 #define KERNEL_WORKERS 2048
-#define THREAD_STACK_SIZE (256 * 1024)
 
 /* Completions that belong to no I/O. */
 enum {
@@ -26,17 +22,9 @@ struct uring {
 	struct io_queue queue;
 	struct io_uring ring;
 	struct io_list unsubmitted;
-	int wake_descriptor;
+	struct workers workers;
 	bool tick_armed, wake_armed;
 	struct __kernel_timespec tick;
-
-	pthread_mutex_t lock;
-	struct io_list finished; /* by threads */
-};
-
-struct thread_work {
-	struct uring *uring;
-	struct io *io;
 };
 
 static struct uring *uring_of(struct io_queue *queue)
@@ -46,50 +34,7 @@ static struct uring *uring_of(struct io_queue *queue)
 
 static void uring_wake(struct io_queue *queue)
 {
-	eventfd_write(uring_of(queue)->wake_descriptor, 1);
-}
-
-static void hand_back(struct uring *uring, struct io *io, int result)
-{
-	io->result = result;
-	/* Waking under the lock keeps the queue alive until this thread is done with it. */
-	pthread_mutex_lock(&uring->lock);
-	STAILQ_INSERT_TAIL(&uring->finished, io, link);
-	uring_wake(&uring->queue);
-	pthread_mutex_unlock(&uring->lock);
-}
-
-static void *thread_main(void *argument)
-{
-	struct thread_work work = *(struct thread_work *)argument;
-
-	free(argument);
-	hand_back(work.uring, work.io, file_run(work.io));
-	return NULL;
-}
-
-static void start_thread(struct uring *uring, struct io *io)
-{
-	struct thread_work *work = malloc(sizeof(*work));
-	pthread_attr_t attributes;
-	pthread_t thread;
-	sigset_t every_signal;
-
-	if (!work) {
-		hand_back(uring, io, -ENOMEM);
-		return;
-	}
-	*work = (struct thread_work){ uring, io };
-	sigfillset(&every_signal);
-	pthread_attr_init(&attributes);
-	pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
-	pthread_attr_setstacksize(&attributes, THREAD_STACK_SIZE);
-	pthread_attr_setsigmask_np(&attributes, &every_signal);
-	if (pthread_create(&thread, &attributes, thread_main, work)) {
-		free(work);
-		hand_back(uring, io, -ENOMEM);
-	}
-	pthread_attr_destroy(&attributes);
+	workers_wake(&uring_of(queue)->workers);
 }
 
 static void uring_start(struct io_queue *queue, struct io *io)
@@ -98,7 +43,7 @@ static void uring_start(struct io_queue *queue, struct io *io)
 	if (io->operation == IO_READ || io->operation == IO_WRITE || io->operation == IO_FLUSH)
 		STAILQ_INSERT_TAIL(&uring_of(queue)->unsubmitted, io, link);
 	else
-		start_thread(uring_of(queue), io);
+		workers_start(&uring_of(queue)->workers, io);
 }
 
 static void prepare(struct io_uring_sqe *entry, struct io *io)
@@ -136,7 +81,7 @@ static void uring_submit(struct io_queue *queue)
 		uring->tick_armed = true;
 	}
 	if (!uring->wake_armed && (entry = next_entry(uring))) {
-		io_uring_prep_poll_add(entry, uring->wake_descriptor, POLLIN);
+		io_uring_prep_poll_add(entry, uring->workers.descriptor, POLLIN);
 		io_uring_sqe_set_data64(entry, TAG_WAKE);
 		uring->wake_armed = true;
 	}
@@ -146,22 +91,6 @@ static void uring_submit(struct io_queue *queue)
 	}
 	if (io_uring_sq_ready(&uring->ring))
 		io_uring_submit(&uring->ring);
-}
-
-static void reap_threads(struct uring *uring)
-{
-	struct io_list finished = STAILQ_HEAD_INITIALIZER(finished);
-	eventfd_t count;
-	struct io *io;
-
-	eventfd_read(uring->wake_descriptor, &count);
-	pthread_mutex_lock(&uring->lock);
-	STAILQ_CONCAT(&finished, &uring->finished);
-	pthread_mutex_unlock(&uring->lock);
-	while ((io = STAILQ_FIRST(&finished))) {
-		STAILQ_REMOVE_HEAD(&finished, link);
-		io_complete(io, io->result);
-	}
 }
 
 static void finish(struct uring *uring, struct io *io, int result)
@@ -177,7 +106,7 @@ static void finish(struct uring *uring, struct io *io, int result)
 	if (again)
 		STAILQ_INSERT_TAIL(&uring->unsubmitted, io, link);
 	else
-		io_complete(io, result);
+		file_complete(io, result);
 }
 
 static void uring_reap(struct io_queue *queue)
@@ -194,7 +123,7 @@ static void uring_reap(struct io_queue *queue)
 			uring->tick_armed = false;
 		} else if (tag == TAG_WAKE) {
 			uring->wake_armed = false;
-			reap_threads(uring);
+			workers_reap(&uring->workers);
 		} else {
 			finish(uring, (struct io *)(uintptr_t)tag, result);
 		}
@@ -209,36 +138,18 @@ static void uring_wait(struct io_queue *queue, int timeout_ms)
 	poll(&ring, 1, timeout_ms);
 }
 
-static uint64_t uring_now(struct io_queue *queue)
-{
-	(void)queue;
-	return clock_monotonic_ns();
-}
-
 static void uring_destroy(struct io_queue *queue)
 {
 	struct uring *uring = uring_of(queue);
 
 	io_uring_queue_exit(&uring->ring);
-	close(uring->wake_descriptor);
-	pthread_mutex_destroy(&uring->lock);
+	workers_destroy(&uring->workers);
 	free(uring);
 }
 
 static const struct io_queue_operations operations = {
-	.identify = file_identify,
-	.open = file_open,
-	.close = file_close,
-	.refresh = file_refresh,
-	.probe = file_probe,
-	.run = file_run,
-	.start = uring_start,
-	.submit = uring_submit,
-	.reap = uring_reap,
-	.wake = uring_wake,
-	.wait = uring_wait,
-	.now = uring_now,
-	.destroy = uring_destroy,
+	FILE_OPERATIONS,    .start = uring_start, .submit = uring_submit,   .reap = uring_reap,
+	.wake = uring_wake, .wait = uring_wait,	  .destroy = uring_destroy,
 };
 
 static int set_up(struct uring *uring)
@@ -249,38 +160,39 @@ static int set_up(struct uring *uring)
 	};
 	/* By default there are four a core, which a busy disk would keep from the SSD. */
 	unsigned int workers[2] = { KERNEL_WORKERS, 0 };
-
-	uring->wake_descriptor = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-	if (uring->wake_descriptor < 0)
-		return -errno;
-
 	int result = io_uring_queue_init_params(SUBMISSION_ENTRIES, &uring->ring, &parameters);
 
+	if (result)
+		return result;
+	result = workers_init(&uring->workers);
 	if (result) {
-		close(uring->wake_descriptor);
+		io_uring_queue_exit(&uring->ring);
 		return result;
 	}
 	io_uring_register_iowq_max_workers(&uring->ring, workers);
-	uring->queue = (struct io_queue){ &operations, uring->ring.ring_fd };
+	uring->queue =
+		(struct io_queue){ .operations = &operations, .descriptor = uring->ring.ring_fd };
 	uring->tick.tv_nsec = IO_TICK_NS;
 	STAILQ_INIT(&uring->unsubmitted);
-	STAILQ_INIT(&uring->finished);
-	pthread_mutex_init(&uring->lock, NULL);
 	return 0;
 }
 
 int uring_queue_create(struct io_queue **queue, struct error *error)
 {
 	struct uring *uring = calloc(1, sizeof(*uring));
-	int result = uring ? set_up(uring) : -ENOMEM;
+	int denial = uring ? set_up(uring) : -ENOMEM;
 
-	if (result) {
-		free(uring);
-		return error_set(
-			error, result,
-			"cannot set up io_uring: %s; check the sysctl kernel.io_uring_disabled",
-			strerror(-result));
+	if (!denial) {
+		*queue = &uring->queue;
+		return 0;
 	}
-	*queue = &uring->queue;
+	free(uring);
+
+	int result = thread_queue_create(queue);
+
+	if (result)
+		return error_set(error, result, "cannot set up an I/O queue: %s",
+				 strerror(-result));
+	(*queue)->uring_error = denial;
 	return 0;
 }

@@ -1,6 +1,7 @@
-/* Operations that are made of reads and writes: MODIFY, PREFETCH and ZERO. */
+/* Operations that are made of reads and writes: MODIFY, PREFETCH, ZERO and UNMAP. */
 #include <sys/param.h>
 
+#include "backing/io/space.h"
 #include "backing/request/steps.h"
 
 #define PREFETCH_CHUNK (UINT64_C(1) << 20)
@@ -55,33 +56,96 @@ static int prefetch_chunk(struct task *task)
 
 const task_step prefetch_steps[] = { task_await_turn, prefetch_chunk, NULL };
 
-static void zero_part(struct task *task, uint64_t from, uint64_t to, bool whole_blocks)
+/* Only write_steps work on data: they take the parts of blocks at the ends of a range. */
+static void start_part(struct task *task, uint64_t from, uint64_t to, const task_step *steps)
 {
 	if (from >= to)
 		return;
 
-	struct task *child = whole_blocks
-				     ? task_create(task->volume, from, to - from)
-				     : task_create_with_data(task->volume, from, to - from, NULL);
+	struct task *child = steps == write_steps
+				     ? task_create_with_data(task->volume, from, to - from, NULL)
+				     : task_create(task->volume, from, to - from);
 
 	if (!child) {
 		task->result = -ENOMEM;
 		return;
 	}
 	child->quiet = true;
-	task_start_child(task, child, whole_blocks ? direct_steps : write_steps);
+	task_start_child(task, child, steps);
+}
+
+static uint64_t whole_blocks_start(const struct task *task)
+{
+	return MIN(roundup(task->offset, CACHE_BLOCK_SIZE), task->offset + task->length);
+}
+
+static uint64_t whole_blocks_end(const struct task *task)
+{
+	uint64_t end = task->offset + task->length;
+
+	return end == task->volume->size ? end : end - end % CACHE_BLOCK_SIZE;
 }
 
 static int zero_parts(struct task *task)
 {
-	uint64_t end = task->offset + task->length;
-	uint64_t inner_start = MIN(roundup(task->offset, CACHE_BLOCK_SIZE), end);
-	uint64_t inner_end = end == task->volume->size ? end : end - end % CACHE_BLOCK_SIZE;
+	uint64_t start = whole_blocks_start(task), end = whole_blocks_end(task);
 
-	zero_part(task, task->offset, inner_start, false);
-	zero_part(task, inner_start, inner_end, true);
-	zero_part(task, MAX(inner_start, inner_end), end, false);
+	start_part(task, task->offset, start, write_steps);
+	start_part(task, start, end, direct_steps);
+	start_part(task, MAX(start, end), task->offset + task->length, write_steps);
 	return STEP_NEXT;
 }
 
 const task_step zero_steps[] = { task_await_turn, step_await_thaw, zero_parts, NULL };
+
+static int try_discard(struct io *io)
+{
+	const struct task *task = io->context;
+
+	return (int)space_try_discard(&task->volume->disk);
+}
+
+static void discard_tried(struct io *io, int result)
+{
+	struct task *task = io->context;
+
+	if (result >= 0 && task->volume->disk.discard == DISCARD_UNKNOWN)
+		task->volume->disk.discard = result;
+	task_resume(task);
+}
+
+/* Not on opening: the try can wait for the disk, and changes the file's times. */
+static int learn_discard(struct task *task)
+{
+	struct io_queue *queue = task->volume->cache->queue;
+
+	if (task->volume->disk.discard != DISCARD_UNKNOWN)
+		return STEP_NEXT;
+	task->io = (struct io){
+		.operation = IO_CALL,
+		.call = try_discard,
+		.done = discard_tried,
+		.context = task,
+	};
+	task->pending++;
+	queue->operations->start(queue, &task->io);
+	return STEP_NEXT;
+}
+
+/* A disk that cannot discard is left alone, and from here on its own data is what is read. */
+static int unmap_parts(struct task *task)
+{
+	if (volume_unmaps_to_zeros(task->volume))
+		return zero_parts(task);
+	start_part(task, whole_blocks_start(task), whole_blocks_end(task), forget_steps);
+	return STEP_NEXT;
+}
+
+const task_step unmap_steps[] = {
+	task_await_turn, step_await_thaw, learn_discard, unmap_parts, NULL,
+};
+
+bool volume_unmaps_to_zeros(const struct volume *volume)
+{
+	return volume->disk.discard == DISCARD_ZEROES;
+}

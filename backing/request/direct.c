@@ -104,7 +104,7 @@ static bool drop_block(void *context, uint32_t slot)
 		return true;
 	/* The next step replaces this one, and so it keeps its place with the policy. */
 	if (!entry_is_dirty(entry) && !task->result && block->goes_through &&
-	    !task->volume->detaching)
+	    !volume_admits_nothing(task->volume))
 		return true;
 	return blocks_try_discard(cache, slot);
 }
@@ -143,4 +143,10 @@ static int copy_to_cache(struct task *task)
 const task_step direct_steps[] = {
 	claim,	     revoke_blocks, change_disk,	request_flush,	 await_flush,
 	drop_blocks, copy_to_cache, step_await_journal, step_await_thaw, NULL,
+};
+
+/* For a task without data: drops its blocks, dirty ones too, and leaves the disk as it is. */
+const task_step forget_steps[] = {
+	claim,	     revoke_blocks,	 request_flush,	  await_flush,
+	drop_blocks, step_await_journal, step_await_thaw, NULL,
 };

@@ -9,6 +9,8 @@ extern const task_step direct_steps[];
 extern const task_step modify_steps[];
 extern const task_step prefetch_steps[];
 extern const task_step zero_steps[];
+extern const task_step unmap_steps[];
+extern const task_step forget_steps[];
 extern const task_step sync_steps[];
 extern const task_step extent_steps[];
 

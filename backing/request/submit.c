@@ -17,6 +17,7 @@ static const struct operation {
 	[CACHE_ZERO] = { zero_steps, .writes = true, .locks_range = true },
 	[CACHE_SYNC] = { .steps = sync_steps },
 	[CACHE_EXTENT] = { extent_steps, .locks_range = true },
+	[CACHE_UNMAP] = { unmap_steps, .writes = true, .locks_range = true },
 };
 
 static void complete(struct cache *cache, struct cache_request *request, int result)
@@ -33,7 +34,7 @@ static void finish(struct task *task)
 }
 
 /* STEP_LAST if there is nothing to do. */
-static int check(const struct volume *volume, const struct cache_request *request)
+static int check(struct volume *volume, const struct cache_request *request)
 {
 	if (request->operation > CACHE_EXTENT || request->io_class >= CACHE_CLASSES)
 		return -EINVAL;
@@ -45,8 +46,12 @@ static int check(const struct volume *volume, const struct cache_request *reques
 	if ((request->offset | request->length) % CACHE_SECTOR_SIZE ||
 	    request->offset > volume->size || request->length > volume->size - request->offset)
 		return -EINVAL;
-	if (operation->writes && volume->read_only)
-		return -EROFS;
+
+	int refusal =
+		operation->writes ? writable_check(volume, request->offset + request->length) : 0;
+
+	if (refusal)
+		return refusal;
 	if (!request->length)
 		return request->operation == CACHE_EXTENT ? -EINVAL : STEP_LAST;
 	if (operation->has_buffer && (!request->buffer || request->length > CACHE_MAX_TRANSFER))

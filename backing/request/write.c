@@ -8,7 +8,8 @@
 
 static bool goes_through(const struct volume *volume)
 {
-	return volume->draining || volume->cache->superblock.settings.write_through;
+	return volume->draining || volume_admits_nothing(volume) ||
+	       volume->cache->superblock.settings.write_through;
 }
 
 static bool covers_block(const struct task *task, uint64_t index)

@@ -82,10 +82,24 @@ static void write_journal(struct device *ssd, struct superblock *superblock, con
 	ring_destroy(&ring);
 }
 
+/* One that reserves no space, since these caches are larger than the file system that has them. */
+static struct io_queue *sparse_queue(void)
+{
+	static struct io_queue_operations operations;
+	static struct io_queue *queue;
+
+	if (queue)
+		return queue;
+	check(uring_queue_create(&queue, &error));
+	operations = *queue->operations;
+	operations.reserve = NULL;
+	queue->operations = &operations;
+	return queue;
+}
+
 static void fill(const char *path, const char *disk, const char *size)
 {
 	static struct superblock superblock;
-	struct io_queue *queue;
 	struct cache *cache;
 	struct device ssd;
 	struct map map;
@@ -93,14 +107,15 @@ static void fill(const char *path, const char *disk, const char *size)
 
 	check(units_parse_size(size, &bytes, &error));
 	check(cache_format(path,
-			   &(struct cache_format_options){ .blocks = bytes / CACHE_BLOCK_SIZE },
+			   &(struct cache_format_options){ .blocks = bytes / CACHE_BLOCK_SIZE,
+							   .queue = sparse_queue() },
 			   &error));
-	check(cache_open(path, &(struct cache_open_options){ 0 }, &cache, &error));
+	check(cache_open(path, &(struct cache_open_options){ .queue = sparse_queue() }, &cache,
+			 &error));
 	attach(cache, disk);
 	check(cache_close(cache));
 
-	check(uring_queue_create(&queue, &error));
-	check(device_open(&ssd, queue, path, &(struct device_open_options){ 0 }, &error));
+	check(device_open(&ssd, sparse_queue(), path, &(struct device_open_options){ 0 }, &error));
 	check(superblock_read(&superblock, &ssd, path, &error));
 	fill_map(&map, &superblock);
 	write_journal(&ssd, &superblock, &map);
@@ -168,7 +183,8 @@ static void measure(const char *path, const char *disk)
 	struct cache_stats loaded, used;
 	struct cache *cache;
 
-	check(cache_open(path, &(struct cache_open_options){ 0 }, &cache, &error));
+	check(cache_open(path, &(struct cache_open_options){ .queue = sparse_queue() }, &cache,
+			 &error));
 	cache_get_stats(cache, &loaded);
 
 	struct volume *volume = attach(cache, disk);

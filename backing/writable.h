@@ -1,0 +1,19 @@
+/*
+ * Whether a disk could store a write. The cache acknowledges writes long before the disk sees
+ * them, so it asks the kernel beforehand whether the disk has turned read-only or has shrunk.
+ */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+struct volume;
+
+struct writable {
+	uint64_t until_ns; /* the rest holds until then */
+	bool read_only;
+	uint64_t missing; /* bytes that the disk has lost from its end */
+};
+
+/* For a write that ends at byte `end`: 0, -EROFS or -ENOSPC. Never waits for the disk. */
+int writable_check(struct volume *volume, uint64_t end);
