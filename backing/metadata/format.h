@@ -47,8 +47,7 @@ enum disk_record_type {
 	RECORD_SETTINGS, /* key, NUL, value, NUL, and so on */
 	/* Evidence about a volume's disk. It is left out when it does not fit, last type first. */
 	RECORD_HISTORY, /* struct disk_history */
-	RECORD_STAMP,
-	RECORD_WITNESS,
+	RECORD_EVIDENCE,
 	RECORD_TYPES,
 };
 
