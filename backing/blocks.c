@@ -116,6 +116,8 @@ bool blocks_can_store(struct cache *cache)
 
 static void retire(struct cache *cache, uint32_t slot)
 {
+	if (slot_is_unverified(&cache->unverified, slot))
+		verifier_forget(cache, slot);
 	account(cache, slot, -1);
 	cache_entry(cache, slot)->state = BLOCK_RETIRED;
 	cache_entry(cache, slot)->mark = MARK_NONE;

@@ -12,7 +12,7 @@ struct block_version {
 	const void *data;
 };
 
-/* NO_SLOT unless the block is to be served from the cache. */
+/* NO_SLOT unless the cache has the block. An unverified one is found too, but is not to be read. */
 uint32_t blocks_find(const struct volume *volume, uint64_t block);
 struct policy_block blocks_describe(void *cache, uint32_t slot);
 /* Takes over what recovery left in the map. */

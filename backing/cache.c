@@ -87,6 +87,7 @@ static bool find_stale_volumes(struct cache *cache)
 		record->copies_stale = is_marked(superblock, number, MARKER_RESCUE);
 		if (!record->stale && !record->copies_stale)
 			continue;
+		blob_set(&record->fields[RECORD_EVIDENCE], NULL, 0);
 		cache_log(cache, "%s was written after this SSD had failed; dropping %s blocks",
 			  blob_text(&record->fields[RECORD_PATH]),
 			  record->stale ? "all its" : "its clean");

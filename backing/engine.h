@@ -5,6 +5,8 @@
 
 #include "backing/cache.h"
 #include "backing/cleaner.h"
+#include "backing/evidence/evidence.h"
+#include "backing/evidence/verifier.h"
 #include "backing/io/ahead.h"
 #include "backing/metadata/journal.h"
 #include "backing/policy/policy.h"
@@ -59,6 +61,9 @@ struct volume {
 	struct cleaner cleaner;
 	struct settler settler;
 	struct thaw thaw;
+	struct evidence evidence;
+	struct baseline_keeper baseline;
+	struct verifier verifier;
 
 	uint64_t cached, dirty, leaving, lost, cleaned;
 	struct class_stats classes[CACHE_CLASSES];
@@ -81,6 +86,7 @@ struct cache {
 	struct slots slots;
 	struct policy *policy;
 	struct ram ram;
+	struct unverified_slots unverified;
 	struct saver saver;
 	struct reservation reservation;
 

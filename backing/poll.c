@@ -56,6 +56,8 @@ static void run_round(struct cache *cache)
 		if (cache->failed)
 			failure_advance(volume);
 		cleaner_advance(volume);
+		verifier_advance(volume);
+		baseline_advance(volume);
 		settler_advance(volume);
 		room_update_parking(volume);
 	}

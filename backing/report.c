@@ -53,6 +53,8 @@ void volume_get_stats(const struct volume *volume, struct volume_stats *stats)
 		.dirty_blocks = volume->dirty,
 		.lost_blocks = volume->lost,
 		.cleaned_blocks = volume->cleaned,
+		.unverified_blocks = volume->verifier.unverified,
+		.stale_blocks = volume->verifier.stale,
 		.disk = volume->disk.stats,
 	};
 	memcpy(stats->classes, volume->classes, sizeof(stats->classes));

@@ -60,6 +60,14 @@ static int set_read_ahead(struct cache_settings *settings, const char *value, st
 	return 0;
 }
 
+static int set_verify(struct cache_settings *settings, const char *value, struct error *error)
+{
+	if (strcasecmp(value, "on") != 0 && strcasecmp(value, "off") != 0)
+		return error_set(error, -EINVAL, "verify cannot be '%s'; use on or off", value);
+	settings->trust_clean = !strcasecmp(value, "off");
+	return 0;
+}
+
 int cache_settings_set(struct cache_settings *settings, const char *key, const char *value,
 		       struct error *error)
 {
@@ -71,6 +79,8 @@ int cache_settings_set(struct cache_settings *settings, const char *key, const c
 		return set_read_ahead(settings, value, error);
 	if (!strcasecmp(key, "idle_clean"))
 		return set_idle_clean(settings, value, error);
+	if (!strcasecmp(key, "verify"))
+		return set_verify(settings, value, error);
 	return policy_settings_set(&settings->policy, key, value, error);
 }
 
@@ -84,5 +94,6 @@ void cache_settings_each(const struct cache_settings *settings,
 	visit(context, "ram", units_exact_size(settings->ram_bytes).text);
 	visit(context, "read_ahead", units_exact_size(settings->read_ahead_bytes).text);
 	visit(context, "idle_clean", settings->idle_clean_seconds ? idle.text : "off");
+	visit(context, "verify", settings->trust_clean ? "off" : "on");
 	policy_settings_each(&settings->policy, visit, context);
 }

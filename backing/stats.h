@@ -49,6 +49,8 @@ struct volume_stats {
 	int disk_error; /* why dirty blocks cannot be written back at present, or 0 */
 	uint64_t cached_blocks, dirty_blocks, lost_blocks; /* each includes the next */
 	uint64_t cleaned_blocks;
+	uint64_t unverified_blocks; /* clean, and still to be compared with the disk */
+	uint64_t stale_blocks;	    /* dropped because they differed from it */
 	struct class_stats classes[CACHE_CLASSES];
 	struct device_stats disk;
 };

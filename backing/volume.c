@@ -57,6 +57,7 @@ void volume_destroy(struct volume *volume)
 	volume->cache->volumes[volume->number] = NULL;
 	volume_record_clear(volume->record);
 	batch_destroy(&volume->cleaner.batch);
+	verifier_destroy(volume);
 	settler_destroy(&volume->settler);
 	free(volume);
 }

@@ -23,7 +23,7 @@ enum io_operation {
 	IO_ZERO,   /* zeros that keep their space */
 	IO_EXTENT, /* returns 1 if `offset` is allocated, else 0; cuts `length` to where that holds
 		    */
-	IO_CALL,   /* runs call() where it may block; has no device */
+	IO_CALL,   /* runs call() where it may block; needs no device */
 };
 
 struct io {
@@ -83,6 +83,8 @@ struct io_queue {
 	int uring_error; /* why threads stand in for io_uring, or 0 */
 };
 
+struct stamp;
+
 struct io_queue_operations {
 	/* Names the disk behind a path in a way that survives renaming and rebooting. */
 	int (*identify)(struct io_queue *queue, const char *path, char *identity,
@@ -100,6 +102,8 @@ struct io_queue_operations {
 	void (*limits)(const struct device *device, struct device_limits *limits);
 	/* Blocks. Gives the holes in a range of a file their space. May be NULL. */
 	int (*reserve)(struct device *device, uint64_t offset, uint64_t length);
+	/* Blocks. The device must be flushed. `durably` also syncs a file's times. May be NULL. */
+	void (*stamp)(struct device *device, bool durably, struct stamp *stamp);
 	/* Blocks. */
 	int (*run)(struct io *io);
 

@@ -6,18 +6,16 @@
 #include "backing/io/file.h"
 #include "backing/job/job.h"
 #include "backing/job/recognise.h"
-#include "backing/job/sample.h"
 #include "backing/volume.h"
 
 struct attachment {
 	struct disk_names names;
 	bool adopt;
-	struct sample sample;
+	enum copies_trust trust;
 };
 
 static void attachment_destroy(struct attachment *attachment)
 {
-	sample_destroy(&attachment->sample);
 	free(attachment->names.path);
 	free(attachment->names.label);
 	free(attachment);
@@ -28,32 +26,22 @@ static int no_memory(struct error *error, const char *path)
 	return error_set(error, -ENOMEM, "no memory to attach %s", path);
 }
 
-static int start_sample(struct cache *cache, struct cache_job *job)
+static int gather_evidence(struct cache *cache, struct cache_job *job)
 {
-	struct attachment *attachment = job->volume->attachment;
+	int result = evidence_gather(job->volume);
 
 	(void)cache;
-	if (sample_start(&attachment->sample, job->volume))
-		return no_memory(&job->error, attachment->names.path);
-	return STEP_NEXT;
+	return result == -ENOMEM ? no_memory(&job->error, volume_path(job->volume)) : result;
 }
 
 static int judge_disk(struct cache *cache, struct cache_job *job)
 {
 	struct volume *volume = job->volume;
-	const struct attachment *attachment = volume->attachment;
-	const struct volume_record *record = volume->record;
+	struct attachment *attachment = volume->attachment;
+	const struct findings *found = &volume->evidence.found;
+	bool changed = found->stamp == STAMP_WRITTEN || found->content == CONTENT_DIFFERS;
 
-	if (attachment->sample.pending)
-		return STEP_AGAIN;
-
-	/* Growing a file, or copying it, changes its time and none of its data. */
-	bool touched = record->modified_ns && record->modified_ns != volume->disk.modified_ns;
-	bool excused =
-		attachment->adopt || (volume->size > record->size && !attachment->sample.differs);
-	bool changed = volume->cached && (touched || attachment->sample.differs);
-
-	if (changed && volume->dirty && !excused)
+	if (changed && volume->dirty && !attachment->adopt)
 		return error_set(
 			&job->error, -ESTALE,
 			"%s was written without its cache %s, which has %" PRIu64
@@ -61,16 +49,20 @@ static int judge_disk(struct cache *cache, struct cache_job *job)
 			attachment->names.path, cache->path, volume->dirty);
 	if (changed && volume->cached > volume->dirty)
 		cache_log(cache,
-			  "%s has changed since it was last cached; dropping its clean blocks",
+			  "%s has changed since it was last cached; checking its clean blocks",
 			  attachment->names.path);
-	walk_begin(&volume->walk, volume, 0, changed ? UINT64_C(1) << TAG_BLOCK_BITS : 0);
+	attachment->trust = changed			      ? COPIES_SUSPECT
+			    : found->stamp == STAMP_UNTOUCHED ? COPIES_TRUSTED
+							      : COPIES_UNPROVEN;
 	return STEP_NEXT;
 }
 
-static int drop_stale_copies(struct cache *cache, struct cache_job *job)
+static int accept_disk(struct cache *cache, struct cache_job *job)
 {
+	int result = evidence_accept(job->volume, job->volume->attachment->trust);
+
 	(void)cache;
-	return volume_drop_blocks(&job->volume->walk, false);
+	return result == -ENOMEM ? no_memory(&job->error, volume_path(job->volume)) : result;
 }
 
 static int set_names(struct volume_record *record, const struct disk_names *names)
@@ -110,16 +102,12 @@ static int start_serving(struct cache *cache, struct cache_job *job)
 		return job_check_ssd(cache, job);
 	volume->state = VOLUME_CACHED;
 	volume->busy_ns = cache->now_ns;
-	/* A process that was killed may have left writes in the disk's own cache. */
-	volume->settler.acknowledged_writes = ++volume->settler.writes;
-	settler_request(&volume->settler);
 	return STEP_NEXT;
 }
 
 static const job_step attach_steps[] = {
-	start_sample,  judge_disk,	 drop_stale_copies, job_request_barrier, job_await_barrier,
-	update_record, job_request_save, job_await_save,    job_take_up_size,	 start_serving,
-	NULL,
+	gather_evidence, judge_disk,	   accept_disk,	  update_record, job_request_save,
+	job_await_save,	 job_take_up_size, start_serving, NULL,
 };
 
 static void attached(struct cache_job *job, int result)

@@ -36,7 +36,8 @@ static int await_disk(struct cache *cache, struct cache_job *job)
 
 	if (!settler_is_idle(&volume->settler))
 		return STEP_AGAIN;
-	/* A different time at the next attach means that someone wrote behind the cache's back. */
+	if (evidence_close(volume) == STEP_AGAIN)
+		return STEP_AGAIN;
 	if (!cache->queue->operations->refresh(&volume->disk))
 		volume->record->modified_ns = volume->disk.modified_ns;
 	return STEP_NEXT;

@@ -57,7 +57,8 @@ static void plan_block(struct task *task, uint64_t index)
 	task->blocks[index].hit = slot != NO_SLOT;
 	if (slot != NO_SLOT)
 		transfer_plan_slot(task, index, slot);
-	else if (!task->prefetches || is_admitted(task, index))
+	if (slot == NO_SLOT ? !task->prefetches || is_admitted(task, index)
+			    : slot_is_unverified(&task->volume->cache->unverified, slot))
 		plan_fetch(task, index);
 }
 
@@ -72,7 +73,7 @@ static void bridge_misses(struct task *task)
 	uint64_t gap_start = 0; /* 0: no miss yet, or a dirty block since */
 
 	for (uint64_t i = 0; i < task->count; i++) {
-		if (task->blocks[i].hit) {
+		if (task->blocks[i].plan == PLAN_READ_SLOT) {
 			gap_start = entry_is_dirty(entry_of(task, i)) ? 0 : gap_start;
 			continue;
 		}
@@ -154,6 +155,16 @@ static bool verify(struct task *task, uint64_t index)
 	return true;
 }
 
+/* The disk's copy of an unverified block is what gets served, and it settles the question. */
+static int check_unverified(struct task *task)
+{
+	for (uint64_t i = 0; task->volume->verifier.unverified && i < task->count; i++)
+		if (task->blocks[i].plan == PLAN_FETCHED &&
+		    !verifier_check(task->volume, task->first + i, task_data(task, i)))
+			return STEP_AGAIN;
+	return STEP_NEXT;
+}
+
 static int gather(struct task *task)
 {
 	if (task->result)
@@ -166,7 +177,9 @@ static int gather(struct task *task)
 
 	if (task->fetches)
 		reading |= transfer_read_disk(task);
-	return reading ? STEP_AGAIN : STEP_NEXT;
+	if (reading)
+		return STEP_AGAIN;
+	return task->fetches ? check_unverified(task) : STEP_NEXT;
 }
 
 /* A write that is completing a partial block takes the rest, and keeps those sectors lost. */

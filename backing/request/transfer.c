@@ -211,10 +211,17 @@ static void disk_written(struct io *io, int result)
 	disk_changed(io, result);
 }
 
+static void start_disk_write(struct io *io)
+{
+	const struct task *task = io->context;
+
+	baseline_start_write(task->volume, io);
+}
+
 void transfer_write_disk(struct task *task)
 {
-	static const struct route route = { PLAN_DIRECT, PLAN_DIRECT, IO_WRITE,
-					    false,	 io_start,    disk_written };
+	static const struct route route = { PLAN_DIRECT, PLAN_DIRECT,	   IO_WRITE,
+					    false,	 start_disk_write, disk_written };
 
 	transfer(task, &route);
 }
@@ -230,5 +237,5 @@ void transfer_zero_disk(struct task *task, enum io_operation operation)
 		.context = task,
 	};
 	task->pending++;
-	io_start(&task->io);
+	start_disk_write(&task->io);
 }

@@ -6,6 +6,7 @@
 #include <string.h>
 #include <sys/param.h>
 
+#include "backing/evidence/stamp.h"
 #include "tests/support/random.h"
 
 #define MAX_FLIGHTS 1024
@@ -58,6 +59,20 @@ static int sim_refresh(struct device *device)
 	device->modified_ns = disk->modified_ns;
 	device->alignment = disk->alignment;
 	return 0;
+}
+
+/* Like a file's on a file system that proves nothing, since sim_overwrite() leaves it alone. */
+static void sim_stamp(struct device *device, bool durably, struct stamp *stamp)
+{
+	const struct sim_disk *disk = &sim_of(device->queue)->disks[device->descriptor];
+
+	(void)durably;
+	*stamp = (struct stamp){
+		.source = disk->modified_ns ? disk->size : 0,
+		.writes = disk->modified_ns,
+		.changes = disk->modified_ns,
+		.timed = true,
+	};
 }
 
 static int sim_open(struct device *device, const char *path,
@@ -144,7 +159,7 @@ static int execute(struct sim *sim, struct flight *flight, bool blocking)
 	struct io *io = flight->io;
 	struct sim_disk *disk = sim_disk_of(sim, io);
 
-	if (!disk)
+	if (io->operation == IO_CALL)
 		return io->call(io);
 	expect(disk->open && io->offset + io->length <= disk->size, "I/O beyond the device");
 	expect(io->operation == IO_EXTENT ||
@@ -264,6 +279,7 @@ struct sim *sim_create(uint64_t seed)
 		.close = sim_close,
 		.refresh = sim_refresh,
 		.probe = sim_probe,
+		.stamp = sim_stamp,
 		.run = sim_run,
 		.start = sim_start,
 		.submit = sim_submit,

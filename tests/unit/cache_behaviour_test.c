@@ -305,8 +305,10 @@ START_TEST(the_cache_is_warm_after_a_restart)
 		rig_idle(&rig, 3 * NS_PER_SECOND);
 		rig_crash(&rig, _i == 1 ? SIM_KILL : SIM_POWER_CUT);
 	} else {
-		ck_assert_int_eq(rig_close(&rig), 0);
 		ck_assert_uint_eq(seen_count, 2);
+		ck_assert_int_eq(rig_close(&rig), 0);
+		for (unsigned int i = 2; i < seen_count; i++)
+			ck_assert(!io_changes_data(&seen[i]));
 	}
 	ck_assert_int_eq(rig_open(&rig), 0);
 

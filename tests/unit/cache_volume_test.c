@@ -112,8 +112,8 @@ START_TEST(writes_behind_the_caches_back_are_noticed)
 	ck_assert_int_eq(rig_attach(&rig, _i, plainly), -ESTALE);
 	ck_assert_uint_eq(rig_stats(&rig).cached_blocks, 4);
 	ck_assert_int_eq(rig_attach(&rig, _i, adopting), 0);
-	ck_assert_uint_eq(rig_volume_stats(&rig, _i).cached_blocks, 1);
 	ck_assert_int_eq(get(_i, 0), _i ? 0 : 10);
+	ck_assert_uint_eq(rig_volume_stats(&rig, _i).stale_blocks, _i);
 	ck_assert_int_eq(get(_i, 1), 20 + _i);
 }
 END_TEST

@@ -7,6 +7,7 @@
 
 struct sample {
 	struct volume *volume;
+	uint64_t end;
 	uint8_t *data;
 	struct io reads[SAMPLE_BLOCKS];
 	uint32_t checksums[SAMPLE_BLOCKS];
@@ -14,6 +15,9 @@ struct sample {
 	bool differs;
 };
 
-/* The answer is in `differs` once `pending` is 0. Nothing may write to the volume meanwhile. */
-int sample_start(struct sample *sample, struct volume *volume);
+/*
+ * Samples the blocks before `end`. The answer is in `differs` once `pending` is 0. Nothing may
+ * write to the volume meanwhile. NULL without memory.
+ */
+struct sample *sample_start(struct volume *volume, uint64_t end);
 void sample_destroy(struct sample *sample);

@@ -1,4 +1,4 @@
-#include "backing/job/sample.h"
+#include "backing/evidence/sample.h"
 
 #include <stdlib.h>
 #include <sys/param.h>
@@ -28,6 +28,7 @@ static bool try_slot(struct sample *sample, uint32_t slot)
 	struct io *io = &sample->reads[sample->count];
 
 	if (entry->state != BLOCK_CLEAN || key_volume(entry->key) != volume->number ||
+	    key_block(entry->key) >= sample->end ||
 	    offset + CACHE_BLOCK_SIZE > volume->record->size)
 		return false;
 	*io = (struct io){
@@ -45,17 +46,19 @@ static bool try_slot(struct sample *sample, uint32_t slot)
 	return true;
 }
 
-int sample_start(struct sample *sample, struct volume *volume)
+struct sample *sample_start(struct volume *volume, uint64_t end)
 {
 	uint32_t slots = volume->cache->map.touched;
 	uint32_t stride = MAX(slots / (SAMPLE_BLOCKS - LEADING_BLOCKS), 1);
+	struct sample *sample = malloc(sizeof(*sample));
+	uint8_t *data = io_allocate(SAMPLE_BLOCKS * CACHE_BLOCK_SIZE);
 
-	*sample = (struct sample){ .volume = volume };
-	if (volume->cached == volume->dirty)
-		return 0;
-	sample->data = io_allocate(SAMPLE_BLOCKS * CACHE_BLOCK_SIZE);
-	if (!sample->data)
-		return -ENOMEM;
+	if (!sample || !data) {
+		free(sample);
+		free(data);
+		return NULL;
+	}
+	*sample = (struct sample){ .volume = volume, .end = end, .data = data };
 	for (uint64_t block = 0; block < LEADING_BLOCKS; block++) {
 		uint32_t slot = blocks_find(volume, block);
 
@@ -63,15 +66,16 @@ int sample_start(struct sample *sample, struct volume *volume)
 			try_slot(sample, slot);
 	}
 	for (uint64_t first = 0; first < slots && sample->count < SAMPLE_BLOCKS; first += stride) {
-		uint64_t end = MIN(first + MIN(stride, SLOTS_PER_STRIDE), slots);
+		uint64_t limit = MIN(first + MIN(stride, SLOTS_PER_STRIDE), slots);
 
-		for (uint32_t slot = first; slot < end && !try_slot(sample, slot); slot++)
+		for (uint32_t slot = first; slot < limit && !try_slot(sample, slot); slot++)
 			;
 	}
-	return 0;
+	return sample;
 }
 
 void sample_destroy(struct sample *sample)
 {
 	free(sample->data);
+	free(sample);
 }
