@@ -53,6 +53,9 @@ static const struct family lun_families[] = {
 static const struct family state_family = { "dss_lun_state", "state", 1,
 					    "1 for the state that the disk is in." };
 
+static const struct family refusal_family = { "dss_lun_refused", "reason", 1,
+					      "1 for a LUN that tgtd has and may not serve." };
+
 static const struct family class_families[] = {
 	{ "dss_class_read_requests_total", "read_requests", 1, "Reads." },
 	{ "dss_class_write_requests_total", "write_requests", 1, "Writes." },
@@ -149,6 +152,18 @@ static void write_lun_states(struct sample *sample, const json_t *cache)
 	each_lun(sample, cache, write_state);
 }
 
+static void write_refusals(struct sample *sample, const json_t *cache)
+{
+	json_t *lun;
+	size_t index;
+
+	json_array_foreach(json_object_get(cache, "refused_luns"), index, lun) {
+		label(sample, 1, "disk", field_text(lun, "path"));
+		label(sample, 2, "lun", field_text(lun, "label"));
+		write_value(sample, lun);
+	}
+}
+
 static void write_lun_classes(struct sample *sample, const json_t *cache)
 {
 	each_lun(sample, cache, write_classes);
@@ -212,6 +227,7 @@ void prometheus_print(FILE *out, const json_t *reports)
 	write_families(out, reports, cache_families, ARRAY_LENGTH(cache_families), write_value);
 	write_families(out, reports, lun_families, ARRAY_LENGTH(lun_families), write_luns);
 	write_families(out, reports, &state_family, 1, write_lun_states);
+	write_families(out, reports, &refusal_family, 1, write_refusals);
 	write_families(out, reports, class_families, ARRAY_LENGTH(class_families),
 		       write_lun_classes);
 	write_families(out, reports, device_families, ARRAY_LENGTH(device_families), write_devices);

@@ -168,7 +168,13 @@ void summary_print_troubles(FILE *out, const json_t *stats)
 	json_t *lun;
 	size_t index;
 
-	if (field_flag(stats, "failed"))
+	json_array_foreach(json_object_get(stats, "refused_luns"), index, lun)
+		fprintf(out, "! %s is refused: %s\n", field_text(lun, "label"),
+			field_text(lun, "reason"));
+	if (*field_text(stats, "open_error"))
+		fprintf(out, "! The SSD cannot be opened: %s. See 'dssadm replace --help'.\n",
+			field_text(stats, "open_error"));
+	else if (field_flag(stats, "failed"))
 		fputs("! The SSD has failed. Replace it: see 'dssadm replace --help'.\n", out);
 	json_array_foreach(json_object_get(stats, "luns"), index, lun) {
 		const char *path = field_text(lun, "path");

@@ -9,6 +9,13 @@ groups:
         annotations:
           summary: "The SSD {{ $labels.cache }} has failed; run dssadm stats, then dssadm replace"
 
+      - alert: DssLunRefused
+        expr: dss_lun_refused == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.lun }} is offline; dssadm stats gives the cause and the way out"
+
       - alert: DssCleanerStuck
         expr: dss_lun_disk_failing == 1 and dss_lun_dirty_bytes > 0
         for: 5m
