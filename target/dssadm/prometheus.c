@@ -152,16 +152,24 @@ static void write_lun_states(struct sample *sample, const json_t *cache)
 	each_lun(sample, cache, write_state);
 }
 
+static void write_refusal(struct sample *sample, const json_t *lun)
+{
+	label(sample, 1, "disk", field_text(lun, "path"));
+	label(sample, 2, "lun", field_text(lun, "label"));
+	write_value(sample, lun);
+}
+
+/* A refused LUN's disk may be among the cache's own too, but is then not being served. */
 static void write_refusals(struct sample *sample, const json_t *cache)
 {
 	json_t *lun;
 	size_t index;
 
-	json_array_foreach(json_object_get(cache, "refused_luns"), index, lun) {
-		label(sample, 1, "disk", field_text(lun, "path"));
-		label(sample, 2, "lun", field_text(lun, "label"));
-		write_value(sample, lun);
-	}
+	json_array_foreach(json_object_get(cache, "refused_luns"), index, lun)
+		write_refusal(sample, lun);
+	json_array_foreach(json_object_get(cache, "luns"), index, lun)
+		if (json_object_get(lun, "sector_size"))
+			write_refusal(sample, lun);
 }
 
 static void write_lun_classes(struct sample *sample, const json_t *cache)
