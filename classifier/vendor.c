@@ -11,6 +11,8 @@
 #define PAGE_CLASS_LENGTH 72
 #define PAGE_DURATION_LIMITS 1
 #define PAGE_DETECT 2
+#define DISK_PAGE_VERSION 1
+#define DISK_PAGE_PENDING 1
 
 /* Other vendors use the same opcode and page code for things of their own. */
 static const uint8_t command_signature[4] = { 'D', 'S', 'S', 'R' };
@@ -186,4 +188,47 @@ bool vendor_page_decode(const uint8_t *bytes, size_t length, struct vendor_page 
 				load_be64(descriptor + 8 + 8 * i);
 	}
 	return true;
+}
+
+void vendor_disk_encode(const struct vendor_disk *disk, uint8_t bytes[VENDOR_DISK_PAGE_LENGTH])
+{
+	memset(bytes, 0, VENDOR_DISK_PAGE_LENGTH);
+	bytes[1] = VENDOR_DISK_PAGE_CODE;
+	store_be16(bytes + 2, VENDOR_DISK_PAGE_LENGTH - 4);
+	memcpy(bytes + 4, page_signature, sizeof(page_signature));
+	bytes[12] = DISK_PAGE_VERSION;
+	bytes[13] = disk->pending ? DISK_PAGE_PENDING : 0;
+	memcpy(bytes + 16, disk->device, VENDOR_DISK_ID_SIZE);
+	memcpy(bytes + 32, disk->lineage, VENDOR_DISK_ID_SIZE);
+}
+
+bool vendor_disk_decode(const uint8_t *bytes, size_t length, struct vendor_disk *disk)
+{
+	if (length < VENDOR_DISK_PAGE_LENGTH || bytes[1] != VENDOR_DISK_PAGE_CODE ||
+	    load_be16(bytes + 2) + 4U < VENDOR_DISK_PAGE_LENGTH ||
+	    memcmp(bytes + 4, page_signature, sizeof(page_signature)) != 0)
+		return false;
+	disk->pending = bytes[13] & DISK_PAGE_PENDING;
+	memcpy(disk->device, bytes + 16, VENDOR_DISK_ID_SIZE);
+	memcpy(disk->lineage, bytes + 32, VENDOR_DISK_ID_SIZE);
+	return true;
+}
+
+static bool is_known(const uint8_t *id)
+{
+	static const uint8_t unknown[VENDOR_DISK_ID_SIZE];
+
+	return memcmp(id, unknown, sizeof(unknown)) != 0;
+}
+
+static bool is_same(const uint8_t *id, const uint8_t *other)
+{
+	return is_known(id) && !memcmp(id, other, VENDOR_DISK_ID_SIZE);
+}
+
+bool vendor_disk_follows(const struct vendor_disk *earlier, const struct vendor_disk *later)
+{
+	return is_same(earlier->device, later->device) ||
+	       is_same(earlier->lineage, later->lineage) ||
+	       (!is_known(earlier->device) && !is_known(earlier->lineage));
 }

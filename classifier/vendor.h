@@ -1,4 +1,4 @@
-/* Our two additions to SCSI, as doc/protocol.md lays them out: a command and a VPD page. */
+/* Our additions to SCSI, as doc/protocol.md lays them out: a command and two VPD pages. */
 #pragma once
 
 #include "classifier/class.h"
@@ -51,3 +51,23 @@ struct vendor_page {
 size_t vendor_page_encode(const struct vendor_page *page, uint8_t bytes[VENDOR_PAGE_MAX_LENGTH]);
 /* False if it is cut short or is another vendor's page of the same number. */
 bool vendor_page_decode(const uint8_t *bytes, size_t length, struct vendor_page *page);
+
+/* The disk page, for INQUIRY */
+
+#define VENDOR_DISK_PAGE_CODE 0xc2
+#define VENDOR_DISK_PAGE_LENGTH 48
+#define VENDOR_DISK_ID_SIZE 16
+
+/* Which disk is behind a LUN. An identifier of all zeros is unknown. */
+struct vendor_disk {
+	bool pending;			      /* the LUN is not serving, and cannot tell yet */
+	uint8_t device[VENDOR_DISK_ID_SIZE];  /* the same with any cache, and on any server */
+	uint8_t lineage[VENDOR_DISK_ID_SIZE]; /* kept by the cache, and passed on to an adopted copy
+					       */
+};
+
+void vendor_disk_encode(const struct vendor_disk *disk, uint8_t bytes[VENDOR_DISK_PAGE_LENGTH]);
+/* False if it is cut short or is another vendor's page of the same number. */
+bool vendor_disk_decode(const uint8_t *bytes, size_t length, struct vendor_disk *disk);
+/* True if either identifier is the same, or if nothing was known of the earlier disk. */
+bool vendor_disk_follows(const struct vendor_disk *earlier, const struct vendor_disk *later);

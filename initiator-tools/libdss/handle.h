@@ -53,10 +53,12 @@ struct dss_lun {
 	uint32_t transfer_sectors, unmap_sectors, compare_sectors; /* most in one command */
 	bool thin, unmap_zeroes, has_classes;
 	uint8_t identity[512];
+	struct vendor_disk disk;
 };
 
 struct dss_probe {
 	unsigned int step, attentions;
+	bool has_waited; /* for a LUN that was starting */
 	struct scsi_task *task;
 	struct scsi_iovec data;
 	uint8_t reply[VENDOR_PAGE_MAX_LENGTH];

@@ -1,4 +1,5 @@
-/* After each login: what the LUN is and can do, and whether it is still the same one. */
+/* After each login, or news of a change: what the LUN is and can do, and whether it is still the
+ * same one. */
 #include <errno.h>
 #include <string.h>
 
@@ -65,6 +66,11 @@ static void read_vendor_page(struct dss_lun *lun, const uint8_t *reply)
 	lun->has_classes = vendor_page_decode(reply, VENDOR_PAGE_MAX_LENGTH, &page);
 }
 
+static void read_disk_page(struct dss_lun *lun, const uint8_t *reply)
+{
+	vendor_disk_decode(reply, VENDOR_PAGE_MAX_LENGTH, &lun->disk);
+}
+
 /* Only the first is required. A missing page leaves the defaults. */
 static const struct step {
 	uint8_t cdb[16];
@@ -78,7 +84,12 @@ static const struct step {
 	{ INQUIRE_PAGE(SCSI_INQUIRY_PAGECODE_DEVICE_IDENTIFICATION), read_identity },
 	{ INQUIRE_PAGE(SCSI_INQUIRY_PAGECODE_BLOCK_LIMITS), read_limits },
 	{ INQUIRE_PAGE(VENDOR_PAGE_CODE), read_vendor_page },
+	{ INQUIRE_PAGE(VENDOR_DISK_PAGE_CODE), read_disk_page },
+	/* Only for a LUN that is starting, which holds this read of nothing until it serves. */
+	{ { SCSI_OPCODE_READ10 }, 10, 0, NULL },
 };
+
+#define WAITING_STEP (ARRAY_LENGTH(steps) - 1)
 
 static void adopt(struct dss *dss)
 {
@@ -86,7 +97,8 @@ static void adopt(struct dss *dss)
 
 	if (dss->session.logins &&
 	    (new->size < old->size || new->sector_size != old->sector_size ||
-	     memcmp(new->identity, old->identity, sizeof(old->identity)) != 0)) {
+	     memcmp(new->identity, old->identity, sizeof(old->identity)) != 0 ||
+	     !vendor_disk_follows(&old->disk, &new->disk))) {
 		dss_session_fail(dss, -ESTALE,
 				 "another disk, or a smaller one, now has that name; put it back");
 		return;
@@ -126,11 +138,18 @@ static void answered(struct iscsi_context *iscsi, int status, void *data, void *
 		ask(dss);
 		return;
 	}
+	if (probe->step == WAITING_STEP) {
+		*probe = (struct dss_probe){ .has_waited = true };
+		ask(dss);
+		return;
+	}
 	if (status == SCSI_STATUS_GOOD)
 		steps[probe->step].read(&probe->lun, probe->reply);
 	if (!probe->lun.size)
 		explain_no_disk(dss, &sense);
-	else if (++probe->step < ARRAY_LENGTH(steps))
+	else if (probe->lun.disk.pending && probe->has_waited)
+		dss_session_fail(dss, -ENOMEDIUM, "the LUN is not ready; see the target's log");
+	else if (++probe->step < WAITING_STEP || probe->lun.disk.pending)
 		ask(dss);
 	else
 		adopt(dss);
@@ -143,8 +162,9 @@ static void ask(struct dss *dss)
 
 	memset(probe->reply, 0, sizeof(probe->reply));
 	probe->data = (struct scsi_iovec){ probe->reply, step.reply_length };
-	probe->task =
-		scsi_create_task(step.cdb_length, step.cdb, SCSI_XFER_READ, step.reply_length);
+	probe->task = scsi_create_task(step.cdb_length, step.cdb,
+				       step.reply_length ? SCSI_XFER_READ : SCSI_XFER_NONE,
+				       step.reply_length);
 	if (probe->task)
 		scsi_task_set_iov_in(probe->task, &probe->data, 1);
 	if (!probe->task || iscsi_scsi_command_async(dss->session.iscsi, dss->url.lun, probe->task,

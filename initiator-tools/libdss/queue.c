@@ -14,6 +14,9 @@
 #define ASCQ_BECOMING_READY 0x0401
 #define ASCQ_SPACE_ALLOCATION_FAILED 0x2707
 #define ASCQ_CAPACITY_CHANGED 0x2a09
+#define ASCQ_LUNS_CHANGED 0x3f0e
+#define ASC_MEDIUM_CHANGED 0x28
+#define ASC_RESET 0x29
 #define ASC_INSUFFICIENT_RESOURCES 0x55
 
 static void finish(struct dss *dss, struct dss_command *command, int result)
@@ -102,6 +105,14 @@ static bool worth_repeating(const struct dss_command *command, int status)
 	return may_have_begun && command->request->dss->resend && !command->request->never_resend;
 }
 
+/* A LUN can be deleted and made again, with another disk, while the connection stays. */
+static bool lun_may_differ(const struct scsi_sense *sense)
+{
+	return sense->key == SCSI_SENSE_UNIT_ATTENTION &&
+	       (sense->ascq == ASCQ_CAPACITY_CHANGED || sense->ascq == ASCQ_LUNS_CHANGED ||
+		sense->ascq >> 8 == ASC_MEDIUM_CHANGED || sense->ascq >> 8 == ASC_RESET);
+}
+
 static void answered(struct iscsi_context *iscsi, int status, void *data, void *context)
 {
 	struct dss_command *command = context;
@@ -120,7 +131,7 @@ static void answered(struct iscsi_context *iscsi, int status, void *data, void *
 
 	take_back(&dss->queue, command);
 	dss->session.give_up_ns = 0;
-	if (sense.key == SCSI_SENSE_UNIT_ATTENTION && sense.ascq == ASCQ_CAPACITY_CHANGED)
+	if (lun_may_differ(&sense))
 		dss_probe_start(dss);
 	if (repeat && command->refusals++ < PROMPT_RETRIES + dss->timeout_ns / HOLD_NS) {
 		if (command->refusals > PROMPT_RETRIES)
@@ -161,7 +172,7 @@ static int hand_over(struct dss *dss, struct dss_command *command)
 bool dss_queue_can_send(const struct dss *dss)
 {
 	return !TAILQ_EMPTY(&dss->queue.waiting) && dss->queue.sent_count < WINDOW &&
-	       dss->session.state == DSS_STATE_READY && !dss->session.failure;
+	       dss->session.state == DSS_STATE_READY && !dss->session.failure && !dss->probe.task;
 }
 
 size_t dss_queue_send(struct dss *dss)

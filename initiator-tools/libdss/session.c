@@ -193,7 +193,7 @@ uint64_t dss_session_deadline(const struct dss *dss)
 		return session->retry_ns;
 	if (session->failure)
 		return 0;
-	if (session->state == DSS_STATE_READY && !dss->queue.sent_count)
+	if (session->state == DSS_STATE_READY && !dss->queue.sent_count && !dss->probe.task)
 		return DSS_NEVER;
 	return session->heard_ns + dss->timeout_ns;
 }

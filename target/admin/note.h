@@ -3,7 +3,7 @@
  * Members that this release does not know are kept.
  *
  *   disk   {"version":1, "settings":{KEY:VALUE}, "ranges":[[OFFSET, LENGTH, CLASS, FLAGS]]}
- *          with the permanent ranges in bytes
+ *          with the permanent ranges in bytes, and "lineage":UUID once a host has asked for it
  *   cache  {"version":1, "successor":PATH}, once `dssadm replace` has retired it
  */
 #pragma once

@@ -2,6 +2,7 @@
 
 #include "classifier/vendor.h"
 #include "target/plugin/aborts.h"
+#include "target/plugin/identify.h"
 #include "target/plugin/ranges.h"
 #include "target/plugin/steps.h"
 #include "target/plugin/transport.h"
@@ -107,6 +108,21 @@ static int dispatch_set_ranges(int host_no, struct scsi_cmd *cmd)
 }
 
 /*
+ * tgt tells a session that it has a new LUN only through its other LUNs. A host that was using the
+ * LUN's number must hear of it before anything is written. Later sessions have an attention
+ * waiting.
+ */
+static void announce(struct scsi_lu *lu)
+{
+	struct it_nexus_lu_info *path;
+
+	unit_of(lu)->announced = true;
+	list_for_each_entry(path, &lu->lu_itl_info_list,
+			    lu_itl_info_siblings) if (list_empty(&path->pending_ua_sense_list))
+		ua_sense_add_it_nexus(path->itn_id, lu, ASC_POWERON_RESET);
+}
+
+/*
  * tgt corrupts its lists when it aborts a command that waits behind an ORDERED one. So it is told
  * that every command is SIMPLE, and the exchanges keep the order.
  */
@@ -114,6 +130,8 @@ static int perform(int tid, struct scsi_cmd *cmd)
 {
 	struct unit *unit = unit_of(cmd->dev);
 
+	if (!unit->announced)
+		announce(cmd->dev);
 	unit->ordered = cmd->attribute == MSG_ORDERED_TAG;
 	cmd->attribute = MSG_SIMPLE_TAG;
 	aborts_prepare(cmd);
@@ -144,6 +162,8 @@ void dispatch_install(struct scsi_lu *lu)
 
 	actions[0] =
 		*find_service_action(ops[SERVICE_ACTION_IN].service_actions, SAI_READ_CAPACITY_16);
+	unit_of(lu)->stock_capacity = actions[0].cmd_perform;
+	actions[0].cmd_perform = identify_capacity;
 	actions[1] = (struct service_action){ SAI_GET_LBA_STATUS, dispatch_block_command };
 	ops[SERVICE_ACTION_IN].service_actions = actions;
 	lu->cmd_perform = perform;

@@ -63,6 +63,7 @@ bool exchange_answer_early(struct exchange *exchange)
 	return true;
 }
 
+/* doc/scsi.md says what Linux does with each of these. */
 static enum sense sense_of(const struct cache_request *request, int result)
 {
 	switch (result) {
@@ -76,8 +77,12 @@ static enum sense sense_of(const struct cache_request *request, int result)
 	case -ENOMEM:
 		return SENSE_ABORTED; /* which initiators try again */
 	case -EINVAL:
+	case -ENOTRECOVERABLE:
 		return SENSE_TARGET_FAILURE;
 	default:
+		/* A repeated write brings its data again; a repeated flush does not. */
+		if (request->operation == CACHE_SYNC)
+			return SENSE_TARGET_FAILURE;
 		return request->operation == CACHE_READ || request->operation == CACHE_PREFETCH ||
 				       request->operation == CACHE_EXTENT
 			       ? SENSE_READ_ERROR

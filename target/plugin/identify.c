@@ -3,6 +3,7 @@
 #include "classifier/vendor.h"
 #include "common/bytes.h"
 #include "common/clock.h"
+#include "target/plugin/disk_id.h"
 #include "target/plugin/exchange.h"
 #include "target/plugin/unit.h"
 
@@ -10,6 +11,10 @@
 #define VERSION_SPC5 7 /* Linux looks for duration limits from this version on */
 #define BLOCK_LIMITS_PAGE 0xb0
 #define PROVISIONING_PAGE 0xb2
+#define PROVISIONING_READS_ZEROS 0x1c /* LBPRZ, in byte 5 of that page */
+#define PROVISIONING_TYPE 0x07	      /* in byte 6 */
+#define CAPACITY_READS_ZEROS 0x40     /* LBPRZ, in byte 14 of READ CAPACITY(16)'s reply */
+#define MODE_WRITE_PROTECTED 0x80
 
 #define REPORT_OPCODES 0x0c
 #define REPORT_ONE_OPCODE 1
@@ -36,6 +41,55 @@ static void set_reply_bits(struct scsi_cmd *cmd, size_t index, uint8_t bits)
 {
 	if (index < scsi_get_in_transfer_len(cmd))
 		((uint8_t *)scsi_get_in_buffer(cmd))[index] |= bits;
+}
+
+static void clear_reply_bits(struct scsi_cmd *cmd, size_t index, uint8_t bits)
+{
+	if (index < scsi_get_in_transfer_len(cmd))
+		((uint8_t *)scsi_get_in_buffer(cmd))[index] &= ~bits;
+}
+
+/* NULL while the LUN starts, and when it has stopped. */
+static struct volume *open_volume(const struct scsi_cmd *cmd)
+{
+	const struct lun *lun = unit_of(cmd->dev)->lun;
+
+	return lun && lun->state == LUN_READY ? lun->volume : NULL;
+}
+
+/* tgt promises zeros of every thin LUN. No promise is always true, so that is the answer in doubt.
+ */
+static bool unmaps_to_zeros(const struct scsi_cmd *cmd)
+{
+	return open_volume(cmd) && volume_unmaps_to_zeros(open_volume(cmd));
+}
+
+int identify_capacity(int host_no, struct scsi_cmd *cmd)
+{
+	int status = unit_of(cmd->dev)->stock_capacity(host_no, cmd);
+
+	if (status == SAM_STAT_GOOD && !unmaps_to_zeros(cmd))
+		clear_reply_bits(cmd, 14, CAPACITY_READS_ZEROS);
+	return status;
+}
+
+static int send_page(struct scsi_cmd *cmd, const uint8_t *bytes, size_t length)
+{
+	scsi_set_in_resid_by_actual(cmd, min_t(size_t, length, load_be16(cmd->scb + 3)));
+	if (scsi_get_in_transfer_len(cmd))
+		memcpy(scsi_get_in_buffer(cmd), bytes, scsi_get_in_transfer_len(cmd));
+	return SAM_STAT_GOOD;
+}
+
+static int send_disk_page(struct scsi_cmd *cmd, struct lun *lun)
+{
+	uint8_t bytes[VENDOR_DISK_PAGE_LENGTH];
+	struct vendor_disk disk = { .pending = true };
+
+	if (open_volume(cmd))
+		disk = disk_id_of(lun);
+	vendor_disk_encode(&disk, bytes);
+	return send_page(cmd, bytes, sizeof(bytes));
 }
 
 static void describe_use(struct vendor_page *page, const struct lun *lun)
@@ -82,14 +136,7 @@ static int send_vendor_page(struct scsi_cmd *cmd, struct lun *lun)
 	memcpy(page.requests_by_source, lun->requests_by_source, sizeof(page.requests_by_source));
 	if (lun->state == LUN_READY)
 		describe_use(&page, lun);
-
-	size_t length = vendor_page_encode(&page, bytes);
-
-	length = min_t(size_t, length, load_be16(cmd->scb + 3));
-	scsi_set_in_resid_by_actual(cmd, length);
-	if (scsi_get_in_transfer_len(cmd))
-		memcpy(scsi_get_in_buffer(cmd), bytes, scsi_get_in_transfer_len(cmd));
-	return SAM_STAT_GOOD;
+	return send_page(cmd, bytes, vendor_page_encode(&page, bytes));
 }
 
 static int inquiry(int host_no, struct scsi_cmd *cmd)
@@ -100,7 +147,14 @@ static int inquiry(int host_no, struct scsi_cmd *cmd)
 
 	if (vital && cmd->scb[2] == VENDOR_PAGE_CODE && lun && cmd->dev_id == cmd->dev->lun)
 		return send_vendor_page(cmd, lun);
+	if (vital && cmd->scb[2] == VENDOR_DISK_PAGE_CODE && cmd->dev_id == cmd->dev->lun)
+		return send_disk_page(cmd, lun);
 	status = spc_inquiry(host_no, cmd);
+	if (status == SAM_STAT_GOOD && vital && cmd->scb[2] == PROVISIONING_PAGE &&
+	    !unmaps_to_zeros(cmd)) {
+		clear_reply_bits(cmd, 5, PROVISIONING_READS_ZEROS);
+		clear_reply_bits(cmd, 6, PROVISIONING_TYPE);
+	}
 	if (status == SAM_STAT_GOOD && !vital && offers_duration_limits(cmd) &&
 	    scsi_get_in_transfer_len(cmd) > 2)
 		((uint8_t *)scsi_get_in_buffer(cmd))[2] = VERSION_SPC5;
@@ -156,7 +210,7 @@ static struct mode_pg *lend_page(struct scsi_lu *lu, struct limits_page *room, u
  * tgt lists every subpage under "all pages", where these two would overflow MODE SENSE(6). So it
  * has them only while it answers a request that asks for them.
  */
-static int mode_sense(int host_no, struct scsi_cmd *cmd)
+static int list_mode_pages(int host_no, struct scsi_cmd *cmd)
 {
 	command_handler *stock = unit_of(cmd->dev)->stock_mode_sense;
 	uint8_t code = cmd->scb[2] & 0x3f;
@@ -179,6 +233,16 @@ static int mode_sense(int host_no, struct scsi_cmd *cmd)
 	return status;
 }
 
+static int mode_sense(int host_no, struct scsi_cmd *cmd)
+{
+	int status = list_mode_pages(host_no, cmd);
+
+	if (status == SAM_STAT_GOOD && scsi_get_in_length(cmd) && open_volume(cmd) &&
+	    volume_is_read_only(open_volume(cmd)))
+		set_reply_bits(cmd, cmd->scb[0] == MODE_SENSE ? 2 : 3, MODE_WRITE_PROTECTED);
+	return status;
+}
+
 bool identify_install(struct scsi_lu *lu)
 {
 	struct device_type_operations *ops = lu->dev_type_template.ops;
@@ -194,7 +258,8 @@ bool identify_install(struct scsi_lu *lu)
 	lu->attrs.thinprovisioning = 1;
 	pages[PCODE_OFFSET(BLOCK_LIMITS_PAGE)]->vpd_update(lu, NULL);
 	pages[PCODE_OFFSET(PROVISIONING_PAGE)]->vpd_update(lu, NULL);
-	/* An empty page, so that tgt lists it among the supported ones. */
+	/* Empty pages, so that tgt lists them among the supported ones. */
 	pages[PCODE_OFFSET(VENDOR_PAGE_CODE)] = alloc_vpd(0);
-	return pages[PCODE_OFFSET(VENDOR_PAGE_CODE)] != NULL;
+	pages[PCODE_OFFSET(VENDOR_DISK_PAGE_CODE)] = alloc_vpd(0);
+	return pages[PCODE_OFFSET(VENDOR_PAGE_CODE)] && pages[PCODE_OFFSET(VENDOR_DISK_PAGE_CODE)];
 }

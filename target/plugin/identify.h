@@ -5,3 +5,5 @@
 
 /* False when out of memory. */
 bool identify_install(struct scsi_lu *lu);
+/* READ CAPACITY(16) */
+int identify_capacity(int host_no, struct scsi_cmd *cmd);

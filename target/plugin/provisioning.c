@@ -13,7 +13,7 @@ static bool is_zero(const uint8_t *bytes, size_t length)
 	return !length || (!bytes[0] && !memcmp(bytes, bytes + 1, length - 1));
 }
 
-/* The UNMAP bit unmaps whatever the pattern is, as with tgt's own back ends. */
+/* The range reads back as the pattern, so the UNMAP bit counts only with zeros. */
 void step_write_same(struct exchange *exchange)
 {
 	const uint8_t *pattern = scsi_get_out_buffer(exchange->cmd);
@@ -23,7 +23,7 @@ void step_write_same(struct exchange *exchange)
 
 	if (!remaining) {
 		exchange_finish(exchange, SENSE_GOOD);
-	} else if (exchange->command.unmap || is_zero(pattern, pattern_size)) {
+	} else if (is_zero(pattern, pattern_size)) {
 		exchange->request.keep_allocated = !exchange->command.unmap;
 		exchange_submit(exchange, CACHE_ZERO, NULL, remaining);
 	} else if (exchange_reserve_scratch(exchange, length)) {
@@ -48,7 +48,7 @@ void step_unmap(struct exchange *exchange)
 	}
 	exchange->command.offset = lba << shift;
 	exchange->position = 0;
-	exchange_submit(exchange, CACHE_ZERO, NULL, sectors << shift);
+	exchange_submit(exchange, CACHE_UNMAP, NULL, sectors << shift);
 }
 
 static size_t status_size(uint32_t descriptors)

@@ -45,7 +45,8 @@ void trace_request(struct shared_cache *shared, const struct volume *volume,
 	static const enum trace_operation operations[] = {
 		[CACHE_READ] = TRACE_READ,    [CACHE_WRITE] = TRACE_WRITE,
 		[CACHE_MODIFY] = TRACE_WRITE, [CACHE_PREFETCH] = TRACE_READ,
-		[CACHE_ZERO] = TRACE_UNMAP,   [CACHE_SYNC] = TRACE_SYNC,
+		[CACHE_ZERO] = TRACE_UNMAP,   [CACHE_UNMAP] = TRACE_UNMAP,
+		[CACHE_SYNC] = TRACE_SYNC,
 	};
 	struct tracer *tracer;
 

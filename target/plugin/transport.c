@@ -7,6 +7,7 @@
 #include <iscsi/iscsid.h>
 
 #include "target/plugin/aborts.h"
+#include "target/plugin/linger.h"
 #include "target/plugin/loop.h"
 #include "target/plugin/outbox.h"
 
@@ -174,6 +175,15 @@ static void socket_ready(int descriptor, int events, void *context)
 		conn_close(connection);
 }
 
+/* tgtd closes once it has written the last reply, as to a logout, which may still be with us. */
+static size_t link_close(struct iscsi_connection *connection)
+{
+	struct link *link = link_of(connection);
+
+	linger_send(link->descriptor, &link->output);
+	return link->stock->ep_close(connection);
+}
+
 static void link_release(struct iscsi_connection *connection)
 {
 	struct link *link = link_of(connection);
@@ -214,6 +224,7 @@ static void take_over(struct iscsi_connection *connection, int descriptor)
 	link->operations.ep_write_begin = link_write;
 	link->operations.ep_write_end = link_end_pdu;
 	link->operations.ep_event_modify = link_watch;
+	link->operations.ep_close = link_close;
 	link->operations.ep_release = link_release;
 	connection->tp = &link->operations;
 	loop_init_work(&link->sending, send_responses);

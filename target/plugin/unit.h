@@ -9,7 +9,8 @@ struct unit {
 	struct lun_options options;
 	struct lun *lun; /* NULL while the unit has no disk */
 	bool ordered;	 /* the task attribute of the command being dispatched */
-	command_handler *stock_mode_sense;
+	bool announced;	 /* to the sessions that are older than it */
+	command_handler *stock_mode_sense, *stock_capacity;
 	void (*stock_done)(struct target *target, struct scsi_cmd *cmd);
 	struct service_action service_actions_in[3];
 };

@@ -50,6 +50,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length)
 	struct resolver resolver;
 
 	vendor_page_decode(bytes, length, &page);
+	vendor_disk_decode(bytes, length, &(struct vendor_disk){ 0 });
 	resolver_init(&resolver, 4096);
 	resolver.ranges = range_table_create();
 	for (uint64_t now = 0; resolver.ranges && cursor.left; now += 1000000) {

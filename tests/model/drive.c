@@ -119,6 +119,8 @@ bool drive_command(struct drive *drive, const char *text)
 		drive->scale = strtod(text + strlen("scale "), NULL);
 	} else if (!strcmp(text, "stall") || !strcmp(text, "resume")) {
 		drive->stalled = !strcmp(text, "stall");
+	} else if (!strcmp(text, "nodiscard")) {
+		drive->cannot_discard = true;
 	} else if (!strcmp(text, "heal")) {
 		drive->fault_count = 0;
 	} else if (!strcmp(text, "reset")) {

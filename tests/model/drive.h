@@ -26,7 +26,7 @@ struct drive_fault {
 struct drive {
 	struct timing timing;
 	double scale; /* real time for each unit of modelled time; 0 never waits */
-	bool stalled;
+	bool stalled, cannot_discard;
 	struct drive_request *queue, *active;
 	uint64_t free_ns; /* when the active request ends, or the last one did */
 	struct drive_fault faults[DRIVE_MOST_FAULTS];
@@ -37,7 +37,10 @@ struct drive {
 void drive_submit(struct drive *drive, struct drive_request *request, uint64_t now_ns);
 /* Finishes what is due. Returns when to call again, or 0 if only a request or a command matters. */
 uint64_t drive_advance(struct drive *drive, uint64_t now_ns);
-/* One of: scale FACTOR; stall; resume; fail KINDS ERRNO OFFSET LENGTH SKIP TIMES; heal; reset. */
+/*
+ * One of: scale FACTOR; stall; resume; fail KINDS ERRNO OFFSET LENGTH SKIP TIMES; heal; reset;
+ * nodiscard.
+ */
 bool drive_command(struct drive *drive, const char *text);
 /* The counters, as JSON. */
 void drive_report(const struct drive *drive, FILE *out);

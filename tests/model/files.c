@@ -180,7 +180,13 @@ static void allocate(fuse_req_t call, fuse_ino_t inode, int mode, off_t offset, 
 		     struct fuse_file_info *file)
 {
 	(void)inode, (void)file;
-	enqueue(call, (struct access){ ACCESS_TRIM, offset, length }, NULL, mode);
+	/* A drive has its space already, and the image gets it as it is written. */
+	if (mode == FALLOC_FL_KEEP_SIZE)
+		fuse_reply_err(call, 0);
+	else if (files_of(call)->drive.cannot_discard)
+		fuse_reply_err(call, EOPNOTSUPP);
+	else
+		enqueue(call, (struct access){ ACCESS_TRIM, offset, length }, NULL, mode);
 }
 
 static void seek(fuse_req_t call, fuse_ino_t inode, off_t offset, int whence,

@@ -24,12 +24,13 @@ HDD_MEAN_BYTES_PER_SECOND = (204e6 - 122e6) / math.log(204 / 122)
 
 
 class ModelDisk:
-    def __init__(self, kind, image, scale=0, stroke=None):
+    def __init__(self, kind, image, scale=0, stroke=None, discards=True):
         """`kind` is "hdd" or "ssd", and `image` holds the data.
 
         Each request takes `scale` times its modelled time: with 0 nothing waits, requests are
         served in order of arrival, and only "busy_seconds" tells the cost. `stroke` is how many
-        bytes the whole platter would hold; by default the image fills it.
+        bytes the whole platter would hold; by default the image fills it. Without `discards` it
+        is as most real hard disks are: every zero has to be written.
         """
         require(os.access("/dev/fuse", os.R_OK | os.W_OK), "needs /dev/fuse")
         self.image = Path(image)
@@ -41,6 +42,8 @@ class ModelDisk:
         wait_until(lambda: self.process.poll() is not None or self.path.exists(), "the mount")
         assert self.process.poll() is None, "model-disk could not mount"
         self.set_scale(scale)
+        if not discards:
+            self._command("nodiscard")
 
     def __enter__(self):
         return self

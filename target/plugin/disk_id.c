@@ -1,0 +1,65 @@
+#include "target/plugin/disk_id.h"
+
+#include <sys/random.h>
+#include <xxhash.h>
+
+#include "target/admin/note.h"
+
+/* Hosts compare these across releases, so the hash must never change. */
+static void digest(const char *text, uint8_t id[VENDOR_DISK_ID_SIZE])
+{
+	XXH128_canonical_t hash;
+
+	XXH128_canonicalFromHash(&hash, XXH3_128bits(text, strlen(text)));
+	memcpy(id, hash.digest, VENDOR_DISK_ID_SIZE);
+}
+
+static bool is_only_a_name(const char *identity)
+{
+	return !strncmp(identity, "name:", 5) || !strncmp(identity, "path:", 5) ||
+	       !strncmp(identity, "dm/name:", 8);
+}
+
+static void saved(struct cache_job *job, int result)
+{
+	(void)result;
+	free(job);
+}
+
+static void begin_lineage(struct lun *lun)
+{
+	struct cache *cache = lun->shared->host.cache;
+	struct cache_job *save = malloc(sizeof(*save));
+	uint64_t random[2];
+
+	if (!save || getrandom(random, sizeof(random), GRND_NONBLOCK) != sizeof(random) ||
+	    note_update(cache, lun->volume, "lineage",
+			json_sprintf("%016" PRIx64 "%016" PRIx64, random[0], random[1]), NULL)) {
+		free(save);
+		return;
+	}
+	lun_refresh(lun);
+	*save = (struct cache_job){ .kind = CACHE_JOB_SAVE, .done = saved };
+	cache_start_job(cache, save);
+	shared_cache_wake(lun->shared);
+}
+
+static const char *lineage_of(const struct lun *lun)
+{
+	return json_string_value(json_object_get(lun->note, "lineage"));
+}
+
+struct vendor_disk disk_id_of(struct lun *lun)
+{
+	struct vendor_disk disk = { .pending = false };
+	struct volume_stats stats;
+
+	volume_get_stats(lun->volume, &stats);
+	if (!is_only_a_name(stats.identity))
+		digest(stats.identity, disk.device);
+	if (!lineage_of(lun))
+		begin_lineage(lun);
+	if (lineage_of(lun))
+		digest(lineage_of(lun), disk.lineage);
+	return disk;
+}
