@@ -188,6 +188,7 @@ static int load(struct cache *cache, struct error *error)
 		return result;
 	if (!set_up_memory(cache))
 		return error_set(error, -ENOMEM, "no memory to load %s", cache->path);
+	registration_reconcile(cache);
 	cache->now_ns = cache->queue->operations->now(cache->queue);
 	cache->stats.load_ns = cache->now_ns - started_ns;
 	if (cache->stats.mended_metadata_blocks && !cache->options.read_only)

@@ -73,8 +73,9 @@ struct cache_attach_options {
 	 */
 	const char *label;
 	const char *lun_options; /* for the host to remember with the disk. May be NULL */
-	bool adopt;	 /* the operator vouches that this is the recorded disk, as it was */
-	bool known_only; /* refuse a disk that is new to the cache */
+	const char *adopt_from; /* with `adopt`: the path under which it is recorded. May be NULL */
+	bool adopt;		/* the operator vouches that this is the recorded disk, as it was */
+	bool known_only;	/* refuse a disk that is new to the cache */
 	bool read_only;
 };
 

@@ -5,9 +5,11 @@
 #include <string.h>
 #include <sys/random.h>
 
+#include "backing/identity/host.h"
 #include "backing/metadata/superblock.h"
 #include "common/units.h"
 
+/* Returns 1 for a cache with nothing dirty, 0 for nothing at all, or a refusal. */
 static int check_contents(const char *path, struct io_queue *queue, struct error *error)
 {
 	struct cache_open_options options = { .read_only = true, .queue = queue };
@@ -32,7 +34,7 @@ static int check_contents(const char *path, struct io_queue *queue, struct error
 			"%s is a cache with %" PRIu64
 			" dirty blocks; run 'dssadm flush %s' first, or use --force to lose them",
 			path, stats.dirty_blocks, path);
-	return 0;
+	return 1;
 }
 
 static int plan_geometry(struct geometry *geometry, const struct cache_format_options *options,
@@ -105,9 +107,12 @@ static int format(const char *path, struct io_queue *queue, struct superblock *s
 		result = plan_geometry(&superblock->geometry, options, options->size, path, error);
 	if (!result && !options->force)
 		result = check_contents(path, queue, error);
-	if (result)
+	if (result < 0)
 		return result;
 
+	/* An SSD that is blank for another reason may have lost data that nobody has given up. */
+	bool frees_disks = (result || options->force) && !options->queue;
+	char identity[DEVICE_IDENTITY_SIZE];
 	struct device_open_options open_options = {
 		.grow_to = options->blocks ? superblock->geometry.size
 					   : options->size - options->size % CACHE_BLOCK_SIZE,
@@ -121,6 +126,8 @@ static int format(const char *path, struct io_queue *queue, struct superblock *s
 	if (result)
 		return result;
 	result = format_device(&device, path, superblock, options, error);
+	if (!result && frees_disks && !queue->operations->identify(queue, path, identity, NULL))
+		host_note_formatted(identity);
 	device_close(&device);
 	return result;
 }

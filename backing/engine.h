@@ -7,6 +7,7 @@
 #include "backing/cleaner.h"
 #include "backing/evidence/evidence.h"
 #include "backing/evidence/verifier.h"
+#include "backing/identity/registration.h"
 #include "backing/io/ahead.h"
 #include "backing/metadata/journal.h"
 #include "backing/policy/policy.h"
@@ -61,6 +62,7 @@ struct volume {
 	struct cleaner cleaner;
 	struct settler settler;
 	struct thaw thaw;
+	struct registration registration;
 	struct evidence evidence;
 	struct baseline_keeper baseline;
 	struct verifier verifier;

@@ -60,6 +60,7 @@ static void run_round(struct cache *cache)
 		baseline_advance(volume);
 		settler_advance(volume);
 		room_update_parking(volume);
+		registration_advance(volume);
 	}
 	saver_advance(cache);
 	cache->again |= cache->done != NULL;

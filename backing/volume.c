@@ -59,6 +59,7 @@ void volume_destroy(struct volume *volume)
 	batch_destroy(&volume->cleaner.batch);
 	verifier_destroy(volume);
 	settler_destroy(&volume->settler);
+	registration_destroy(&volume->registration);
 	free(volume);
 }
 

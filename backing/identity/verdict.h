@@ -47,6 +47,7 @@ struct volume_question {
 	struct disk_facts disk;
 	const struct disk_facts *volumes;
 	size_t count;
+	const char *adopt_from; /* the recorded path of the disk that is meant, or NULL */
 	bool adopt, known_only;
 	bool full; /* the cache has no room for one more */
 };
@@ -76,7 +77,7 @@ struct trust_question {
 enum trust {
 	TRUST_ALL,
 	TRUST_AFTER_CHECK, /* clean blocks are kept, and compared with the disk before use */
-	TRUST_DIRTY_ONLY,
+	TRUST_SUSPECT,	   /* the same, even if the operator has turned that off */
 	TRUST_NOTHING,
 };
 

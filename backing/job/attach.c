@@ -1,29 +1,118 @@
 /* Opens a volume's disk, and checks in the background that it is as the cache left it. */
 #include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "backing/identity/host.h"
+#include "backing/identity/recognise.h"
+#include "backing/identity/verdict.h"
 #include "backing/io/file.h"
 #include "backing/job/job.h"
-#include "backing/job/recognise.h"
+#include "backing/metadata/marker.h"
 #include "backing/volume.h"
 
 struct attachment {
 	struct disk_names names;
-	bool adopt;
-	enum copies_trust trust;
+	char *lun_options;
+	bool adopt, recycled;
+	enum trust trust;
+
+	/* The host's side, which another thread reads. */
+	struct io io;
+	bool consulting, replaced;
+	struct host_record disk;
+	struct host_evidence host;
+	char successor[PATH_MAX];
 };
 
 static void attachment_destroy(struct attachment *attachment)
 {
 	free(attachment->names.path);
 	free(attachment->names.label);
+	free(attachment->lun_options);
 	free(attachment);
 }
 
 static int no_memory(struct error *error, const char *path)
 {
 	return error_set(error, -ENOMEM, "no memory to attach %s", path);
+}
+
+static void begin_dropping(struct volume *volume, bool everything)
+{
+	walk_begin(&volume->walk, volume, 0, everything ? UINT64_C(1) << TAG_BLOCK_BITS : 0);
+}
+
+static int drop_blocks(struct cache *cache, struct cache_job *job)
+{
+	(void)cache;
+	return volume_drop_blocks(&job->volume->walk, true);
+}
+
+/* What is left of a larger disk, or of another, is all clean and not worth comparing. */
+static int forget_predecessor(struct cache *cache, struct cache_job *job)
+{
+	struct volume *volume = job->volume;
+	bool another = volume->attachment->recycled || volume->size < volume->record->size;
+
+	(void)cache;
+	if (another) {
+		blob_set(&volume->record->fields[RECORD_EVIDENCE], NULL, 0);
+		volume->record->modified_ns = 0;
+	}
+	begin_dropping(volume, another);
+	return STEP_NEXT;
+}
+
+static int read_host_records(struct io *io)
+{
+	struct attachment *attachment = io->context;
+
+	host_gather(&attachment->disk, &attachment->host);
+	attachment->replaced = marker_read_successor(attachment->disk.uuid, attachment->successor,
+						     sizeof(attachment->successor));
+	return 0;
+}
+
+static void host_records_read(struct io *io, int result)
+{
+	struct attachment *attachment = io->context;
+
+	attachment->consulting = false;
+	attachment->io.result = result;
+}
+
+static int consult_host(struct cache *cache, struct cache_job *job)
+{
+	struct attachment *attachment = job->volume->attachment;
+	const struct disk_names *names = &attachment->names;
+	struct host_record *disk = &attachment->disk;
+
+	if (!registration_is_kept(cache))
+		return STEP_NEXT;
+	registration_describe(job->volume, disk);
+	disk->size = job->volume->size;
+	memcpy(disk->identity, names->identity, sizeof(disk->identity));
+	snprintf(disk->path, sizeof(disk->path), "%s", names->path);
+	snprintf(disk->label, sizeof(disk->label), "%s", names->label ? names->label : "");
+	attachment->consulting = true;
+	attachment->io = (struct io){ .operation = IO_CALL,
+				      .call = read_host_records,
+				      .done = host_records_read,
+				      .context = attachment };
+	cache->queue->operations->start(cache->queue, &attachment->io);
+	return STEP_NEXT;
+}
+
+static int await_host(struct cache *cache, struct cache_job *job)
+{
+	const struct attachment *attachment = job->volume->attachment;
+
+	(void)cache;
+	if (attachment->consulting)
+		return STEP_AGAIN;
+	return attachment->io.result ? no_memory(&job->error, attachment->names.path) : STEP_NEXT;
 }
 
 static int gather_evidence(struct cache *cache, struct cache_job *job)
@@ -38,28 +127,47 @@ static int judge_disk(struct cache *cache, struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 	struct attachment *attachment = volume->attachment;
-	const struct findings *found = &volume->evidence.found;
-	bool changed = found->stamp == STAMP_WRITTEN || found->content == CONTENT_DIFFERS;
+	const char *path = attachment->names.path;
+	bool is_new = attachment->recycled || !volume->record->used;
+	struct trust_question question = {
+		.cache = cache->path,
+		.disk = { attachment->names.identity, path, .size = volume->size },
+		.recorded_size = volume->record->size,
+		.dirty = volume->dirty,
+		.serial = is_new ? 0 : volume->record->serial,
+		.is_new = is_new,
+		.stamp = volume->evidence.found.stamp,
+		.content = volume->evidence.found.content,
+		.own = attachment->host.has_own ? &attachment->host.own : NULL,
+		.other = attachment->host.has_other ? &attachment->host.other : NULL,
+		.successor = attachment->replaced ? attachment->successor : NULL,
+		.adopt = attachment->adopt,
+	};
+	int result = verdict_trust(&question, &job->error);
 
-	if (changed && volume->dirty && !attachment->adopt)
-		return error_set(
-			&job->error, -ESTALE,
-			"%s was written without its cache %s, which has %" PRIu64
-			" dirty blocks for it; adopt the disk to keep them, or detach it and discard them",
-			attachment->names.path, cache->path, volume->dirty);
-	if (changed && volume->cached > volume->dirty)
+	if (result < 0)
+		return result;
+	attachment->trust = result;
+	if (result == TRUST_SUSPECT && volume->cached > volume->dirty && !attachment->adopt)
 		cache_log(cache,
 			  "%s has changed since it was last cached; checking its clean blocks",
-			  attachment->names.path);
-	attachment->trust = changed			      ? COPIES_SUSPECT
-			    : found->stamp == STAMP_UNTOUCHED ? COPIES_TRUSTED
-							      : COPIES_UNPROVEN;
+			  path);
+	if (result == TRUST_NOTHING && volume->cached)
+		cache_log(cache, "%s has gone on without this cache; dropping all its blocks",
+			  path);
+	begin_dropping(volume, result == TRUST_NOTHING);
 	return STEP_NEXT;
 }
 
 static int accept_disk(struct cache *cache, struct cache_job *job)
 {
-	int result = evidence_accept(job->volume, job->volume->attachment->trust);
+	static const enum copies_trust copies[] = {
+		[TRUST_ALL] = COPIES_TRUSTED,
+		[TRUST_AFTER_CHECK] = COPIES_UNPROVEN,
+		[TRUST_SUSPECT] = COPIES_SUSPECT,
+		[TRUST_NOTHING] = COPIES_UNPROVEN,
+	};
+	int result = evidence_accept(job->volume, copies[job->volume->attachment->trust]);
 
 	(void)cache;
 	return result == -ENOMEM ? no_memory(&job->error, volume_path(job->volume)) : result;
@@ -78,20 +186,46 @@ static int set_names(struct volume_record *record, const struct disk_names *name
 	return result;
 }
 
+/* Nothing of the disk that had this number passes to the new one. */
+static void recycle(struct cache *cache, struct volume *volume)
+{
+	struct policy_settings *settings = &cache->superblock.settings.policy;
+
+	cache_log(cache, "forgetting the disk that was at %s, which had nothing dirty",
+		  volume_path(volume));
+	blob_set(&volume->record->fields[RECORD_NOTE], NULL, 0);
+	blob_set(&volume->record->fields[RECORD_LABEL], NULL, 0);
+	class_stats_add(cache->stats.classes, volume->classes);
+	memset(volume->classes, 0, sizeof(volume->classes));
+	policy_settings_forget_volume(settings, volume->number);
+	policy_configure(cache->policy, settings);
+}
+
 static int update_record(struct cache *cache, struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 	struct volume_record *record = volume->record;
+	const struct attachment *attachment = volume->attachment;
 
 	if (cache->failed)
 		return job_check_ssd(cache, job);
-	if (set_names(record, &volume->attachment->names))
-		return no_memory(&job->error, volume->attachment->names.path);
+	if (attachment->recycled)
+		recycle(cache, volume);
+	if (registration_begin(volume, attachment->lun_options,
+			       attachment->host.has_own ? attachment->host.own.serial : 0) ||
+	    set_names(record, &attachment->names))
+		return no_memory(&job->error, attachment->names.path);
 	volume->grown_from = record->size;
 	record->used = true;
 	record->size = volume->size;
 	record->modified_ns = 0;
 	return STEP_NEXT;
+}
+
+static int await_registration(struct cache *cache, struct cache_job *job)
+{
+	(void)cache;
+	return registration_settle(job->volume) ? STEP_NEXT : STEP_AGAIN;
 }
 
 static int start_serving(struct cache *cache, struct cache_job *job)
@@ -106,8 +240,23 @@ static int start_serving(struct cache *cache, struct cache_job *job)
 }
 
 static const job_step attach_steps[] = {
-	gather_evidence, judge_disk,	   accept_disk,	  update_record, job_request_save,
-	job_await_save,	 job_take_up_size, start_serving, NULL,
+	forget_predecessor,
+	drop_blocks,
+	consult_host,
+	await_host,
+	gather_evidence,
+	judge_disk,
+	drop_blocks,
+	job_request_barrier,
+	job_await_barrier,
+	accept_disk,
+	update_record,
+	job_request_save,
+	await_registration,
+	job_await_save,
+	job_take_up_size,
+	start_serving,
+	NULL,
 };
 
 static void attached(struct cache_job *job, int result)
@@ -134,11 +283,8 @@ static int add_volume(struct cache *cache, const struct disk_names *names, struc
 {
 	unsigned int number = 0;
 
-	while (number < CACHE_MAX_VOLUMES && cache->volumes[number])
+	while (cache->volumes[number])
 		number++;
-	if (number == CACHE_MAX_VOLUMES)
-		return error_set(error, -ENOSPC, "%s has its limit of %d disks; detach one",
-				 cache->path, CACHE_MAX_VOLUMES);
 	*volume = volume_create(cache, number);
 	if (*volume && !set_names((*volume)->record, names))
 		return 0;
@@ -147,32 +293,30 @@ static int add_volume(struct cache *cache, const struct disk_names *names, struc
 	return no_memory(error, names->path);
 }
 
-static int choose_volume(struct cache *cache, const struct attachment *attachment, uint64_t size,
-			 bool known_only, struct volume **volume, struct error *error)
+static int choose_volume(struct cache *cache, struct attachment *attachment,
+			 const struct device *disk, const struct cache_attach_options *options,
+			 struct volume **volume, struct error *error)
 {
 	static const struct volume_record no_record;
 	const struct disk_names *names = &attachment->names;
-	size_t name_bytes = strlen(names->path) + strlen(names->identity) +
-			    (names->label ? strlen(names->label) : 0);
-	int result = recognise_disk(cache, names, size, attachment->adopt, volume, error);
+	struct recognition found;
+	int result = recognise_disk(cache, names, disk, options, &found, error);
 
-	if (!result)
-		result = job_check_size(*volume ? (*volume)->record : &no_record, size, names->path,
-					error);
+	if (result)
+		return result;
+	*volume = found.volume;
+	attachment->recycled = found.recycled;
+	/* Only dirty data needs the disk to be as large as it was. */
+	result = job_check_size(*volume && ((*volume)->dirty || options->known_only)
+					? (*volume)->record
+					: &no_record,
+				device_usable_size(disk), names->path, error);
 	if (result)
 		return result;
 	if (*volume && (*volume)->job)
 		return error_set(error, -EBUSY,
 				 "%s is busy with another operation; wait for that to end",
 				 names->path);
-	if (!*volume && known_only)
-		return error_set(error, -ENOENT,
-				 "%s is not a disk of %s; 'dssadm stats' lists them", names->path,
-				 cache->path);
-	if (!superblock_has_room(&cache->superblock, name_bytes))
-		return error_set(error, -ENOSPC,
-				 "%s has no room for more names and ranges; detach a disk",
-				 cache->path);
 	return *volume ? 0 : add_volume(cache, names, volume, error);
 }
 
@@ -210,8 +354,7 @@ static int open_volume(struct cache *cache, struct attachment *attachment,
 				     error);
 	if (result)
 		return result;
-	result = choose_volume(cache, attachment, device_usable_size(&disk), options->known_only,
-			       volume, error);
+	result = choose_volume(cache, attachment, &disk, options, volume, error);
 	if (result) {
 		device_close(&disk);
 		return result;
@@ -248,9 +391,11 @@ int cache_attach(struct cache *cache, const char *path, const struct cache_attac
 		return no_memory(error, path);
 	attachment->adopt = options->adopt;
 	attachment->names.path = file_absolute_path(path);
+	attachment->lun_options = strdup(options->lun_options ? options->lun_options : "");
 	attachment->names.label = options->label ? strdup(options->label) : NULL;
 
-	int result = !attachment->names.path || (options->label && !attachment->names.label)
+	int result = !attachment->names.path || !attachment->lun_options ||
+				     (options->label && !attachment->names.label)
 			     ? no_memory(error, path)
 			     : open_volume(cache, attachment, options, volume, error);
 

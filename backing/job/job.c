@@ -149,14 +149,45 @@ static int run(struct cache *cache, struct cache_job *job)
 	return 0;
 }
 
+/* Found by its job, because a refused job's volume may be gone by now. */
+static struct volume *claimed_volume(const struct cache *cache, const struct cache_job *job)
+{
+	for (int number = 0; number < CACHE_MAX_VOLUMES; number++)
+		if (cache->volumes[number] && cache->volumes[number]->job == job)
+			return cache->volumes[number];
+	return NULL;
+}
+
+static int await_registration(struct cache *cache, struct cache_job *job)
+{
+	struct volume *volume = claimed_volume(cache, job);
+
+	return volume && !registration_settle(volume) ? STEP_AGAIN : (int)job->mark;
+}
+
+/* A job on a volume ends only once the host's record says what it has done. */
+static int run_to_end(struct cache *cache, struct cache_job *job)
+{
+	static const job_step last_steps[] = { await_registration, NULL };
+	int result = run(cache, job);
+	struct volume *volume = result == STEP_AGAIN ? NULL : claimed_volume(cache, job);
+
+	if (!volume || *job->step == await_registration || job->step == last_steps + 1)
+		return result;
+	if (job->kind == CACHE_JOB_DETACH && !volume->record->used)
+		registration_forget(volume, job->discard);
+	if (job->kind == CACHE_JOB_RELEASE)
+		registration_renew(volume);
+	job->step = last_steps;
+	job->mark = result;
+	return run(cache, job);
+}
+
 static void let_go_of_volume(struct cache *cache, struct cache_job *job)
 {
-	/* Found by its job, because a refused job's volume may be gone by now. */
-	for (int number = 0; number < CACHE_MAX_VOLUMES; number++) {
-		struct volume *volume = cache->volumes[number];
+	struct volume *volume = claimed_volume(cache, job);
 
-		if (!volume || volume->job != job)
-			continue;
+	if (volume) {
 		volume->job = NULL;
 		volume->draining = false;
 		volume->detaching = false;
@@ -171,7 +202,7 @@ void jobs_advance(struct cache *cache)
 
 	while (*link) {
 		struct cache_job *job = *link;
-		int result = run(cache, job);
+		int result = run_to_end(cache, job);
 
 		if (result == STEP_AGAIN) {
 			link = &job->next;

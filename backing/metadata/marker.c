@@ -1,121 +1,69 @@
 #include "backing/metadata/marker.h"
 
-#include <errno.h>
-#include <fcntl.h>
 #include <inttypes.h>
-#include <limits.h>
-#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
-#include <sys/param.h>
-#include <sys/stat.h>
-#include <unistd.h>
 
+#include "backing/identity/state_folder.h"
 #include "common/bytes.h"
 
-#define SYSTEM_FOLDER "/var/lib/tgt-dss"
+struct file_name {
+	char text[64];
+};
 
-/* The path of the marker in its place-th possible folder. False if there are no more. */
-static bool marker_path(char *path, int place, const struct marker *marker)
+struct uuid_text uuid_text(const uint8_t *uuid)
 {
-	const char *chosen = getenv("DSS_STATE_DIR");
-	const char *state = getenv("XDG_STATE_HOME");
-	const char *home = getenv("HOME");
-	const char *base = chosen ? chosen : SYSTEM_FOLDER;
-	const char *below = "";
+	struct uuid_text result;
 
-	if (place > 1 || (place && (chosen || !(state || home))))
-		return false;
-	if (place) {
-		base = state ? state : home;
-		below = state ? "/tgt-dss" : "/.local/state/tgt-dss";
-	}
-	return snprintf(path, PATH_MAX, "%s%s/%016" PRIx64 "%016" PRIx64 "-%u.%s", base, below,
-			load_be64(marker->uuid), load_be64(marker->uuid + 8), marker->volume,
-			marker->kind == MARKER_STALE ? "stale" : "rescue") < PATH_MAX;
-}
-
-/* Calls the function with the path cut after each folder in turn, and returns its last result. */
-static int each_folder(char *path, int (*function)(const char *folder))
-{
-	int result = 0;
-
-	for (char *slash = strchr(path + 1, '/'); slash; slash = strchr(slash + 1, '/')) {
-		*slash = '\0';
-		result = function(path);
-		*slash = '/';
-	}
+	snprintf(result.text, sizeof(result.text), "%016" PRIx64 "%016" PRIx64, load_be64(uuid),
+		 load_be64(uuid + 8));
 	return result;
 }
 
-static int make_folder(const char *folder)
+static struct file_name marker_name(const struct marker *marker)
 {
-	return mkdir(folder, 0755);
-}
+	struct file_name name;
 
-static int sync_folder(const char *folder)
-{
-	int descriptor = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-
-	if (descriptor < 0)
-		return -errno;
-
-	int result = fsync(descriptor) ? -errno : 0;
-
-	close(descriptor);
-	return result;
-}
-
-static int write_file(char *path, uint32_t epoch)
-{
-	each_folder(path, make_folder);
-
-	/* Not truncated first, so that a crash cannot undo an earlier marker. */
-	int descriptor = open(path, O_WRONLY | O_CREAT | O_CLOEXEC, 0644);
-
-	if (descriptor < 0)
-		return -errno;
-
-	int result =
-		dprintf(descriptor, "%" PRIu32 "\n", epoch) < 0 || fsync(descriptor) ? -errno : 0;
-
-	close(descriptor);
-	return result ? result : each_folder(path, sync_folder);
+	snprintf(name.text, sizeof(name.text), "%s-%u.%s", uuid_text(marker->uuid).text,
+		 marker->volume, marker->kind == MARKER_STALE ? "stale" : "rescue");
+	return name;
 }
 
 int marker_write(const struct marker *marker, uint32_t epoch)
 {
-	char path[PATH_MAX];
-	int result = -ENAMETOOLONG;
+	char line[16];
 
-	for (int place = 0; result && marker_path(path, place, marker); place++)
-		result = write_file(path, epoch);
-	return result;
+	snprintf(line, sizeof(line), "%" PRIu32 "\n", epoch);
+	return state_write(marker_name(marker).text, line);
 }
 
 uint32_t marker_read(const struct marker *marker)
 {
-	char path[PATH_MAX];
 	char line[32];
-	uint32_t epoch = 0;
 
-	for (int place = 0; marker_path(path, place, marker); place++) {
-		FILE *file = fopen(path, "re");
-
-		if (!file)
-			continue;
-		if (fgets(line, sizeof(line), file))
-			epoch = MAX(epoch, (uint32_t)strtoul(line, NULL, 10));
-		fclose(file);
-	}
-	return epoch;
+	return state_read(marker_name(marker).text, line, sizeof(line)) ? strtoul(line, NULL, 10)
+									: 0;
 }
 
 void marker_remove(const struct marker *marker)
 {
-	char path[PATH_MAX];
+	state_remove(marker_name(marker).text);
+}
 
-	for (int place = 0; marker_path(path, place, marker); place++)
-		unlink(path);
+static struct file_name successor_name(const char *uuid)
+{
+	struct file_name name;
+
+	snprintf(name.text, sizeof(name.text), "%.32s.replaced", uuid);
+	return name;
+}
+
+int marker_write_successor(const char *uuid, const char *path)
+{
+	return state_write(successor_name(uuid).text, path);
+}
+
+bool marker_read_successor(const char *uuid, char *path, size_t size)
+{
+	return state_read(successor_name(uuid).text, path, size);
 }

@@ -21,6 +21,8 @@ enum room store_block(struct task *task, uint64_t index, uint32_t old, bool writ
 
 	if (room != ROOM_READY)
 		return room;
+	if (dirty && !volume->registration.may_dirty)
+		return registration_want_dirty(volume) ? ROOM_LATER : ROOM_NONE;
 	if (!blocks_can_store(volume->cache))
 		return ROOM_LATER;
 

@@ -2,7 +2,12 @@
 
 #include <errno.h>
 #include <stdlib.h>
+#include <string.h>
 
+#include "backing/identity/host.h"
+#include "backing/io/file.h"
+#include "backing/metadata/marker.h"
+#include "common/macros.h"
 #include "target/admin/configure.h"
 #include "target/admin/errand.h"
 #include "target/admin/note.h"
@@ -29,15 +34,64 @@ static int out_of_memory(struct operation *operation)
 	return error_set(&operation->error, -ENOMEM, "out of memory");
 }
 
+static bool is_at_its_path(const struct volume_stats *stats)
+{
+	char identity[DEVICE_IDENTITY_SIZE];
+
+	return !file_identify(NULL, stats->path, identity, NULL) &&
+	       !strcmp(identity, stats->identity);
+}
+
+/* Dirty data whose disk has left the path, and not that of another disk which is there now. */
+static struct volume *find_orphan(struct cache *cache, const char *path)
+{
+	struct volume_stats stats;
+
+	for (unsigned int number = 0; number < CACHE_MAX_VOLUMES; number++) {
+		struct volume *volume = cache_volume(cache, number);
+
+		if (!volume || volume_get_state(volume) != VOLUME_ABSENT)
+			continue;
+		volume_get_stats(volume, &stats);
+		if (stats.dirty_blocks && !strcmp(stats.path, path) && !is_at_its_path(&stats))
+			return volume;
+	}
+	return NULL;
+}
+
 static struct volume *named_volume(struct operation *operation)
 {
-	struct volume *volume = cache_find_volume(operation->host->cache, operation->request.disk);
+	struct cache *cache = operation->host->cache;
+	const struct admin_request *request = &operation->request;
+	struct volume *volume = request->discard ? find_orphan(cache, request->disk) : NULL;
 
+	if (!volume)
+		volume = cache_find_volume(cache, request->disk);
 	if (!volume)
 		error_set(&operation->error, 0,
 			  "%s is not a disk of this cache; 'dssadm stats' lists them",
 			  operation->request.disk);
 	return volume;
+}
+
+/*
+ * A failed SSD cannot forget a disk that is not being served, so the host's record does it.
+ * Returns whether that has settled the matter.
+ */
+static bool leave_behind(struct operation *operation, const struct volume *volume)
+{
+	const struct admin_request *request = &operation->request;
+	struct cache_stats cache;
+	struct volume_stats disk;
+
+	if (volume_get_state(volume) != VOLUME_ABSENT)
+		return false;
+	cache_get_stats(operation->host->cache, &cache);
+	volume_get_stats(volume, &disk);
+	if (!cache.failed || (disk.dirty_blocks && !request->discard))
+		return false;
+	return (request->command == ADMIN_REPLACE || request->discard) &&
+	       host_discard(disk.path, cache.path, NULL) >= (disk.dirty_blocks > 0);
 }
 
 /* On the disk that the request names, or else on all of them at once. */
@@ -53,7 +107,7 @@ static int start_errands(struct operation *operation, enum cache_job_kind kind)
 	for (unsigned int number = 0; number < CACHE_MAX_VOLUMES; number++) {
 		struct volume *volume = cache_volume(operation->host->cache, number);
 
-		if (volume && (!only || volume == only))
+		if (volume && (!only || volume == only) && !leave_behind(operation, volume))
 			errand_start(&operation->errands[operation->errand_count++],
 				     operation->host, volume, kind, operation->request.discard);
 	}
@@ -130,6 +184,19 @@ static int start_flushing(struct operation *operation)
 
 static int start_detaching(struct operation *operation)
 {
+	const struct admin_request *request = &operation->request;
+	struct cache_stats stats;
+
+	/* The dirty data may have been in another cache at this path, or a later state of this one.
+	 */
+	if (request->disk && request->discard && !named_volume(operation)) {
+		cache_get_stats(operation->host->cache, &stats);
+
+		int changed = host_discard(request->disk, stats.path, &operation->error);
+
+		if (changed)
+			return MIN(changed, 0);
+	}
 	return start_errands(operation, CACHE_JOB_DETACH);
 }
 
@@ -143,7 +210,9 @@ static int start_attaching(struct operation *operation)
 	const struct admin_request *request = &operation->request;
 	struct volume *volume = cache_find_volume(operation->host->cache, request->disk);
 	enum volume_state state = volume ? volume_get_state(volume) : VOLUME_ABSENT;
-	struct cache_attach_options options = { .label = request->label, .adopt = request->adopt };
+	struct cache_attach_options options = { .label = request->label,
+						.adopt_from = request->from,
+						.adopt = request->adopt };
 
 	if (state == VOLUME_CACHED)
 		return 0;
@@ -182,7 +251,7 @@ static int open_successor(struct operation *operation)
 		       : 0;
 }
 
-/* dssadm takes the disks that no LUN serves to the new cache. */
+/* dssadm takes the disks that no LUN serves to the new cache, unless they are gone. */
 static int list_idle_disks(struct operation *operation)
 {
 	struct cache *cache = operation->host->cache;
@@ -195,12 +264,31 @@ static int list_idle_disks(struct operation *operation)
 		if (!volume || volume_get_state(volume) != VOLUME_ABSENT)
 			continue;
 		volume_get_stats(volume, &stats);
+		if (!is_at_its_path(&stats))
+			continue;
 		json_array_append_new(disks, json_pack("{s:o, s:o, s:o*}", "disk",
 						       admin_string(stats.path), "label",
 						       admin_string(stats.label), "note",
 						       note_load(cache, volume)));
 	}
 	operation->result = json_pack("{s:o}", "idle_disks", disks);
+	return 0;
+}
+
+/* A failed SSD cannot store who replaced it, and may work again after a restart. */
+static int retire_failed(struct operation *operation, const struct cache_stats *stats)
+{
+	static const uint8_t never_opened[sizeof(stats->uuid)];
+	int result = memcmp(stats->uuid, never_opened, sizeof(never_opened)) != 0
+			     ? marker_write_successor(uuid_text(stats->uuid).text,
+						      operation->request.successor)
+			     : 0;
+
+	if (result)
+		return error_set(
+			&operation->error, result,
+			"cannot note in the state folder that %s is replaced: %s; mend that and try again",
+			stats->path, strerror(-result));
 	return 0;
 }
 
@@ -212,7 +300,7 @@ static int start_retiring(struct operation *operation)
 
 	cache_get_stats(operation->host->cache, &stats);
 	if (stats.failed)
-		return 0;
+		return retire_failed(operation, &stats);
 	result = note_update(operation->host->cache, NULL, "successor",
 			     json_string(operation->request.successor), &operation->error);
 	return result ? result : start_saving(operation);

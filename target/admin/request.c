@@ -61,11 +61,11 @@ static int unpack(struct admin_request *request, struct error *error)
 			error, -EPROTO,
 			"dssadm and the plugin are of different releases; restart tgtd after an upgrade");
 	if (json_unpack_ex(request->message, &problem, JSON_STRICT,
-			   "{s:o, s:s, s?s, s?s, s?s, s?o, s?o, s?b, s?b}", "version",
+			   "{s:o, s:s, s?s, s?s, s?s, s?s, s?o, s?o, s?b, s?b}", "version",
 			   &(json_t *){ NULL }, "command", &name, "disk", &request->disk,
-			   "successor", &request->successor, "label", &request->label, "settings",
-			   &request->settings, "note", &request->note, "discard", &discard, "adopt",
-			   &adopt))
+			   "successor", &request->successor, "label", &request->label, "from",
+			   &request->from, "settings", &request->settings, "note", &request->note,
+			   "discard", &discard, "adopt", &adopt))
 		return error_set(error, -EINVAL, "bad request: %s", problem.text);
 	request->discard = discard;
 	request->adopt = adopt;

@@ -31,6 +31,7 @@ struct admin_request {
 	const char *disk;      /* an absolute path; NULL for the whole cache */
 	const char *successor; /* replace: the new cache */
 	const char *label;     /* attach: who will export the disk */
+	const char *from;      /* attach: the recorded path of the disk to adopt it as */
 	json_t *settings;      /* set: an object of strings */
 	json_t *note;	       /* attach: the note that the disk had in another cache */
 	bool discard, adopt;

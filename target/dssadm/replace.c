@@ -60,6 +60,18 @@ static bool is_unused(const char *successor)
 	return unused;
 }
 
+/* A disk that is gone, with nothing dirty, is left behind. */
+static bool has_moved(const json_t *lun, const json_t *successor_stats)
+{
+	json_t *other;
+	size_t index;
+
+	json_array_foreach(json_object_get(successor_stats, "luns"), index, other)
+		if (!strcmp(field_text(lun, "identity"), field_text(other, "identity")))
+			return true;
+	return false;
+}
+
 static bool move_disks(const char *cache, const char *successor, bool discard, const json_t *old)
 {
 	json_t *request = request_new("replace", NULL);
@@ -82,8 +94,12 @@ static bool move_disks(const char *cache, const char *successor, bool discard, c
 		whole &= tell(successor, request);
 	}
 	json_decref(result);
+	result = ask(successor, request_new("stats", NULL), "Reading");
+	whole &= result != NULL;
 	json_array_foreach(json_object_get(old, "luns"), index, entry)
-		whole &= copy_settings(old, entry, successor);
+		if (has_moved(entry, result))
+			whole &= copy_settings(old, entry, successor);
+	json_decref(result);
 	if (!whole)
 		cli_warn("%s is replaced, but the disks named above have lost their settings",
 			 cache);

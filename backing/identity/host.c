@@ -1,0 +1,208 @@
+#include "backing/identity/host.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#include "backing/identity/verdict.h"
+#include "backing/io/file.h"
+
+/* One pass over the records. */
+struct search {
+	const struct host_record *disk; /* with an empty uuid if it has no cache */
+	struct host_evidence *evidence;
+	int best, changed, result;
+};
+
+static bool leads_to(const char *path, const char *identity)
+{
+	char found[DEVICE_IDENTITY_SIZE];
+
+	return !file_identify(NULL, path, found, NULL) && !strcmp(found, identity);
+}
+
+static bool is_same_disk(const struct host_record *disk, const struct host_record *record)
+{
+	return !strcmp(disk->identity, record->identity);
+}
+
+static bool is_same_cache(const struct host_record *disk, const struct host_record *record)
+{
+	return !strcmp(disk->uuid, record->uuid);
+}
+
+/* A mere resemblance counts only while the cache is there, so that leftovers block nothing. */
+static bool holds_dirty_data(const struct host_record *disk, const struct host_record *record)
+{
+	struct disk_facts facts = { disk->identity, disk->path, disk->label, .size = disk->size };
+
+	if (record->state != HOST_DIRTY)
+		return false;
+	return is_same_disk(disk, record) ||
+	       (verdict_resembles(&facts, record) && !leads_to(record->path, record->identity) &&
+		leads_to(record->cache_path, record->cache_identity));
+}
+
+static void copy_absolute(char *to, const char *path)
+{
+	char *absolute = path ? file_absolute_path(path) : NULL;
+
+	snprintf(to, PATH_MAX, "%s", absolute ? absolute : "");
+	free(absolute);
+}
+
+/* A disk that cannot be found has no identity, and only its path. */
+static void describe(struct host_record *disk, const char *path, const char *label,
+		     const char *cache_path)
+{
+	struct stat status;
+
+	*disk = (struct host_record){ .size = stat(path, &status) ? 0 : status.st_size };
+	file_identify(NULL, path, disk->identity, NULL);
+	copy_absolute(disk->path, path);
+	copy_absolute(disk->cache_path, cache_path);
+	snprintf(disk->label, sizeof(disk->label), "%s", label ? label : "");
+}
+
+static void weigh(struct host_record *record, void *context)
+{
+	struct search *search = context;
+	const struct host_record *disk = search->disk;
+	int weight = 0;
+
+	if (holds_dirty_data(disk, record))
+		weight = 3 + is_same_disk(disk, record);
+	else if (is_same_disk(disk, record) && !strcmp(disk->cache_path, record->cache_path))
+		weight = 2;
+	else if (is_same_disk(disk, record) && record->state == HOST_CLEAN)
+		weight = 1;
+	if (weight > search->best) {
+		search->best = weight;
+		search->evidence->other = *record;
+	}
+}
+
+int host_check_uncached(const char *path, const char *label, const char *missing_cache,
+			struct host_record *home, struct error *error)
+{
+	struct host_record disk;
+	struct host_evidence evidence = { 0 };
+	struct search search = { &disk, .evidence = &evidence };
+
+	describe(&disk, path, label, missing_cache);
+	host_record_each(weigh, &search);
+	*home = evidence.other;
+
+	int result = verdict_without_cache(disk.path, search.best ? home : NULL,
+					   missing_cache ? disk.cache_path : NULL, error);
+
+	if (home->state != HOST_CLEAN && home->state != HOST_DIRTY)
+		home->cache_path[0] = '\0';
+	return result;
+}
+
+static void change(struct search *search, struct host_record *record, enum host_state state)
+{
+	record->state = state;
+
+	int result = host_record_write(record);
+
+	search->changed++;
+	if (result)
+		search->result = result;
+}
+
+static void bypass(struct host_record *record, void *context)
+{
+	struct search *search = context;
+
+	if (record->state == HOST_CLEAN && is_same_disk(search->disk, record) &&
+	    !is_same_cache(search->disk, record))
+		change(search, record, HOST_BYPASSED);
+}
+
+int host_note_moved(const struct host_record *disk)
+{
+	struct search search = { .disk = disk };
+
+	host_record_each(bypass, &search);
+	return search.result;
+}
+
+static int explain(int result, const char *path, struct error *error)
+{
+	return error_set(
+		error, result,
+		"cannot update the host's record of %s: %s; make room in the state folder, or make it writable",
+		path, strerror(-result));
+}
+
+int host_note_uncached(const char *path, struct error *error)
+{
+	struct host_record disk;
+
+	describe(&disk, path, NULL, NULL);
+
+	int result = host_note_moved(&disk);
+
+	return result ? explain(result, path, error) : 0;
+}
+
+static void discard(struct host_record *record, void *context)
+{
+	struct search *search = context;
+	const struct host_record *disk = search->disk;
+
+	if (record->state == HOST_DIRTY &&
+	    (is_same_disk(disk, record) || !strcmp(disk->path, record->path) ||
+	     holds_dirty_data(disk, record)) &&
+	    (!strcmp(disk->cache_path, record->cache_path) ||
+	     leads_to(disk->cache_path, record->cache_identity)))
+		change(search, record, HOST_DISCARDED);
+}
+
+int host_discard(const char *path, const char *cache_path, struct error *error)
+{
+	struct host_record disk;
+	struct search search = { .disk = &disk };
+
+	describe(&disk, path, NULL, cache_path);
+	host_record_each(discard, &search);
+	return search.result ? explain(search.result, path, error) : search.changed;
+}
+
+static void discard_if_formatted(struct host_record *record, void *cache_identity)
+{
+	/* A copy of the old cache may turn up, so the record stays. */
+	if (record->state <= HOST_DIRTY && !strcmp(record->cache_identity, cache_identity))
+		change(&(struct search){ 0 }, record,
+		       record->state == HOST_DIRTY ? HOST_DISCARDED : HOST_BYPASSED);
+}
+
+void host_note_formatted(const char *cache_identity)
+{
+	char identity[DEVICE_IDENTITY_SIZE];
+
+	snprintf(identity, sizeof(identity), "%s", cache_identity);
+	host_record_each(discard_if_formatted, identity);
+}
+
+static void gather(struct host_record *record, void *context)
+{
+	const struct search *search = context;
+	struct host_evidence *evidence = search->evidence;
+
+	if (!is_same_cache(search->disk, record) && holds_dirty_data(search->disk, record)) {
+		evidence->has_other = true;
+		evidence->other = *record;
+	}
+}
+
+void host_gather(const struct host_record *disk, struct host_evidence *evidence)
+{
+	evidence->has_own = host_record_read(&evidence->own, disk->uuid, disk->identity);
+	evidence->has_other = false;
+	host_record_each(gather, &(struct search){ disk, .evidence = evidence });
+}

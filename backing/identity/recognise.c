@@ -1,0 +1,85 @@
+#include "backing/identity/recognise.h"
+
+#include <string.h>
+#include <sys/param.h>
+#include <time.h>
+
+#include "backing/identity/verdict.h"
+#include "backing/volume.h"
+
+static bool is_gone(struct cache *cache, const struct disk_facts *volume)
+{
+	char identity[DEVICE_IDENTITY_SIZE];
+
+	return cache->queue->operations->identify(cache->queue, volume->path, identity, NULL) ||
+	       strcmp(identity, volume->identity) != 0;
+}
+
+static struct disk_facts describe(const struct volume *volume, bool look_for_disk)
+{
+	const struct volume_record *record = volume->record;
+	uint64_t now = time(NULL);
+	struct disk_facts facts = {
+		.identity = blob_text(&record->fields[RECORD_IDENTITY]),
+		.path = volume_path(volume),
+		.label = blob_text(&record->fields[RECORD_LABEL]),
+		.size = record->size,
+		.modified_ns = record->modified_ns,
+		.dirty = volume->dirty,
+		.idle_seconds = record->used_at ? now - MIN(now, record->used_at) : 0,
+		.busy = device_is_open(&volume->disk) || volume->job,
+	};
+
+	facts.gone = look_for_disk && !facts.busy && is_gone(volume->cache, &facts);
+	return facts;
+}
+
+static size_t name_bytes(const struct disk_facts *facts)
+{
+	return strlen(facts->identity) + strlen(facts->path) + strlen(facts->label);
+}
+
+int recognise_disk(struct cache *cache, const struct disk_names *names, const struct device *disk,
+		   const struct cache_attach_options *options, struct recognition *recognition,
+		   struct error *error)
+{
+	struct disk_facts facts[CACHE_MAX_VOLUMES];
+	struct volume *volumes[CACHE_MAX_VOLUMES];
+	struct volume_choice choice;
+	struct volume_question question = {
+		.cache = cache->path,
+		.disk = { names->identity, names->path, names->label ? names->label : "",
+			  .size = device_usable_size(disk), .modified_ns = disk->modified_ns },
+		.volumes = facts,
+		.adopt_from = options->adopt_from,
+		.adopt = options->adopt,
+		.known_only = options->known_only,
+	};
+	/* Looking up paths can be slow, and a known disk does not depend on the others'. */
+	bool unknown = !volume_by_field(cache, RECORD_IDENTITY, names->identity);
+	size_t needed = name_bytes(&question.disk);
+
+	for (int number = 0; number < CACHE_MAX_VOLUMES; number++) {
+		if (!cache->volumes[number])
+			continue;
+		volumes[question.count] = cache->volumes[number];
+		facts[question.count++] = describe(cache->volumes[number], unknown);
+	}
+	question.full = question.count == CACHE_MAX_VOLUMES ||
+			!superblock_has_room(&cache->superblock, needed);
+
+	int result = verdict_choose_volume(&question, &choice, error);
+
+	if (result)
+		return result;
+	*recognition = (struct recognition){ .recycled = choice.recycled };
+	if (choice.index >= 0) {
+		recognition->volume = volumes[choice.index];
+		needed -= MIN(needed, name_bytes(&facts[choice.index]));
+	}
+	if (!superblock_has_room(&cache->superblock, needed))
+		return error_set(error, -ENOSPC,
+				 "%s has no room for more names and ranges; detach a disk",
+				 cache->path);
+	return 0;
+}

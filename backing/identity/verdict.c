@@ -1,0 +1,331 @@
+#include "backing/identity/verdict.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <string.h>
+
+#define FORGET_AFTER_SECONDS (UINT64_C(7) * 24 * 3600)
+
+static bool same(const char *left, const char *right)
+{
+	return *left && !strcmp(left, right);
+}
+
+static bool starts_with(const char *text, const char *prefix)
+{
+	return !strncmp(text, prefix, strlen(prefix));
+}
+
+static bool same_file_name(const char *left, const char *right)
+{
+	const char *left_name = strrchr(left, '/');
+	const char *right_name = strrchr(right, '/');
+
+	return left_name && right_name && !strcmp(left_name, right_name);
+}
+
+/* A name can pass to another disk; a serial number or a birth time cannot. */
+static bool is_only_a_name(const char *identity)
+{
+	return starts_with(identity, "name:") || starts_with(identity, "path:") ||
+	       starts_with(identity, "dm/name:");
+}
+
+/* How strongly a disk with an unknown identity suggests that it stands for a remembered one. */
+enum likeness {
+	UNLIKE,
+	SAME_SIZE,
+	SAME_SIZE_AND_GONE,
+	SAME_FILE_NAME,
+	SAME_TIME, /* mv and cp -p keep it */
+	SAME_LABEL,
+	SAME_PATH,
+};
+
+static enum likeness likeness(const struct disk_facts *disk, const struct disk_facts *volume)
+{
+	if (volume->busy)
+		return UNLIKE;
+	if (same(disk->path, volume->path))
+		return SAME_PATH;
+	if (same(disk->label, volume->label) && disk->size >= volume->size)
+		return SAME_LABEL;
+	if (disk->size != volume->size)
+		return UNLIKE;
+	if (disk->modified_ns && disk->modified_ns == volume->modified_ns)
+		return SAME_TIME;
+	if (!volume->gone)
+		return SAME_SIZE;
+	return same_file_name(disk->path, volume->path) ? SAME_FILE_NAME : SAME_SIZE_AND_GONE;
+}
+
+/* A known disk may take any name, unless that puts it in the place of another that is wanted. */
+static int check_not_swapped(const struct volume_question *question, const struct disk_facts *known,
+			     struct error *error)
+{
+	const struct disk_facts *disk = &question->disk;
+
+	if (question->adopt || same(disk->path, known->path) || same(disk->label, known->label))
+		return 0;
+	for (size_t i = 0; i < question->count; i++) {
+		const struct disk_facts *other = &question->volumes[i];
+
+		if (other == known || other->busy || !same(disk->path, other->path))
+			continue;
+		if (question->known_only || other->dirty ||
+		    (known->dirty && same(disk->label, other->label)))
+			return error_set(
+				error, -EXDEV,
+				"%s is the disk that %s knows as %s: two disks have swapped names; name them by /dev/disk/by-id, or 'dssadm attach --adopt' this one at its new name",
+				disk->path, question->cache, known->path);
+	}
+	return 0;
+}
+
+/* 0 for a volume that cannot be meant. Dirty data that has lost its disk is the usual reason. */
+static unsigned int adoption_rank(const struct volume_question *question,
+				  const struct disk_facts *volume)
+{
+	enum likeness like = likeness(&question->disk, volume);
+	bool orphaned = volume->dirty && volume->gone;
+
+	if (question->adopt_from)
+		return !volume->busy && same(question->adopt_from, volume->path) ? 1 + orphaned : 0;
+	if (like == UNLIKE)
+		return 0;
+	if (orphaned && like >= SAME_FILE_NAME)
+		return 2 * SAME_PATH + like;
+	/* A tie with a clean volume at this path, since either may be meant. */
+	return orphaned ? SAME_PATH : like;
+}
+
+static int choose_adopted(const struct volume_question *question, struct volume_choice *choice,
+			  struct error *error)
+{
+	unsigned int best = 0;
+
+	for (size_t i = 0; i < question->count; i++) {
+		unsigned int rank = adoption_rank(question, &question->volumes[i]);
+
+		if (rank >= best)
+			choice->index = rank > best ? (int)i : -1;
+		if (rank > best)
+			best = rank;
+	}
+	if (choice->index >= 0)
+		return 0;
+	return error_set(
+		error, -ENOENT,
+		"cannot tell which disk of %s to adopt %s as; add --from with the path that 'dssadm stats' shows for it",
+		question->cache, question->disk.path);
+}
+
+static int check_not_a_stand_in(const struct volume_question *question, struct error *error)
+{
+	const struct disk_facts *disk = &question->disk;
+
+	for (size_t i = 0; i < question->count; i++) {
+		const struct disk_facts *volume = &question->volumes[i];
+		enum likeness like = volume->dirty ? likeness(disk, volume) : UNLIKE;
+
+		if (like == SAME_PATH)
+			return error_set(
+				error, -EXDEV,
+				"%s is not the disk that %s knows at this path (%" PRIu64
+				" dirty blocks); put that disk back, 'dssadm attach --adopt' this one as a copy of it, or 'dssadm detach --discard' it",
+				disk->path, question->cache, volume->dirty);
+		if (like >= SAME_FILE_NAME && volume->gone)
+			return error_set(
+				error, -EXDEV,
+				"%s may be the missing disk %s, for which %s has %" PRIu64
+				" dirty blocks; if so 'dssadm attach --adopt' it, or else 'dssadm detach --discard' the missing one",
+				disk->path, volume->path, question->cache, volume->dirty);
+	}
+	return 0;
+}
+
+/* How readily a volume gives its place to the new disk. 0 is not at all. */
+static unsigned int dispensability(const struct volume_question *question,
+				   const struct disk_facts *volume)
+{
+	if (volume->busy || volume->dirty)
+		return 0;
+	if (same(question->disk.path, volume->path))
+		return 4;
+	if (volume->gone && same(question->disk.label, volume->label))
+		return 3;
+	if (volume->gone && (question->full || volume->idle_seconds >= FORGET_AFTER_SECONDS))
+		return 2;
+	return question->full;
+}
+
+static int choose_place(const struct volume_question *question, struct volume_choice *choice,
+			struct error *error)
+{
+	unsigned int best = 0;
+	uint64_t longest = 0;
+
+	for (size_t i = 0; i < question->count; i++) {
+		const struct disk_facts *volume = &question->volumes[i];
+		unsigned int rank = dispensability(question, volume);
+
+		if (rank > best || (rank && rank == best && volume->idle_seconds > longest)) {
+			*choice = (struct volume_choice){ (int)i, .recycled = true };
+			best = rank;
+			longest = volume->idle_seconds;
+		}
+	}
+	if (best || !question->full)
+		return 0;
+	return error_set(
+		error, -ENOSPC,
+		"%s has reached its limit of disks, and each is in use or has dirty data; 'dssadm detach' one",
+		question->cache);
+}
+
+int verdict_choose_volume(const struct volume_question *question, struct volume_choice *choice,
+			  struct error *error)
+{
+	*choice = (struct volume_choice){ .index = -1 };
+	for (size_t i = 0; i < question->count; i++) {
+		if (same(question->disk.identity, question->volumes[i].identity)) {
+			choice->index = (int)i;
+			if (question->adopt_from &&
+			    !same(question->adopt_from, question->volumes[i].path))
+				return error_set(
+					error, -EEXIST,
+					"%s is a disk of %s in its own right; 'dssadm detach' it first",
+					question->disk.path, question->cache);
+			return check_not_swapped(question, &question->volumes[i], error);
+		}
+	}
+	if (question->adopt)
+		return choose_adopted(question, choice, error);
+
+	int result = check_not_a_stand_in(question, error);
+
+	if (result)
+		return result;
+	if (question->known_only)
+		return error_set(error, -ENOENT,
+				 "%s is not a disk of %s; 'dssadm stats' lists them",
+				 question->disk.path, question->cache);
+	return choose_place(question, choice, error);
+}
+
+static int refuse_incomplete(const char *path, const struct host_record *record,
+			     struct error *error)
+{
+	return error_set(
+		error, -ESTALE,
+		"%s may lack dirty data that is in the cache %s; serve it with that cache or 'dssadm detach' it from that, with --discard if the data is lost",
+		path, record->cache_path);
+}
+
+static int refuse_forgotten(const char *path, const char *cache, struct error *error)
+{
+	return error_set(
+		error, -ESTALE,
+		"%s had dirty data in %s, which has since been exchanged, wiped or rolled back; bring that cache back, or give the data up with 'dssadm detach --discard'",
+		path, cache);
+}
+
+static int refuse_conflict(const struct trust_question *question, const char *cause,
+			   struct error *error)
+{
+	return error_set(
+		error, -ESTALE,
+		"%s %s %s, which has %" PRIu64
+		" dirty blocks for it; 'dssadm attach --adopt' lays them over this disk, and 'dssadm detach --discard' gives them up",
+		question->disk.path, cause, question->cache, question->dirty);
+}
+
+/* The host has seen a later state of this cache than the SSD holds. */
+static bool is_rolled_back(const struct trust_question *question)
+{
+	return question->own && question->own->serial > question->serial;
+}
+
+/* Whether the host's records show that dirty data for the disk is somewhere else. */
+static int check_nothing_missing(const struct trust_question *question, struct error *error)
+{
+	const struct host_record *other = question->other;
+	const char *path = question->disk.path;
+
+	if (question->successor)
+		return error_set(
+			error, -ESTALE,
+			"the cache %s was replaced by %s; name that one in cache=, or format this one anew",
+			question->cache, question->successor);
+	if (other)
+		return same(other->cache_path, question->cache)
+			       ? refuse_forgotten(path, question->cache, error)
+			       : refuse_incomplete(path, other, error);
+	if (is_rolled_back(question) && question->own->state == HOST_DIRTY && !question->adopt)
+		return refuse_forgotten(path, question->cache, error);
+	return 0;
+}
+
+/* Why the disk is not as the cache left it, worded for refuse_conflict(), or NULL. */
+static const char *find_change(const struct trust_question *question)
+{
+	const struct host_record *own = question->own;
+
+	if (is_rolled_back(question))
+		return "has moved on since this old image of its cache";
+	if (own && (own->state == HOST_BYPASSED || own->state == HOST_DISCARDED) &&
+	    own->serial == question->serial)
+		return "was served without its cache";
+	if (question->content == CONTENT_DIFFERS || question->stamp == STAMP_WRITTEN)
+		return "is another disk, or was written without its cache";
+	if (question->stamp == STAMP_OTHER_DEVICE && question->content != CONTENT_MATCHES &&
+	    is_only_a_name(question->disk.identity))
+		return "has no serial number, and may not be the disk that is known to";
+	return NULL;
+}
+
+int verdict_trust(const struct trust_question *question, struct error *error)
+{
+	const struct host_record *own = question->own;
+	int result = check_nothing_missing(question, error);
+
+	if (result)
+		return result;
+	if (question->is_new)
+		return TRUST_NOTHING;
+	if (own && own->state == HOST_DISCARDED && own->serial >= question->serial &&
+	    !question->adopt)
+		return TRUST_NOTHING;
+	if (question->disk.size < question->recorded_size && !question->dirty)
+		return TRUST_NOTHING;
+
+	const char *change = find_change(question);
+
+	if (change && question->dirty && !question->adopt)
+		return refuse_conflict(question, change, error);
+	if (change || (question->adopt && question->stamp != STAMP_UNTOUCHED))
+		return TRUST_SUSPECT;
+	return question->stamp == STAMP_UNTOUCHED ? TRUST_ALL : TRUST_AFTER_CHECK;
+}
+
+int verdict_without_cache(const char *path, const struct host_record *record,
+			  const char *missing_cache, struct error *error)
+{
+	if (record && record->state == HOST_DIRTY)
+		return refuse_incomplete(path, record, error);
+	if (missing_cache && !(record && same(record->cache_path, missing_cache)))
+		return error_set(
+			error, -ENOENT,
+			"nothing shows that %s is whole without %s; bring that cache back, or format a new one and check what is on the disk",
+			path, missing_cache);
+	return 0;
+}
+
+/* Only a file changes its identity by moving. */
+bool verdict_resembles(const struct disk_facts *disk, const struct host_record *record)
+{
+	return starts_with(disk->identity, "file:") && starts_with(record->identity, "file:") &&
+	       disk->size == record->size &&
+	       (same(disk->path, record->path) ||
+		(same(disk->label, record->label) && same_file_name(disk->path, record->path)));
+}
