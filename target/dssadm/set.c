@@ -82,6 +82,16 @@ static void list(const json_t *stats, bool json)
 	json_decref(all);
 }
 
+/* The mode covers new writes only, and what was dirty may take long to clean. */
+static void warn_of_backlog(const char *cache, const json_t *stats)
+{
+	if (!strcmp(field_text(json_object_get(stats, "settings"), "mode"), "writethrough") &&
+	    field_number(stats, "dirty_blocks"))
+		cli_warn(
+			"%s of dirty data is still on the SSD alone; 'dssadm flush %s' writes it back and waits for that",
+			field_blocks(stats, "dirty_blocks").text, cache);
+}
+
 int set_main(int argc, char **argv)
 {
 	static const struct option flags[] = {
@@ -114,6 +124,8 @@ int set_main(int argc, char **argv)
 		return CLI_FAILED;
 	if (json || !changes)
 		list(stats, json);
+	if (changes)
+		warn_of_backlog(argv[optind], stats);
 	json_decref(stats);
 	return CLI_OK;
 }
