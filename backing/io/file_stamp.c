@@ -251,18 +251,17 @@ static bool is_private(int folder)
 
 static void visit(struct stack *stack, int folder)
 {
-	bool partition = has(folder, "partition");
-	struct stamp stamp = { .proves = false };
+	struct stamp stamp = { .source = 0 };
+	bool counted = read_counters(folder, &stamp);
 
-	if (read_counters(folder, &stamp))
-		stamp.proves = partition || starts_with(folder, "queue/iostats", "1");
+	stamp.proves = counted;
 	add(stack, &stamp);
-	if (partition)
+	if (has(folder, "partition"))
 		push(stack, open_folder(folder, ".."));
 	else if (has(folder, "loop"))
 		descend_loop(stack, folder);
 	else if (!descend_members(stack, folder))
-		stack->proves &= is_private(folder);
+		stack->proves &= is_private(folder) && starts_with(folder, "queue/iostats", "1");
 }
 
 /* Merging a snapshot, for one, writes only to the devices beneath. Closes the folder. */

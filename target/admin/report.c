@@ -112,6 +112,8 @@ static json_t *describe_volume(struct admin_host *host, const struct volume *vol
 	PUT_FIELD(object, &stats, dirty_blocks);
 	PUT_FIELD(object, &stats, lost_blocks);
 	PUT_FIELD(object, &stats, cleaned_blocks);
+	PUT_FIELD(object, &stats, unverified_blocks);
+	PUT_FIELD(object, &stats, stale_blocks);
 	json_object_set_new(object, "settings", describe_stored_settings(host->cache, volume));
 	json_object_set_new(object, "classes", describe_classes(stats.classes));
 	json_object_set_new(object, "disk", describe_device(&stats.disk));

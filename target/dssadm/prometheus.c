@@ -46,6 +46,10 @@ static const struct family lun_families[] = {
 	{ "dss_lun_cached_bytes", "cached_blocks", BLOCKS, "The disk's data in the cache." },
 	{ "dss_lun_dirty_bytes", "dirty_blocks", BLOCKS, "Data that is not on the disk yet." },
 	{ "dss_lun_cleaned_bytes_total", "cleaned_blocks", BLOCKS, "Dirty data written back." },
+	{ "dss_lun_unverified_bytes", "unverified_blocks", BLOCKS,
+	  "Clean data that has still to be compared with the disk." },
+	{ "dss_lun_stale_bytes_total", "stale_blocks", BLOCKS,
+	  "Clean data that was dropped because it differed from the disk." },
 	{ "dss_lun_lost_blocks", "lost_blocks", 1, "Blocks of 4 KiB with lost sectors." },
 	{ "dss_lun_disk_failing", "disk_error", 1, "1 if dirty data cannot be written back." },
 };

@@ -214,6 +214,10 @@ static void print_heading(FILE *out, const json_t *stats)
 		fprintf(out, "%s: %s, %s, %s%s%s\n", disk_name(lun).text, field_text(lun, "path"),
 			units_size(field_number(lun, "size")).text, field_text(lun, "state"),
 			*field_text(lun, "label") ? ", as " : "", field_text(lun, "label"));
+	json_array_foreach(json_object_get(stats, "luns"), index, lun)
+		if (field_number(lun, "unverified_blocks"))
+			fprintf(out, "%s: %s of clean data is still to be compared with the disk\n",
+				disk_name(lun).text, field_blocks(lun, "unverified_blocks").text);
 	summary_print_troubles(out, stats);
 }
 
