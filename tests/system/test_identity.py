@@ -1,0 +1,230 @@
+"""Which disk is which, and what the host remembers when the SSD cannot say."""
+import os
+import shutil
+
+import pytest
+
+from support.cached import BLOCK, MIB, Rig, contents, noise
+from support.environment import require_root, run, wait_until
+from support.iscsi import WRITE, cdb16
+from support.libdss import RANDOM1, SEQUENTIAL, UPDATE
+from support.target import Target, dssadm, format_cache, make_disk, stats
+
+FUA = 0x08
+OLD, NEW = noise(BLOCK, "old"), noise(BLOCK, "new")
+
+
+@pytest.fixture
+def rig(tmp_path, monkeypatch):
+    """With a state folder of its own."""
+    monkeypatch.setenv("DSS_STATE_DIR", str(tmp_path / "state"))
+    made = Rig(tmp_path, Target())
+    yield made
+    made.close()
+
+
+def recorded_states(rig):
+    return sorted(dict(line.split("=", 1) for line in path.read_text().splitlines())["state"]
+                  for path in (rig.folder / "state").glob("*.disk"))
+
+
+def unserve(rig, lun=1):
+    rig.hang_up()
+    rig.target.remove_lun(lun)
+
+
+def leave_dirty(rig):
+    rig.serve(disk_size="8M").write(0, NEW, UPDATE)
+    unserve(rig)
+
+
+def serve(rig, disk, cache=None, lun=1):
+    return rig.connect(rig.target.add_lun(disk, cache=cache or rig.ssd, lun=lun))
+
+
+def restart_empty(rig):
+    rig.hang_up()
+    rig.target.kill()
+    rig.target.history = [command for command in rig.target.history if "dss" not in command]
+
+
+def refusal(disk, cache):
+    return dssadm("attach", cache, disk, status=1).stderr
+
+
+def move(source, destination, copy=shutil.copy2):
+    """As between file systems: the file gets another inode."""
+    destination.parent.mkdir(exist_ok=True)
+    copy(source, destination)
+    source.unlink()
+    return destination
+
+
+@pytest.mark.parametrize("name, copy, lun", [("other", shutil.copy, 1), ("other", shutil.copy2, 5),
+                                             ("far/disk", shutil.copy, 5)],
+                         ids=["by its LUN", "by its time", "by its name"])
+def test_a_moved_disk_is_not_served_without_its_dirty_data(rig, name, copy, lun):
+    leave_dirty(rig)
+    moved = move(rig.disk, rig.folder / name, copy)
+    assert "--adopt" in rig.refusal(moved, f"cache={rig.ssd}", lun=lun)
+    rig.admin("attach", moved, "--adopt")
+    assert serve(rig, moved, lun=lun).read(0, 8) == NEW
+    assert recorded_states(rig) == ["dirty"]
+
+
+def test_adopting_asks_which_disk_is_meant_when_it_cannot_tell(rig):
+    leave_dirty(rig)
+    second = make_disk(rig.folder / "second", "8M")
+    serve(rig, second, lun=2).write(0, OLD, UPDATE)
+    unserve(rig, 2)
+    rig.disk.unlink()
+    moved = move(second, rig.folder / "moved", shutil.copy)
+    assert "--from" in rig.admin("attach", moved, "--adopt", status=1).stderr
+    rig.admin("attach", moved, "--adopt", "--from", second)
+    assert serve(rig, moved).read(0, 8) == OLD
+
+
+def test_giving_up_a_missing_disk_spares_the_one_that_took_its_path(rig):
+    leave_dirty(rig)
+    second = make_disk(rig.folder / "second", "8M")
+    serve(rig, second, lun=2).write(0, OLD, UPDATE)
+    unserve(rig, 2)
+    second.rename(rig.disk)
+    rig.admin("detach", rig.disk, "--discard")
+    assert serve(rig, rig.disk).read(0, 8) == OLD
+
+
+@pytest.mark.parametrize("size, same_inode", [("8M", False), ("4M", False), ("4M", True)])
+def test_a_new_volume_at_a_clean_ones_path_is_a_new_disk(rig, size, same_inode):
+    rig.serve(disk_size="8M").write(0, noise(MIB), UPDATE)
+    rig.admin("flush")
+    unserve(rig)
+    if same_inode:
+        os.truncate(rig.disk, 0)
+    else:
+        rig.disk.unlink()
+    assert serve(rig, make_disk(rig.disk, size)).read(0, 2048) == bytes(MIB)
+    assert len(rig.stats()["luns"]) == len(recorded_states(rig)) == 1
+
+
+def test_the_host_knows_of_dirty_data_before_it_is_acknowledged(rig):
+    session = rig.serve()
+    session.read(0, 8, RANDOM1)
+    session.write(800, OLD, SEQUENTIAL)
+    for _ in range(2):
+        assert recorded_states(rig) == ["clean"]
+        session.write(0, NEW, UPDATE)
+        assert recorded_states(rig) == ["dirty"]
+        rig.admin("flush")
+    rig.admin("detach", rig.disk)
+    assert recorded_states(rig) == ["detached"]
+
+
+def test_a_disk_with_dirty_data_is_refused_to_another_cache(rig):
+    leave_dirty(rig)
+    other = format_cache(rig.folder / "other", blocks=256)
+    assert f"in the cache {rig.ssd}" in rig.refusal(rig.disk, f"cache={other}")
+    rig.admin("flush")
+    session = serve(rig, rig.disk, other)
+    assert session.read(0, 8) == NEW
+    session.write(0, OLD, UPDATE)
+    unserve(rig)
+    assert f"in the cache {other}" in refusal(rig.disk, rig.ssd)
+    dssadm("flush", other)
+    assert serve(rig, rig.disk).read(0, 8) == OLD
+
+
+@pytest.mark.parametrize("formatted_first", [False, True])
+def test_a_disk_whose_ssd_is_lost_goes_on_only_at_the_operators_word(rig, formatted_first):
+    leave_dirty(rig)
+    lost = rig.ssd.rename(rig.folder / "lost")
+    if formatted_first:
+        format_cache(rig.ssd, blocks=256)
+        assert "detach --discard" in refusal(rig.disk, rig.ssd)
+    rig.admin("detach", rig.disk, "--discard")
+    if not formatted_first:
+        format_cache(rig.ssd, blocks=256)
+    assert serve(rig, rig.disk).read(0, 8) == bytes(BLOCK)
+    unserve(rig)
+    assert serve(rig, rig.disk, lost).read(0, 8) == bytes(BLOCK)
+
+
+def test_formatting_by_force_is_the_operators_word_too(rig):
+    leave_dirty(rig)
+    rig.admin("format", "--force")
+    assert serve(rig, rig.disk).read(0, 8) == bytes(BLOCK)
+
+
+@pytest.mark.parametrize("flushed", [False, True])
+def test_an_old_image_of_the_cache_is_refused(rig, flushed):
+    session = rig.serve(disk_size="8M")
+    session.write(0, OLD, UPDATE)
+    image = shutil.copy(rig.ssd, rig.folder / "image")
+    rig.admin("flush")
+    session.write(0, NEW, UPDATE)
+    if flushed:
+        rig.admin("flush")
+    restart_empty(rig)
+    rig.admin("check")
+    current = shutil.copy(rig.ssd, rig.folder / "current")
+    shutil.copy(image, rig.ssd)
+    for _ in range(5):
+        assert ("old image" if flushed else "rolled back") in refusal(rig.disk, rig.ssd)
+    shutil.copy(current, rig.ssd)
+    rig.admin("flush")
+    assert contents(rig.disk, 0, BLOCK) == NEW
+
+
+def test_a_replaced_ssd_is_refused_when_it_comes_back_to_life(rig):
+    ssd = rig.model_disk("ssd", "32M")
+    session = rig.serve(ssd=ssd.path)
+    rig.add_disk("idle")
+    rig.target.remove_lun(2)
+    session.clear_attentions()
+    ssd.fail()
+    session.run(cdb16(WRITE, 0, 8, FUA, UPDATE), OLD)
+    wait_until(lambda: rig.lun_stats()["state"] == "uncached", "the LUN to go on alone")
+    new = format_cache(rig.folder / "new", blocks=256)
+    rig.admin("replace", new)
+    restart_empty(rig)
+    ssd.heal()
+    assert f"replaced by {new}" in refusal(rig.disk, ssd.path)
+
+
+def test_replace_leaves_deleted_clean_disks_behind(rig):
+    rig.serve()
+    deleted, _ = rig.add_disk("deleted")
+    unserve(rig, 2)
+    deleted.unlink()
+    new = format_cache(rig.folder / "new", blocks=256)
+    rig.admin("replace", new)
+    assert [lun["path"] for lun in stats(new)["luns"]] == [str(rig.disk)]
+
+
+def test_the_ssd_alone_is_enough_and_restores_the_hosts_record(rig):
+    leave_dirty(rig)
+    shutil.rmtree(rig.folder / "state")
+    rig.admin("check")
+    assert recorded_states(rig) == ["dirty"]
+    shutil.rmtree(rig.folder / "state")
+    (rig.folder / "state").write_text("not a folder")
+    session = serve(rig, rig.disk)
+    session.write(8, OLD, UPDATE)
+    assert session.read(0, 16) == NEW + OLD and rig.stats()["dirty_blocks"] == 2
+    assert "cannot keep a record" in rig.target.log()
+
+
+def test_nothing_gets_dirty_while_the_record_is_stuck_at_clean(rig):
+    require_root()
+    state = rig.folder / "state"
+    state.mkdir()
+    run("mount", "-t", "tmpfs", "none", state)
+    try:
+        session = rig.serve()
+        session.read(0, 8, RANDOM1)
+        run("mount", "-o", "remount,ro", state)
+        session.write(0, NEW + OLD, UPDATE)
+        assert session.read(0, 16) == contents(rig.disk, 0, 2 * BLOCK) == NEW + OLD
+        assert rig.stats()["dirty_blocks"] == 0 and "cannot update" in rig.target.log()
+    finally:
+        run("umount", "-l", state)
