@@ -5,9 +5,12 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <time.h>
 
 #include "backing/identity/verdict.h"
 #include "backing/io/file.h"
+
+#define KEEP_SECONDS (UINT64_C(90) * 24 * 3600)
 
 /* One pass over the records. */
 struct search {
@@ -189,6 +192,13 @@ void host_note_formatted(const char *cache_identity)
 	host_record_each(discard_if_formatted, identity);
 }
 
+static bool has_expired(const struct host_record *record)
+{
+	return record->state != HOST_DIRTY &&
+	       record->written_at + KEEP_SECONDS < (uint64_t)time(NULL) &&
+	       !leads_to(record->path, record->identity);
+}
+
 static void gather(struct host_record *record, void *context)
 {
 	const struct search *search = context;
@@ -198,6 +208,8 @@ static void gather(struct host_record *record, void *context)
 		evidence->has_other = true;
 		evidence->other = *record;
 	}
+	if (!is_same_disk(search->disk, record) && has_expired(record))
+		host_record_remove(record);
 }
 
 void host_gather(const struct host_record *disk, struct host_evidence *evidence)

@@ -33,7 +33,7 @@ struct host_evidence {
 	struct host_record other; /* of dirty data for it in another */
 };
 
-/* `disk` needs its uuid, identity, path, label and size. */
+/* `disk` needs its uuid, identity, path, label and size. Removes long-dead records on the way. */
 void host_gather(const struct host_record *disk, struct host_evidence *evidence);
 /* Tells the disk's other caches that it has gone on without them. */
 int host_note_moved(const struct host_record *disk);

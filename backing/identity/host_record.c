@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <time.h>
 #include <xxhash.h>
 
 #include "backing/identity/state_folder.h"
@@ -48,9 +49,10 @@ static struct record_name record_name(const char *uuid, const char *identity)
 int host_record_write(const struct host_record *record)
 {
 	char text[FILE_SIZE];
-	size_t length = snprintf(text, sizeof(text),
-				 VERSION_LINE "state=%s\nserial=%" PRIu64 "\nsize=%" PRIu64 "\n",
-				 state_names[record->state], record->serial, record->size);
+	size_t length = snprintf(
+		text, sizeof(text),
+		VERSION_LINE "state=%s\nserial=%" PRIu64 "\nsize=%" PRIu64 "\nwritten_at=%lld\n",
+		state_names[record->state], record->serial, record->size, (long long)time(NULL));
 
 	for (size_t i = 0; i < ARRAY_LENGTH(text_fields); i++) {
 		const char *value = (const char *)record + text_fields[i].offset;
@@ -67,6 +69,8 @@ static void parse_field(struct host_record *record, const char *key, const char 
 		record->serial = strtoull(value, NULL, 10);
 	if (!strcmp(key, "size"))
 		record->size = strtoull(value, NULL, 10);
+	if (!strcmp(key, "written_at"))
+		record->written_at = strtoull(value, NULL, 10);
 	for (size_t i = 0; i < ARRAY_LENGTH(state_names); i++)
 		if (!strcmp(key, "state") && !strcmp(value, state_names[i]))
 			record->state = i;

@@ -201,6 +201,20 @@ static void recycle(struct cache *cache, struct volume *volume)
 	policy_configure(cache->policy, settings);
 }
 
+/* It may be a copy of the LUN's former disk, made without the dirty data. */
+static void warn_of_former_disk(struct cache *cache, const struct volume *volume,
+				const struct disk_names *names)
+{
+	const struct volume *former =
+		names->label ? volume_by_field(cache, RECORD_LABEL, names->label) : NULL;
+
+	if (former && former != volume && former->dirty)
+		cache_log(cache,
+			  "%s is served as a new disk; the %" PRIu64
+			  " dirty blocks that %s had are kept for %s",
+			  names->path, former->dirty, names->label, volume_path(former));
+}
+
 static int update_record(struct cache *cache, struct cache_job *job)
 {
 	struct volume *volume = job->volume;
@@ -209,6 +223,8 @@ static int update_record(struct cache *cache, struct cache_job *job)
 
 	if (cache->failed)
 		return job_check_ssd(cache, job);
+	if (attachment->recycled || !record->used)
+		warn_of_former_disk(cache, volume, &attachment->names);
 	if (attachment->recycled)
 		recycle(cache, volume);
 	if (registration_begin(volume, attachment->lun_options,

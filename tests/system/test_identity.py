@@ -1,5 +1,6 @@
 """Which disk is which, and what the host remembers when the SSD cannot say."""
 import os
+import re
 import shutil
 
 import pytest
@@ -72,6 +73,13 @@ def test_a_moved_disk_is_not_served_without_its_dirty_data(rig, name, copy, lun)
     assert recorded_states(rig) == ["dirty"]
 
 
+def test_a_copy_is_a_new_disk_while_the_original_is_in_its_place(rig):
+    leave_dirty(rig)
+    assert serve(rig, shutil.copy2(rig.disk, rig.folder / "copy")).read(0, 8) == bytes(BLOCK)
+    assert f"are kept for {rig.disk}" in rig.target.log()
+    assert serve(rig, rig.disk, lun=2).read(0, 8) == NEW
+
+
 def test_adopting_asks_which_disk_is_meant_when_it_cannot_tell(rig):
     leave_dirty(rig)
     second = make_disk(rig.folder / "second", "8M")
@@ -118,6 +126,24 @@ def test_the_host_knows_of_dirty_data_before_it_is_acknowledged(rig):
         rig.admin("flush")
     rig.admin("detach", rig.disk)
     assert recorded_states(rig) == ["detached"]
+
+
+def test_a_disk_that_has_been_cleaned_is_soon_recorded_as_clean(rig):
+    rig.serve(idle_clean="1s").write(0, NEW, UPDATE)
+    wait_until(lambda: recorded_states(rig) == ["clean"], "the record to follow")
+    assert contents(rig.disk, 0, BLOCK) == NEW
+
+
+def test_old_records_of_deleted_disks_go_unless_they_are_dirty(rig):
+    leave_dirty(rig)
+    for name in ("deleted", "kept"):
+        rig.admin("attach", make_disk(rig.folder / name, "1M"))
+    for path in (rig.folder / "state").glob("*.disk"):
+        path.write_text(re.sub(r"written_at=\d+", "written_at=1", path.read_text()))
+    rig.disk.unlink()
+    (rig.folder / "deleted").unlink()
+    rig.admin("attach", rig.folder / "kept")
+    assert recorded_states(rig) == ["clean", "dirty"]
 
 
 def test_a_disk_with_dirty_data_is_refused_to_another_cache(rig):
