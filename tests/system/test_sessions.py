@@ -4,7 +4,7 @@ import os
 import shutil
 import socket
 import struct
-import time
+from unittest import mock
 
 import pytest
 
@@ -14,14 +14,26 @@ from support.iscsi import READ, Session, cdb16
 from support.libdss import SEQUENTIAL, UPDATE, Lun
 from support.target import format_cache, make_disk
 
-LOGOUT, LOGOUT_RESPONSE = 0x46, 0x26
+LOGIN, LOGOUT, LOGOUT_RESPONSE = 0x43, 0x46, 0x26
+
+
+def connect_narrowly(address, timeout):
+    """Small segments keep the target's send buffer small too, so that it is nearly always full."""
+    connection = socket.socket()
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8192)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 512)
+    connection.settimeout(timeout)
+    connection.connect(address)
+    return connection
 
 
 class SlowHost(Session):
-    """Takes its data in small PDUs, so that the socket can be full at any point of a reply."""
+    def __init__(self, url):
+        with mock.patch("socket.create_connection", connect_narrowly):
+            super().__init__(url)
 
     def _send(self, opcode, flags, address, tag, fields, data=b""):
-        if opcode == 0x43:
+        if opcode == LOGIN:
             data = data.replace(b"=262144", b"=8192")
         super()._send(opcode, flags, address, tag, fields, data)
 
@@ -32,7 +44,6 @@ class SlowHost(Session):
         """Takes replies up to the logout's, and returns whether the target then hangs up."""
         while (pdu := self._receive())[0][0] & 0x3F != LOGOUT_RESPONSE:
             self._handle(*pdu)
-            time.sleep(1e-5)  # which keeps the socket full
         return self.stream.read() == b""
 
 
@@ -53,7 +64,7 @@ def fill_socket(rig, host, sectors):
 def test_a_logout_behind_unsent_replies_loses_none_of_them(rig):
     rig.serve(ram="4M").write(0, noise(MIB), UPDATE)
     before = open_files(rig)
-    for sectors in range(10240, 13312, 64):
+    for sectors in range(1024, 2048, 48):
         with SlowHost(rig.url) as host:
             tags = fill_socket(rig, host, sectors)
             host.log_out()
@@ -67,7 +78,7 @@ def test_a_host_that_leaves_without_its_replies_leaves_no_socket_behind(rig):
     rig.serve().write(0, noise(MIB), UPDATE)
     before = open_files(rig)
     with SlowHost(rig.url) as host:
-        fill_socket(rig, host, 32768)
+        fill_socket(rig, host, 8192)
         host.socket.shutdown(socket.SHUT_WR)
         assert rig.session.read(0, 8) == noise(MIB)[:BLOCK]
     wait_until(lambda: open_files(rig) <= before, "the socket to close")
