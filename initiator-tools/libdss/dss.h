@@ -89,7 +89,7 @@ const char *dss_error(const struct dss *dss); /* the last failure; in a callback
  *   -EILSEQ      dss_compare_and_write() found other data
  *   -ECONNRESET  the connection broke and the request was not sent again: it may have been done
  *   -ETIMEDOUT   the connection did not come back in time; the next request starts a new try
- *   -ESTALE      another disk, or a smaller one, answered after reconnecting
+ *   -ESTALE      another disk, or a smaller one, is behind the URL now
  *   -ECANCELED   dss_free()
  */
 typedef void dss_callback(void *context, int result);
@@ -104,6 +104,7 @@ int dss_write(struct dss *dss, const void *buffer, size_t length, uint64_t offse
 	      unsigned int flags, dss_callback *callback, void *context);
 /* Makes every write that has completed survive power loss. */
 int dss_flush(struct dss *dss, dss_callback *callback, void *context);
+/* The range then reads as zeros only with DSS_PROPERTY_UNMAP_ZEROES. */
 int dss_unmap(struct dss *dss, uint64_t length, uint64_t offset, dss_callback *callback,
 	      void *context);
 /* Loads a range into the target's cache, at the class in `flags`. */
