@@ -19,6 +19,8 @@ static int store(struct io *io)
 {
 	struct cache *cache = io->context;
 
+	if (!device_is_open(&cache->ssd))
+		return -ENODEV;
 	return superblock_store(&cache->ssd, io->buffer, io->length,
 				cache->superblock.copy_is_newer);
 }

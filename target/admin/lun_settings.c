@@ -119,8 +119,9 @@ int lun_options_parse(struct lun_options *options, const char *text, struct erro
 	char *copy = strdup(text ? text : "");
 	int result = 0;
 
-	*options = (struct lun_options){ .settings = json_object() };
-	if (!copy || !options->settings)
+	*options =
+		(struct lun_options){ .text = strdup(text ? text : ""), .settings = json_object() };
+	if (!copy || !options->text || !options->settings)
 		result = error_set(error, -ENOMEM, "out of memory");
 	for (char *option = copy, *next; !result && option && *option; option = next) {
 		next = cut_option(option);
@@ -136,6 +137,7 @@ int lun_options_parse(struct lun_options *options, const char *text, struct erro
 
 void lun_options_release(struct lun_options *options)
 {
+	free(options->text);
 	free(options->cache);
 	json_decref(options->settings);
 	*options = (struct lun_options){ 0 };

@@ -15,6 +15,7 @@ struct lun_settings {
 };
 
 struct lun_options {
+	char *text; /* as given */
 	char *cache;
 	json_t *settings; /* an object of strings */
 };

@@ -33,13 +33,24 @@ int control_key(const char *device, char key[CONTROL_KEY_SIZE], struct error *er
 	return 0;
 }
 
-static void alias_key(const char *device, char key[CONTROL_KEY_SIZE])
+static void path_key(char kind, const char *device, char key[CONTROL_KEY_SIZE])
 {
 	char *absolute = file_absolute_path(device);
 	const char *name = absolute ? absolute : device;
 
-	snprintf(key, CONTROL_KEY_SIZE, "p%016" PRIx64, (uint64_t)XXH3_64bits(name, strlen(name)));
+	snprintf(key, CONTROL_KEY_SIZE, "%c%016" PRIx64, kind,
+		 (uint64_t)XXH3_64bits(name, strlen(name)));
 	free(absolute);
+}
+
+static void alias_key(const char *device, char key[CONTROL_KEY_SIZE])
+{
+	path_key('p', device, key);
+}
+
+void control_stand_in_key(const char *device, char key[CONTROL_KEY_SIZE])
+{
+	path_key('s', device, key);
 }
 
 /* An ordinary user runs tgtd as root of a user namespace, and dssadm outside it. */
@@ -143,7 +154,7 @@ int control_listen(struct control_listener *listener, const char *device, const 
 			"cannot make a control socket in %s: %s; set DSS_RUNTIME_DIR to a folder that only this user may enter",
 			folder, strerror(-result));
 	}
-	if (result)
+	if (result || !device)
 		return result;
 	alias_key(device, alias);
 	if (join(listener->alias, folder, alias) || (unlink(listener->alias) && errno != ENOENT) ||
@@ -191,15 +202,29 @@ static int connect_in(const char *folder, const char *key)
 	return descriptor;
 }
 
-int control_connect(const char *device)
+static int connect_by(const char *key)
 {
 	char folder[PATH_MAX];
-	char key[CONTROL_KEY_SIZE];
 	int result = -ENOENT;
 
-	if (control_key(device, key, NULL))
-		alias_key(device, key);
 	for (int choice = 0; result == -ENOENT && choose_folder(choice, folder); choice++)
 		result = connect_in(folder, key);
 	return result;
+}
+
+int control_connect(const char *device)
+{
+	char key[CONTROL_KEY_SIZE];
+
+	if (control_key(device, key, NULL))
+		alias_key(device, key);
+	return connect_by(key);
+}
+
+int control_connect_stand_in(const char *device)
+{
+	char key[CONTROL_KEY_SIZE];
+
+	control_stand_in_key(device, key);
+	return connect_by(key);
 }

@@ -31,3 +31,10 @@ void control_unlisten(struct control_listener *listener);
 
 /* A descriptor, or -ENOENT if nobody serves the cache. */
 int control_connect(const char *device);
+
+/*
+ * What stands in for an SSD that cannot be opened has a key of its own, and listens with no
+ * `device`, so that it never hides the cache itself.
+ */
+void control_stand_in_key(const char *device, char key[CONTROL_KEY_SIZE]);
+int control_connect_stand_in(const char *device);

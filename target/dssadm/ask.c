@@ -124,6 +124,22 @@ static json_t *operate(struct cache *cache, struct admin_request *request,
 	return answer;
 }
 
+/* A tgtd may be serving the disks of a cache that cannot be opened. NULL if none is. */
+static json_t *answer_from_stand_in(const char *path, const struct admin_request *request,
+				    const char *text, struct progress *progress)
+{
+	bool needs_ssd = request->command != ADMIN_STATS && request->command != ADMIN_REPLACE;
+	int descriptor = needs_ssd ? -1 : control_connect_stand_in(path);
+
+	if (descriptor < 0)
+		return NULL;
+
+	json_t *answer = answer_from_server(descriptor, text, progress);
+
+	close(descriptor);
+	return answer;
+}
+
 /* NULL if the cache is busy and that may pass. */
 static json_t *answer_here(const char *path, const char *text, bool last_attempt,
 			   struct progress *progress)
@@ -145,7 +161,13 @@ static json_t *answer_here(const char *path, const char *text, bool last_attempt
 	int result = cache_open(path, &options, &cache, &error);
 
 	if (result) {
+		json_t *other = result == -EBUSY
+					? NULL
+					: answer_from_stand_in(path, &request, text, progress);
+
 		admin_request_release(&request);
+		if (other)
+			return other;
 		return result == -EBUSY && !last_attempt ? NULL : failure(error.message);
 	}
 

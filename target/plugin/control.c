@@ -5,6 +5,7 @@
 #include "common/clock.h"
 #include "target/admin/operation.h"
 #include "target/plugin/host.h"
+#include "target/plugin/refusal.h"
 #include "target/plugin/trace.h"
 
 #define MAX_CLIENTS 64
@@ -34,7 +35,7 @@ struct client {
 	struct outbox output;
 
 	struct operation *operation;
-	bool holds_cache, replacing;
+	bool holds_cache, replacing, only_reads;
 	struct watcher watcher;
 	struct tracer tracer;
 
@@ -100,6 +101,14 @@ static void refuse(struct client *client, const char *message)
 	client->state = CLIENT_ANSWERED;
 }
 
+/* The engine knows neither of these. */
+static void add_troubles(json_t *result, const struct shared_cache *shared)
+{
+	json_object_set_new(result, "refused_luns", refusals_describe(shared));
+	if (shared_cache_stands_in(shared))
+		json_object_set_new(result, "open_error", admin_string(shared->absence.message));
+}
+
 static void step_operation(struct watcher *watcher)
 {
 	struct client *client = container_of(watcher, struct client, watcher);
@@ -112,6 +121,9 @@ static void step_operation(struct watcher *watcher)
 		host_end_replacement(client->server->shared);
 	client->replacing = false;
 	client->state = CLIENT_ANSWERED;
+	add_troubles(json_object_get(answer, "result"), client->server->shared);
+	if (!client->only_reads)
+		refusals_hasten(client->server->shared);
 	add_line(client, answer);
 	send_output(client);
 }
@@ -144,6 +156,7 @@ static void start_operation(struct client *client, struct admin_request *request
 	struct shared_cache *shared = client->server->shared;
 	bool replacing = request->command == ADMIN_REPLACE;
 
+	client->only_reads = request->command == ADMIN_STATS;
 	client->operation = operation_create(&shared->host, request);
 	if (!client->operation) {
 		refuse(client, "tgtd is out of memory");
@@ -268,7 +281,9 @@ struct control_server *control_start(struct shared_cache *shared, struct error *
 	struct control_server *server = calloc(1, sizeof(*server));
 
 	error_set(error, 0, "tgtd is out of memory or descriptors");
-	if (!server || control_listen(&server->listener, shared->path, shared->key, error)) {
+	if (!server ||
+	    control_listen(&server->listener, shared_cache_stands_in(shared) ? NULL : shared->path,
+			   shared->key, error)) {
 		free(server);
 		return NULL;
 	}

@@ -1,5 +1,9 @@
 #include "target/plugin/loop.h"
 
+#include <sys/timerfd.h>
+
+#include "common/clock.h"
+
 /* After this many pieces of work the sockets get their turn. */
 #define WORK_PER_PASS 64
 
@@ -48,6 +52,46 @@ void loop_cancel(struct deferred *work)
 bool loop_is_deferred(const struct deferred *work)
 {
 	return !list_empty(&work->link);
+}
+
+static void timer_ready(int descriptor, int events, void *context)
+{
+	struct timer *timer = context;
+	void (*expired)(struct timer * timer) = timer->expired;
+
+	(void)descriptor;
+	(void)events;
+	timer_stop(timer);
+	expired(timer);
+}
+
+bool timer_start(struct timer *timer, uint64_t delay_ns, void (*expired)(struct timer *timer))
+{
+	/* A time of zero would disarm it. */
+	uint64_t time = max_t(uint64_t, delay_ns, 1);
+	struct itimerspec setting = { .it_value = { .tv_sec = (time_t)(time / NS_PER_SECOND),
+						    .tv_nsec = (long)(time % NS_PER_SECOND) } };
+
+	timer_stop(timer);
+	timer->descriptor = timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK | TFD_CLOEXEC);
+	if (timer->descriptor < 0)
+		return false;
+	if (timerfd_settime(timer->descriptor, 0, &setting, NULL) ||
+	    tgt_event_add(timer->descriptor, EPOLLIN, timer_ready, timer)) {
+		close(timer->descriptor);
+		return false;
+	}
+	timer->expired = expired;
+	return true;
+}
+
+void timer_stop(struct timer *timer)
+{
+	if (!timer->expired)
+		return;
+	tgt_event_del(timer->descriptor);
+	close(timer->descriptor);
+	timer->expired = NULL;
 }
 
 bool loop_is_serving(void)

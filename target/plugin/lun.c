@@ -1,23 +1,42 @@
 #include "target/plugin/lun.h"
 
 #include "backing/io/file.h"
+#include "backing/stand_in.h"
+#include "common/clock.h"
 #include "target/admin/note.h"
 #include "target/plugin/host.h"
 #include "target/plugin/ranges.h"
 #include "target/plugin/exchange.h"
 
 #define ASC_CAPACITY_CHANGED 0x2a09
+/* Most refusals come within this time, and then no initiator ever hears of the LUN. */
+#define BLOCKING_NS (100 * NS_PER_MS)
 
 static void join(struct lun *lun, struct shared_cache *shared)
 {
+	char *path = strdup(shared->path);
+
+	if (path) {
+		free(lun->cache_path);
+		lun->cache_path = path;
+	}
 	lun->shared = shared;
 	lun->state = LUN_WAITING;
 	list_add_tail(&lun->link, &shared->luns);
 	lun_attend(lun);
 }
 
+/* If this LUN was its last user, whoever waits for the LUN to go waits for the cache too. */
+static void await_closing(struct lun *lun, struct shared_cache *shared)
+{
+	if (shared && !lun->unit)
+		reply_share(&lun->reply, &shared->reply, shared->path,
+			    "still closing; it stays locked until its device answers");
+}
+
 static void leave(struct lun *lun)
 {
+	await_closing(lun, lun->shared);
 	watcher_stop(&lun->watcher);
 	list_del_init(&lun->link);
 	shared_cache_release(lun->shared);
@@ -40,13 +59,51 @@ static void drop(struct shared_cache **reference)
 
 static void destroy(struct lun *lun)
 {
+	await_closing(lun, lun->refusal.shared);
+	refusal_end(&lun->refusal);
+	reply_release(&lun->reply);
 	if (lun->resolver.ranges)
 		range_table_destroy(lun->resolver.ranges);
 	json_decref(lun->fixed_settings);
 	json_decref(lun->note);
 	free(lun->path);
 	free(lun->label);
+	free(lun->bsopts);
+	free(lun->cache_path);
 	free(lun);
+}
+
+static void answer_refusal(struct lun *lun)
+{
+	struct error text;
+
+	if (!reply_is_held(&lun->reply))
+		return;
+	error_set(&text, 0, "stays offline: %s", lun->error.message);
+	reply_say(&lun->reply, lun->label, text.message);
+	if (lun->on_refusal != LUN_STAY)
+		reply_fail(&lun->reply);
+	lun->unwanted = lun->on_refusal == LUN_FAIL_AND_DELETE;
+	if (lun->unwanted)
+		refusal_hasten(&lun->refusal);
+	else
+		reply_release(&lun->reply);
+}
+
+/* Leaves the LUN in no cache. If tgt still has it, it is refused for the cause in `error`. */
+static void stop(struct lun *lun)
+{
+	if (lun->unit) {
+		refusal_note(&lun->refusal, lun->shared, &lun->error);
+		lun->unit->attrs.online = 0;
+		answer_refusal(lun);
+	}
+	if (lun->shared)
+		leave(lun);
+	drop(&lun->successor);
+	drop(&lun->fallback);
+	lun->state = LUN_STOPPED;
+	exchange_start_held(lun);
 }
 
 /* The disk is closed. Goes on in another cache if there is one to go to. */
@@ -56,25 +113,61 @@ static void move_on(struct lun *lun)
 		lun->fallback = shared_cache_hold(lun->shared);
 		leave(lun);
 		join(lun, take(&lun->successor));
-		return;
-	}
-	leave(lun);
-	if (lun->unit && lun->fallback) {
+	} else if (lun->unit && lun->fallback) {
+		leave(lun);
 		join(lun, take(&lun->fallback));
-		return;
+	} else {
+		stop(lun);
 	}
-	drop(&lun->successor);
-	drop(&lun->fallback);
-	lun->state = LUN_STOPPED;
-	exchange_start_held(lun);
-	if (lun->unit)
-		spc_lu_offline(lun->unit);
 }
 
 static void refuse(struct lun *lun)
 {
-	plugin_log("%s: %s", lun->label, lun->error.message);
+	if (lun->shared && shared_cache_stands_in(lun->shared))
+		error_prefix(&lun->error, 0, "%s", lun->shared->absence.message);
+	if (strcmp(lun->error.message, lun->refusal.reason.message) != 0)
+		plugin_log("%s: %s", lun->label, lun->error.message);
 	lun->state = LUN_DRAINING;
+}
+
+/* The cache cannot be opened, for the cause in `error`. The disk may be whole without it. */
+static void do_without_cache(struct lun *lun)
+{
+	struct error absence = lun->error;
+	struct shared_cache *stand_in =
+		shared_cache_acquire_stand_in(lun->cache_path, &absence, &lun->error);
+
+	if (lun->shared)
+		leave(lun);
+	if (stand_in) {
+		join(lun, stand_in);
+		return;
+	}
+	refuse(lun);
+	stop(lun);
+}
+
+static void start(struct lun *lun)
+{
+	struct shared_cache *shared = shared_cache_acquire(lun->cache_path, &lun->error);
+
+	if (shared)
+		join(lun, shared);
+	else
+		do_without_cache(lun);
+}
+
+static void retry(struct refusal *refusal)
+{
+	struct lun *lun = container_of(refusal, struct lun, refusal);
+
+	if (lun->state != LUN_STOPPED)
+		return;
+	if (!lun->unwanted && !(refusal->shared && refusal->shared->successor))
+		start(lun);
+	/* tgt deletes no LUN that has commands, and dssadm's replacement is not to be disturbed. */
+	else if (!lun->unwanted || tgt_device_destroy(lun->unit->tgt->tid, lun->unit->lun, 1))
+		refusal_note(refusal, refusal->shared, &lun->error);
 }
 
 static int check_not_replaced(struct lun *lun)
@@ -95,14 +188,23 @@ static int check_not_replaced(struct lun *lun)
 static int attach(struct lun *lun)
 {
 	struct cache *cache = lun->shared->host.cache;
-	struct cache_attach_options options = { .label = lun->label };
-	int result = cache_attach(cache, lun->path, &options, &lun->volume, &lun->error);
+	struct cache_attach_options options = { .label = lun->label, .lun_options = lun->bsopts };
+	typeof(cache_attach) *open_disk =
+		shared_cache_stands_in(lun->shared) ? stand_in_attach : cache_attach;
+	int result = open_disk(cache, lun->path, &options, &lun->volume, &lun->error);
 
 	if (result != -EACCES && result != -EROFS)
 		return result;
 	options.read_only = true;
 	lun->unit->attrs.readonly = 1;
-	return cache_attach(cache, lun->path, &options, &lun->volume, &lun->error);
+	return open_disk(cache, lun->path, &options, &lun->volume, &lun->error);
+}
+
+/* A cache that is busy is another process's, and may well be dirtying the disk. */
+static bool is_unreadable(const struct shared_cache *shared)
+{
+	return shared->worker_result && shared->worker_result != -EBUSY &&
+	       !shared_cache_stands_in(shared);
 }
 
 static void step_waiting(struct lun *lun)
@@ -113,7 +215,10 @@ static void step_waiting(struct lun *lun)
 		return;
 	if (shared->state != SHARED_CACHE_OPEN) {
 		lun->error = shared->error;
-		refuse(lun);
+		if (is_unreadable(shared) && !lun->fallback)
+			do_without_cache(lun);
+		else
+			refuse(lun);
 		return;
 	}
 	if (host_is_releasing(shared, NULL)) {
@@ -129,6 +234,24 @@ static void step_waiting(struct lun *lun)
 	}
 	lun->state = LUN_CHECKING;
 	shared_cache_wake(shared);
+}
+
+static void announce_start(struct lun *lun)
+{
+	struct error text;
+
+	if (refusal_stands(&lun->refusal)) {
+		plugin_log("%s: is no longer refused", lun->label);
+		lun->unit->attrs.online = 1;
+		refusal_end(&lun->refusal);
+	}
+	if (shared_cache_stands_in(lun->shared)) {
+		error_set(&text, 0, "had nothing dirty, and is served without its cache: %s",
+			  lun->shared->absence.message);
+		plugin_log("%s: %s", lun->label, text.message);
+		reply_say(&lun->reply, lun->label, text.message);
+	}
+	reply_release(&lun->reply);
 }
 
 static void step_checking(struct lun *lun)
@@ -147,6 +270,7 @@ static void step_checking(struct lun *lun)
 		ranges_restore(lun);
 	lun->has_served = true;
 	drop(&lun->fallback);
+	announce_start(lun);
 }
 
 static void step_draining(struct lun *lun)
@@ -164,8 +288,10 @@ static void step_releasing(struct lun *lun)
 {
 	if (lun->release.result == -EINPROGRESS)
 		return;
-	if (lun->release.result)
+	if (lun->release.result) {
 		plugin_log("%s: %s", lun->label, lun->release.error.message);
+		reply_say(&lun->reply, lun->label, lun->release.error.message);
+	}
 	lun->volume = NULL;
 	move_on(lun);
 }
@@ -190,13 +316,6 @@ static void look(struct watcher *watcher)
 		destroy(lun);
 }
 
-static bool has_started(void *context)
-{
-	const struct lun *lun = context;
-
-	return lun->state >= LUN_READY;
-}
-
 static struct lun *create(struct scsi_lu *unit, const char *path, const struct lun_options *options)
 {
 	struct lun *lun = calloc(1, sizeof(*lun));
@@ -205,6 +324,8 @@ static struct lun *create(struct scsi_lu *unit, const char *path, const struct l
 		return NULL;
 	lun->unit = unit;
 	lun->path = file_absolute_path(path);
+	lun->cache_path = file_absolute_path(options->cache);
+	lun->bsopts = strdup(options->text);
 	lun->fixed_settings = json_incref(options->settings);
 	lun_settings_init(&lun->settings);
 	lun_settings_apply(&lun->settings, lun->fixed_settings);
@@ -214,55 +335,79 @@ static struct lun *create(struct scsi_lu *unit, const char *path, const struct l
 		lun->label = NULL;
 	resolver_init(&lun->resolver, 1U << unit->blk_shift);
 	lun->resolver.ranges = range_table_create();
-	if (lun->path && lun->label && lun->resolver.ranges)
+	lun->refusal = (struct refusal){ .label = lun->label, .path = lun->path, .retry = retry };
+	if (lun->path && lun->cache_path && lun->bsopts && lun->label && lun->resolver.ranges)
 		return lun;
 	destroy(lun);
 	return NULL;
 }
 
-/* For a LUN whose cache is still loading, since initiators ask at once. */
-static int measure_disk(struct lun *lun)
+struct progress {
+	const struct lun *lun;
+	const struct shared_cache *shared;
+};
+
+static bool has_moved_on(void *context)
+{
+	const struct progress *progress = context;
+
+	return progress->lun->state >= LUN_READY || progress->lun->shared != progress->shared;
+}
+
+static void await_start(struct lun *lun)
+{
+	uint64_t deadline_ns = clock_monotonic_ns() + BLOCKING_NS;
+
+	while (lun->state < LUN_READY && clock_monotonic_ns() < deadline_ns)
+		shared_cache_settle(lun->shared, deadline_ns, has_moved_on,
+				    &(struct progress){ lun, lun->shared });
+}
+
+/* For a LUN that is not served yet, since initiators ask at once. */
+static bool measure_disk(struct lun *lun)
 {
 	uint32_t block_size;
 	int descriptor =
 		backed_file_open(lun->path, O_RDONLY | O_NONBLOCK, &lun->unit->size, &block_size);
 
-	if (descriptor < 0)
-		return error_set(&lun->error, -EINVAL, "cannot open %s as a disk", lun->path);
-	close(descriptor);
-	plugin_log("%s: still starting; its commands wait until %s is ready", lun->label,
-		   lun->shared->path);
-	return 0;
+	if (descriptor >= 0)
+		close(descriptor);
+	return descriptor >= 0;
 }
 
 struct lun *lun_open(struct scsi_lu *unit, const char *path, const struct lun_options *options,
-		     struct error *error)
+		     enum lun_on_refusal on_refusal)
 {
-	struct shared_cache *shared = shared_cache_acquire(options->cache, error);
-	struct lun *lun = shared ? create(unit, path, options) : NULL;
+	struct lun *lun = create(unit, path, options);
 
 	if (!lun) {
-		if (shared) {
-			error_set(error, 0, "out of memory");
-			shared_cache_release(shared);
-		}
+		plugin_log("%s: out of memory", path);
 		return NULL;
 	}
-	join(lun, shared);
-	shared_cache_settle(shared, has_started, lun);
-	if (lun->state == LUN_READY || (lun->state < LUN_READY && !measure_disk(lun)))
+	lun->on_refusal = on_refusal;
+	reply_hold(&lun->reply, lun->label,
+		   "still starting; its commands wait until its cache and its disk have been read");
+	start(lun);
+	await_start(lun);
+	if (lun->state == LUN_READY)
 		return lun;
-	/* A refusal is in the log already. */
-	error_set(error, 0, "%s", lun->state < LUN_READY ? lun->error.message : "");
+	if (lun->state < LUN_READY || on_refusal == LUN_STAY) {
+		if (measure_disk(lun) || on_refusal == LUN_STAY)
+			return lun;
+		plugin_log("%s: cannot open %s as a disk: %s", lun->label, path, strerror(errno));
+	}
 	lun_close(lun);
-	shared_cache_settle(shared, shared_cache_is_quiet, shared);
 	return NULL;
 }
 
 void lun_close(struct lun *lun)
 {
-	struct shared_cache *shared = lun->shared;
-
+	/* Unless this is the deletion that we asked for, it comes from a request of its own. */
+	if (!lun->unwanted) {
+		reply_fail(&lun->reply); /* of a creation that is still waiting */
+		reply_hold(&lun->reply, lun->label,
+			   "still closing; its disk stays open until it answers");
+	}
 	lun->unit = NULL;
 	if (lun->state == LUN_STOPPED) {
 		destroy(lun);
@@ -271,7 +416,6 @@ void lun_close(struct lun *lun)
 	if (lun->state < LUN_DRAINING)
 		lun->state = LUN_DRAINING;
 	lun_attend(lun);
-	shared_cache_settle(shared, shared_cache_is_quiet, shared);
 }
 
 void lun_attend(struct lun *lun)
@@ -307,7 +451,7 @@ void lun_refresh(struct lun *lun)
 	lun->resolver.detect = lun->settings.detect;
 	lun->resolver.known_classes =
 		policy_settings_known_classes(&cache_get_settings(lun->shared->host.cache)->policy);
-	if (!lun->has_served) {
+	if (!lun->has_served && !refusal_stands(&lun->refusal)) {
 		lun->unit->size = size;
 		return;
 	}

@@ -2,7 +2,10 @@
 #include <link.h>
 #include <syslog.h>
 
+#include "target/plugin/caller.h"
 #include "target/plugin/dispatch.h"
+#include "target/plugin/exchange.h"
+#include "target/plugin/guard.h"
 #include "target/plugin/identify.h"
 #include "target/plugin/unit.h"
 
@@ -21,6 +24,26 @@ static tgtadm_err refuse(const struct scsi_lu *lu, const char *message)
 	return TGTADM_INVALID_REQUEST;
 }
 
+static bool is_refused(const struct scsi_lu *lu)
+{
+	const struct lun *lun = unit_of(lu)->lun;
+
+	return lun && refusal_stands(&lun->refusal);
+}
+
+/* tgt calls this after every open that succeeds. */
+static tgtadm_err bring_online(struct scsi_lu *lu)
+{
+	return is_refused(lu) ? TGTADM_SUCCESS : spc_lu_online(lu);
+}
+
+/* tgt's own answer would be "becoming ready", for which Linux waits 100 seconds. */
+static int test_unit_ready(int host_no, struct scsi_cmd *cmd)
+{
+	return is_refused(cmd->dev) ? exchange_refuse(cmd, SENSE_NEEDS_OPERATOR)
+				    : spc_test_unit(host_no, cmd);
+}
+
 static tgtadm_err backend_init(struct scsi_lu *lu, char *bsopts)
 {
 	struct error error;
@@ -35,6 +58,8 @@ static tgtadm_err backend_init(struct scsi_lu *lu, char *bsopts)
 		return refuse(lu, error.message);
 	dispatch_declare_opcodes(lu->bst);
 	dispatch_install(lu);
+	lu->dev_type_template.lu_online = bring_online;
+	lu->dev_type_template.ops[TEST_UNIT_READY].cmd_perform = test_unit_ready;
 	serving_process = getpid();
 	return TGTADM_SUCCESS;
 }
@@ -44,14 +69,19 @@ static void backend_exit(struct scsi_lu *lu)
 	lun_options_release(&unit_of(lu)->options);
 }
 
+/* tgt-admin stops at the first request that fails, and then systemd stops tgtd. */
+static enum lun_on_refusal choose_on_refusal(const struct scsi_lu *lu)
+{
+	if (!is_system_available() || caller_is_tgt_admin())
+		return LUN_STAY;
+	return unit_is_new(lu) ? LUN_FAIL_AND_DELETE : LUN_FAIL_AND_STAY;
+}
+
 static int backend_open(struct scsi_lu *lu, char *path, int *descriptor, uint64_t *size)
 {
 	struct unit *unit = unit_of(lu);
-	struct error error;
 
-	unit->lun = lun_open(lu, path, &unit->options, &error);
-	if (!unit->lun && *error.message)
-		refuse(lu, error.message);
+	unit->lun = lun_open(lu, path, &unit->options, choose_on_refusal(lu));
 	/* Nothing of tgt's may read the disk behind the cache's back. */
 	*descriptor = -1;
 	*size = lu->size;
@@ -118,6 +148,7 @@ __attribute__((constructor)) static void register_backend(void)
 		syslog(LOG_DAEMON | LOG_ERR, "%s", refusal);
 	} else if (!get_backingstore_template(backend.bs_name)) {
 		register_backingstore_template(&backend);
+		guard_install(&backend);
 	}
 }
 

@@ -5,12 +5,11 @@
 #include <sys/eventfd.h>
 
 #include "backing/io/file.h"
+#include "backing/stand_in.h"
 #include "common/clock.h"
 #include "target/plugin/control.h"
 #include "target/plugin/host.h"
 
-#define PATIENCE_WHILE_SERVING_NS (100 * NS_PER_MS)
-#define PATIENCE_NS (60 * NS_PER_SECOND)
 /* A killed tgtd keeps its lock until its last I/O has landed. */
 #define LOCK_WAIT_MS 10000
 
@@ -30,6 +29,9 @@ static void *work(void *context)
 
 	if (shared->worker_cache)
 		shared->worker_result = cache_close(shared->worker_cache);
+	else if (shared_cache_stands_in(shared))
+		shared->worker_result = stand_in_open(shared->path, &options, &shared->worker_cache,
+						      &shared->error);
 	else
 		shared->worker_result =
 			cache_open(shared->path, &options, &shared->worker_cache, &shared->error);
@@ -135,6 +137,8 @@ static void advance(struct shared_cache *shared)
 	call_watchers(shared);
 	if (!shared->references && shared->state == SHARED_CACHE_OPEN)
 		start_closing(shared);
+	if (shared->references || shared->state == SHARED_CACHE_CLOSED)
+		reply_release(&shared->reply);
 }
 
 static void destroy(struct shared_cache *shared)
@@ -158,8 +162,7 @@ static void run_polling(struct deferred *polling)
 		destroy(shared);
 }
 
-/* The lock is worth waiting for unless its holder is alive and well, or tgtadm would miss the
- * error. */
+/* The lock is worth waiting for if its holder may be ending: ours, or a tgtd before a restart. */
 static unsigned int choose_lock_wait(const char *path, bool closing_here)
 {
 	int other = control_connect(path);
@@ -170,7 +173,7 @@ static unsigned int choose_lock_wait(const char *path, bool closing_here)
 }
 
 static struct shared_cache *create(const char *path, const char *key, bool closing_here,
-				   struct error *error)
+				   const struct error *absence, struct error *error)
 {
 	struct shared_cache *shared = calloc(1, sizeof(*shared));
 
@@ -180,12 +183,15 @@ static struct shared_cache *create(const char *path, const char *key, bool closi
 	}
 	list_add_tail(&shared->link, &caches);
 	INIT_LIST_HEAD(&shared->luns);
+	INIT_LIST_HEAD(&shared->refusals);
 	INIT_LIST_HEAD(&shared->watchers);
 	INIT_LIST_HEAD(&shared->tracers);
 	loop_init_work(&shared->polling, run_polling);
 	host_init(&shared->host);
 	memcpy(shared->key, key, CONTROL_KEY_SIZE);
 	shared->references = 1;
+	if (absence)
+		shared->absence = *absence;
 	shared->lock_wait_ms = choose_lock_wait(path, closing_here);
 	shared->path = file_absolute_path(path);
 	shared->worker_done = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
@@ -198,14 +204,12 @@ static struct shared_cache *create(const char *path, const char *key, bool closi
 	return NULL;
 }
 
-struct shared_cache *shared_cache_acquire(const char *path, struct error *error)
+static struct shared_cache *acquire(const char *path, const char *key, const struct error *absence,
+				    struct error *error)
 {
-	char key[CONTROL_KEY_SIZE] = "";
 	struct shared_cache *shared;
 	bool closing_here = false;
 
-	if (control_key(path, key, error))
-		return NULL;
 	list_for_each_entry(shared, &caches, link)
 	{
 		if (strcmp(shared->key, key) != 0)
@@ -214,7 +218,40 @@ struct shared_cache *shared_cache_acquire(const char *path, struct error *error)
 			return shared_cache_hold(shared);
 		closing_here |= shared->state == SHARED_CACHE_CLOSING;
 	}
-	return create(path, key, closing_here, error);
+	return create(path, key, closing_here, absence, error);
+}
+
+struct shared_cache *shared_cache_acquire(const char *path, struct error *error)
+{
+	char key[CONTROL_KEY_SIZE] = "";
+
+	return control_key(path, key, error) ? NULL : acquire(path, key, NULL, error);
+}
+
+struct shared_cache *shared_cache_acquire_stand_in(const char *path, const struct error *absence,
+						   struct error *error)
+{
+	char key[CONTROL_KEY_SIZE] = "";
+
+	control_stand_in_key(path, key);
+
+	struct shared_cache *shared = acquire(path, key, absence, error);
+
+	/* The worker reads it. */
+	if (shared && shared->state == SHARED_CACHE_OPEN)
+		shared->absence = *absence;
+	return shared;
+}
+
+struct shared_cache *shared_cache_next(struct shared_cache *shared)
+{
+	for (struct list_head *link = shared ? shared->link.next : caches.next; link != &caches;
+	     link = link->next) {
+		shared = container_of(link, struct shared_cache, link);
+		if (shared->state == SHARED_CACHE_OPEN)
+			return shared;
+	}
+	return NULL;
 }
 
 struct shared_cache *shared_cache_hold(struct shared_cache *shared)
@@ -252,30 +289,22 @@ void watcher_stop(struct watcher *watcher)
 	list_del_init(&watcher->link);
 }
 
-void shared_cache_settle(struct shared_cache *shared, bool (*settled)(void *context), void *context)
+void shared_cache_settle(struct shared_cache *shared, uint64_t deadline_ns,
+			 bool (*settled)(void *context), void *context)
 {
 	uint64_t now = clock_monotonic_ns();
-	uint64_t deadline = now + (loop_is_serving() ? PATIENCE_WHILE_SERVING_NS : PATIENCE_NS);
 
-	for (; !settled(context) && now < deadline; now = clock_monotonic_ns()) {
+	for (; !settled(context) && now < deadline_ns; now = clock_monotonic_ns()) {
 		struct pollfd event = { .fd = shared->worker_done, .events = POLLIN };
 
 		if (shared->state == SHARED_CACHE_OPEN)
 			event.fd = cache_descriptor(shared->host.cache);
 		if (!loop_is_deferred(&shared->polling))
-			poll(&event, 1, (int)((deadline - now) / NS_PER_MS) + 1);
+			poll(&event, 1, (int)((deadline_ns - now) / NS_PER_MS) + 1);
 		loop_cancel(&shared->polling);
 		advance(shared);
 	}
 	shared_cache_wake(shared);
-}
-
-bool shared_cache_is_quiet(void *context)
-{
-	const struct shared_cache *shared = context;
-
-	return shared->references ? !host_is_releasing(shared, NULL)
-				  : shared->state == SHARED_CACHE_CLOSED;
 }
 
 void shared_cache_finish_closing(void)

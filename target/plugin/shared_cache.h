@@ -9,6 +9,7 @@
 #include "target/admin/host.h"
 #include "target/admin/socket.h"
 #include "target/plugin/loop.h"
+#include "target/plugin/reply.h"
 
 enum shared_cache_state {
 	SHARED_CACHE_LOADING,
@@ -30,13 +31,15 @@ struct shared_cache {
 	unsigned int references;
 	enum shared_cache_state state;
 	struct error error;
+	struct error absence; /* why this only stands in for the SSD; else empty */
 
 	struct admin_host host; /* host.cache is the engine, while open */
 	struct control_server *control;
-	struct list_head luns, watchers, tracers;
+	struct list_head luns, refusals, watchers, tracers;
 	struct shared_cache *successor; /* during `dssadm replace` */
 	bool handing_over;
 	struct deferred polling;
+	struct reply_hold reply; /* tgtadm waits for the cache to close */
 
 	pthread_t worker;
 	int worker_done; /* an eventfd */
@@ -47,6 +50,17 @@ struct shared_cache {
 
 /* Finds the cache, or starts to open it. */
 struct shared_cache *shared_cache_acquire(const char *path, struct error *error);
+/* The same for what stands in for a cache that cannot be opened: see backing/stand_in.h. */
+struct shared_cache *shared_cache_acquire_stand_in(const char *path, const struct error *absence,
+						   struct error *error);
+/* The next cache that is open, starting from NULL. */
+struct shared_cache *shared_cache_next(struct shared_cache *shared);
+
+static inline bool shared_cache_stands_in(const struct shared_cache *shared)
+{
+	return *shared->absence.message;
+}
+
 struct shared_cache *shared_cache_hold(struct shared_cache *shared);
 /* The last reference closes the cache. Its memory lasts until the end of this pass of the loop. */
 void shared_cache_release(struct shared_cache *shared);
@@ -58,13 +72,9 @@ void watcher_init(struct watcher *watcher, void (*look)(struct watcher *watcher)
 void watcher_start(struct watcher *watcher, struct shared_cache *shared);
 void watcher_stop(struct watcher *watcher);
 
-/*
- * For tgtadm's requests, which tgtd must answer at once: drives the cache until `settled` holds.
- * While initiators are logged in it gives up after a moment, and the work goes on by itself.
+/* Blocks: drives the cache until `settled` holds or the deadline. The work then goes on by itself.
  */
-void shared_cache_settle(struct shared_cache *shared, bool (*settled)(void *context),
-			 void *context);
-/* A condition for the above: whatever was released has been closed. */
-bool shared_cache_is_quiet(void *shared);
+void shared_cache_settle(struct shared_cache *shared, uint64_t deadline_ns,
+			 bool (*settled)(void *context), void *context);
 /* Before tgtd exits. */
 void shared_cache_finish_closing(void);

@@ -1,0 +1,242 @@
+#include "target/plugin/reply.h"
+
+#include <sys/socket.h>
+
+#include "common/clock.h"
+#include "target/plugin/caller.h"
+#include "target/plugin/loop.h"
+#include "target/plugin/outbox.h"
+
+#include <tgtadm.h>
+
+/* Of tgt.service's 90 seconds. A request may wait for half of what is left. */
+#define ALLOWANCE_NS (30 * NS_PER_SECOND)
+/* The allowance is whole again when nothing has drawn on it for this long. */
+#define RESTORED_AFTER_NS (60 * NS_PER_SECOND)
+/* Shorter waits are free, except while tgtd is being started or stopped. */
+#define USUAL_WAIT_NS (2 * NS_PER_SECOND)
+
+struct reply {
+	struct list_head holds;
+	struct callers before; /* as they were during the request */
+	int client;
+	int answer, answer_sink; /* a socket pair, into which tgtd writes its result */
+	struct tgtadm_rsp result;
+	bool has_result, failed, overdue;
+	struct outbox text;
+	uint64_t started_ns;
+	struct timer deadline;
+};
+
+static void catch_answer(struct event_data *event);
+
+static struct reply *current; /* to the request that tgtd is carrying out */
+static struct event_data end_of_request = {
+	.sched_handler = catch_answer,
+	.e_list = LIST_HEAD_INIT(end_of_request.e_list),
+};
+static uint64_t spent_ns, last_spent_ns;
+
+static uint64_t patience(uint64_t now)
+{
+	if (now - last_spent_ns > RESTORED_AFTER_NS)
+		spent_ns = 0;
+
+	uint64_t share = (ALLOWANCE_NS - min_t(uint64_t, spent_ns, ALLOWANCE_NS)) / 2;
+
+	return is_system_available() ? max_t(uint64_t, share, USUAL_WAIT_NS) : share;
+}
+
+static void charge(const struct reply *reply)
+{
+	uint64_t now = clock_monotonic_ns();
+
+	if (is_system_available() && now - reply->started_ns < USUAL_WAIT_NS)
+		return;
+	spent_ns += now - reply->started_ns;
+	last_spent_ns = now;
+}
+
+static void let_go(struct reply_hold *hold)
+{
+	list_del(&hold->link);
+	hold->reply = NULL;
+}
+
+static void destroy(struct reply *reply)
+{
+	struct reply_hold *hold, *next;
+
+	list_for_each_entry_safe(hold, next, &reply->holds, link) let_go(hold);
+	timer_stop(&reply->deadline);
+	outbox_release(&reply->text);
+	close(reply->answer);
+	free(reply);
+}
+
+static void add_text(struct reply *reply, const char *message)
+{
+	char line[sizeof(struct error) + 8];
+
+	outbox_add(&reply->text, line, snprintf(line, sizeof(line), "dss: %s\n", message));
+}
+
+static void send_when_due(struct reply *reply)
+{
+	struct tgtadm_rsp *result = &reply->result;
+	const struct reply_hold *hold;
+
+	if (!reply->has_result || !(reply->overdue || list_empty(&reply->holds)))
+		return;
+	list_for_each_entry(hold, &reply->holds, link)
+	{
+		plugin_log("%s", hold->pending.message);
+		add_text(reply, hold->pending.message);
+	}
+	if (reply->failed && !result->err)
+		result->err = TGTADM_INVALID_REQUEST;
+	/* tgtadm prints the text as a C string. */
+	if (result->err || !outbox_length(&reply->text) || !outbox_add(&reply->text, "", 1))
+		outbox_release(&reply->text);
+	result->len = sizeof(*result) + outbox_length(&reply->text);
+	if (send(reply->client, result, sizeof(*result), MSG_NOSIGNAL) > 0)
+		outbox_send(&reply->text, reply->client, NULL, 0);
+	close(reply->client);
+	charge(reply);
+	destroy(reply);
+}
+
+static void take_result(int descriptor, int events, void *context)
+{
+	struct reply *reply = context;
+
+	(void)events;
+	if (read(descriptor, &reply->result, sizeof(reply->result)) != sizeof(reply->result))
+		reply->result.err = TGTADM_UNKNOWN_ERR;
+	reply->has_result = true;
+	tgt_event_del(descriptor);
+	send_when_due(reply);
+}
+
+static void lose_patience(struct timer *deadline)
+{
+	struct reply *reply = container_of(deadline, struct reply, deadline);
+
+	reply->overdue = true;
+	send_when_due(reply);
+}
+
+static bool was_unanswered(const struct callers *callers, int descriptor)
+{
+	for (size_t i = 0; i < callers->count; i++)
+		if (callers->list[i].descriptor == descriptor)
+			return !callers->list[i].answered;
+	return false;
+}
+
+/* Gives tgtd our socket pair to answer into, and keeps the caller's connection. */
+static bool divert(struct reply *reply, const struct caller *caller)
+{
+	if (tgt_event_add(reply->answer, EPOLLIN, take_result, reply))
+		return false;
+	if (tgt_event_add(reply->answer_sink, EPOLLOUT, caller->event->handler,
+			  caller->event->data)) {
+		tgt_event_del(reply->answer);
+		return false;
+	}
+	tgt_event_del(caller->descriptor);
+	reply->client = caller->descriptor;
+	reply->overdue = !timer_start(&reply->deadline, patience(reply->started_ns), lose_patience);
+	return true;
+}
+
+/* Nothing has run since the request, so its caller is the only one newly answered. */
+static void catch_answer(struct event_data *event)
+{
+	struct reply *reply = current;
+	struct callers now;
+
+	(void)event;
+	current = NULL;
+	callers_find(&now);
+	for (size_t i = 0; i < now.count; i++)
+		if (now.list[i].answered &&
+		    was_unanswered(&reply->before, now.list[i].descriptor) &&
+		    divert(reply, &now.list[i]))
+			return;
+	close(reply->answer_sink);
+	destroy(reply);
+}
+
+static struct reply *create(void)
+{
+	struct reply *reply = calloc(1, sizeof(*reply));
+	int pair[2];
+
+	if (!reply || socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, pair)) {
+		free(reply);
+		return NULL;
+	}
+	INIT_LIST_HEAD(&reply->holds);
+	reply->answer = pair[0];
+	reply->answer_sink = pair[1];
+	reply->started_ns = clock_monotonic_ns();
+	callers_find(&reply->before);
+	/* When an event is deleted, tgtd runs scheduled work before it handles another. */
+	if (!tgt_event_add(reply->answer, 0, take_result, reply))
+		tgt_event_del(reply->answer);
+	tgt_add_sched_event(&end_of_request);
+	return reply;
+}
+
+static void add_hold(struct reply *reply, struct reply_hold *hold, const char *name,
+		     const char *pending)
+{
+	if (hold->reply != reply) {
+		reply_release(hold);
+		hold->reply = reply;
+		list_add_tail(&hold->link, &reply->holds);
+	}
+	error_set(&hold->pending, 0, "%s: %s", name, pending);
+}
+
+void reply_hold(struct reply_hold *hold, const char *name, const char *pending)
+{
+	if (!current)
+		current = create();
+	if (current)
+		add_hold(current, hold, name, pending);
+}
+
+void reply_share(const struct reply_hold *hold, struct reply_hold *other, const char *name,
+		 const char *pending)
+{
+	if (hold->reply)
+		add_hold(hold->reply, other, name, pending);
+}
+
+void reply_say(const struct reply_hold *hold, const char *name, const char *message)
+{
+	struct error line;
+
+	if (!hold->reply)
+		return;
+	error_set(&line, 0, "%s: %s", name, message);
+	add_text(hold->reply, line.message);
+}
+
+void reply_fail(const struct reply_hold *hold)
+{
+	if (hold->reply)
+		hold->reply->failed = true;
+}
+
+void reply_release(struct reply_hold *hold)
+{
+	struct reply *reply = hold->reply;
+
+	if (!reply)
+		return;
+	let_go(hold);
+	send_when_due(reply);
+}
