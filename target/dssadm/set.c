@@ -14,6 +14,7 @@ static const char help[] =
 	"  ram=SIZE                       keep this much of the hottest data in RAM too\n"
 	"  read_ahead=SIZE                read this far ahead for streams that share a disk\n"
 	"  idle_clean=TIME|off            write dirty data back once a disk has been idle this long\n"
+	"  verify=on|off                  compare clean blocks with a disk that may have changed\n"
 	"  threshold=N                    priorities from N on are not cached (the paper's t)\n"
 	"  write_buffer=PERCENT           the write buffer's share (the paper's b)\n"
 	"  cache_scans=on|off|eager       let scans use idle space\n"

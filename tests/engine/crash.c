@@ -87,6 +87,7 @@ struct sim *sim_crash(const struct sim *sim, enum sim_crash kind, uint64_t seed)
 		else
 			kill_process(sim, disk, after, &crashed->random);
 		after->modified_ns = disk->modified_ns;
+		after->proves = disk->proves;
 	}
 	return crashed;
 }

@@ -61,7 +61,6 @@ static int sim_refresh(struct device *device)
 	return 0;
 }
 
-/* Like a file's on a file system that proves nothing, since sim_overwrite() leaves it alone. */
 static void sim_stamp(struct device *device, bool durably, struct stamp *stamp)
 {
 	const struct sim_disk *disk = &sim_of(device->queue)->disks[device->descriptor];
@@ -72,6 +71,7 @@ static void sim_stamp(struct device *device, bool durably, struct stamp *stamp)
 		.writes = disk->modified_ns,
 		.changes = disk->modified_ns,
 		.timed = true,
+		.proves = disk->proves,
 	};
 }
 

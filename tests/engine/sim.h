@@ -30,6 +30,7 @@ struct sim_disk {
 	uint32_t alignment;
 	unsigned int slowness; /* an I/O moves on at one poll in this many */
 	bool open;
+	bool proves; /* that it was left alone, as long as `modified_ns` stays the same */
 	struct sim_faults faults;
 	struct image current, durable;
 	TAILQ_HEAD(, volatile_write) writes;
