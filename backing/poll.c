@@ -24,6 +24,7 @@ static void tick(struct cache *cache)
 	reservation_tick(cache);
 	TAILQ_FOREACH(volume, &cache->open_volumes, open_link) {
 		cleaner_tick(&volume->cleaner);
+		writable_tick(volume);
 		ahead_expire(&volume->ahead, cache->now_ns - MIN(cache->now_ns, STREAM_IDLE_NS));
 	}
 }

@@ -23,6 +23,7 @@ void cache_get_stats(const struct cache *cache, struct cache_stats *stats)
 	stats->metadata_bytes = geometry->size - (uint64_t)geometry->slots * CACHE_BLOCK_SIZE;
 	stats->memory_bytes = fixed_memory(cache);
 	stats->capacity_blocks = geometry->capacity;
+	stats->lacks_space = cache->reservation.lacking;
 	stats->ram_blocks = cache->ram.used;
 	stats->ssd = cache->ssd.stats;
 	for (int number = 0; number < CACHE_MAX_VOLUMES; number++) {
@@ -49,6 +50,8 @@ void volume_get_stats(const struct volume *volume, struct volume_stats *stats)
 		.size = volume->size,
 		.state = volume->state,
 		.disk_error = volume->disk_error,
+		.read_only = volume->writable.read_only,
+		.missing_bytes = volume->writable.missing,
 		.cached_blocks = volume->cached,
 		.dirty_blocks = volume->dirty,
 		.lost_blocks = volume->lost,

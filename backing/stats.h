@@ -49,6 +49,8 @@ struct volume_stats {
 	int disk_error; /* why dirty blocks cannot be written back at present, or 0 */
 	uint64_t cached_blocks, dirty_blocks, lost_blocks; /* each includes the next */
 	uint64_t cleaned_blocks;
+	bool read_only;		/* the disk was found to be so, though it was opened for writing */
+	uint64_t missing_bytes; /* that it has shrunk by */
 	uint64_t unverified_blocks; /* clean, and still to be compared with the disk */
 	uint64_t stale_blocks;	    /* dropped because they differed from it */
 	struct class_stats classes[CACHE_CLASSES];
@@ -60,6 +62,7 @@ struct cache_stats {
 	uint8_t uuid[16];
 	unsigned int format_version;
 	bool failed;
+	bool lacks_space; /* a sparse file without room, which takes in nothing */
 	uint64_t size, metadata_bytes, memory_bytes; /* memory: without the RAM tier */
 	uint64_t capacity_blocks, cached_blocks, dirty_blocks, lost_blocks;
 	uint64_t ram_blocks, ram_hits;

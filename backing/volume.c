@@ -69,6 +69,7 @@ void volume_close(struct volume *volume)
 	ahead_expire(&volume->ahead, UINT64_MAX);
 	TAILQ_REMOVE(&volume->cache->open_volumes, volume, open_link);
 	volume->state = VOLUME_ABSENT;
+	volume->writable = (struct writable){ 0 };
 	volume->size = volume->record->size;
 	volume->disk_error = 0;
 	room_update_parking(volume);

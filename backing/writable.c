@@ -53,6 +53,12 @@ int writable_check(struct volume *volume, uint64_t end)
 	return end + writable->missing > volume->size ? -ENOSPC : 0;
 }
 
+void writable_tick(struct volume *volume)
+{
+	if (volume->writable.read_only || volume->writable.missing)
+		writable_check(volume, 0);
+}
+
 bool volume_is_read_only(struct volume *volume)
 {
 	return writable_check(volume, 0) == -EROFS;

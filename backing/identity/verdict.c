@@ -24,8 +24,7 @@ static bool same_file_name(const char *left, const char *right)
 	return left_name && right_name && !strcmp(left_name, right_name);
 }
 
-/* A name can pass to another disk; a serial number or a birth time cannot. */
-static bool is_only_a_name(const char *identity)
+bool verdict_is_only_a_name(const char *identity)
 {
 	return starts_with(identity, "name:") || starts_with(identity, "path:") ||
 	       starts_with(identity, "dm/name:");
@@ -279,7 +278,7 @@ static const char *find_change(const struct trust_question *question)
 	if (question->content == CONTENT_DIFFERS || question->stamp == STAMP_WRITTEN)
 		return "is another disk, or was written without its cache";
 	if (question->stamp == STAMP_OTHER_DEVICE && question->content != CONTENT_MATCHES &&
-	    is_only_a_name(question->disk.identity))
+	    verdict_is_only_a_name(question->disk.identity))
 		return "has no serial number, and may not be the disk that is known to";
 	return NULL;
 }

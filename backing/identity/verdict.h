@@ -57,6 +57,9 @@ struct volume_choice {
 	bool recycled; /* it is a clean one that is to be forgotten, and its place reused */
 };
 
+/* A name can pass to another disk; a serial number or a birth time cannot. */
+bool verdict_is_only_a_name(const char *identity);
+
 /* Which of the cache's volumes is this disk? */
 int verdict_choose_volume(const struct volume_question *question, struct volume_choice *choice,
 			  struct error *error);

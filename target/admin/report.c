@@ -114,6 +114,8 @@ static json_t *describe_volume(struct admin_host *host, const struct volume *vol
 	PUT_FIELD(object, &stats, cleaned_blocks);
 	PUT_FIELD(object, &stats, unverified_blocks);
 	PUT_FIELD(object, &stats, stale_blocks);
+	PUT_FIELD(object, &stats, missing_bytes);
+	json_object_set_new(object, "read_only", json_boolean(stats.read_only));
 	json_object_set_new(object, "settings", describe_stored_settings(host->cache, volume));
 	json_object_set_new(object, "classes", describe_classes(stats.classes));
 	json_object_set_new(object, "disk", describe_device(&stats.disk));
@@ -142,6 +144,7 @@ static void put_health(json_t *object, const struct cache_stats *stats)
 {
 	json_object_set_new(object, "path", admin_string(stats->path));
 	json_object_set_new(object, "failed", json_boolean(stats->failed));
+	json_object_set_new(object, "lacks_space", json_boolean(stats->lacks_space));
 	PUT_FIELD(object, stats, cached_blocks);
 	PUT_FIELD(object, stats, dirty_blocks);
 	PUT_FIELD(object, stats, lost_blocks);

@@ -27,6 +27,8 @@ typedef void sample_writer(struct sample *sample, const json_t *object);
 static const struct family cache_families[] = {
 	{ "dss_cache_online", "online", 1, "1 if a tgtd serves the cache." },
 	{ "dss_cache_failed", "failed", 1, "1 if the SSD has failed." },
+	{ "dss_cache_lacks_space", "lacks_space", 1,
+	  "1 if a sparse cache file cannot get its space." },
 	{ "dss_cache_capacity_bytes", "capacity_blocks", BLOCKS, "Room for cached data." },
 	{ "dss_cache_cached_bytes", "cached_blocks", BLOCKS, "Data in the cache." },
 	{ "dss_cache_dirty_bytes", "dirty_blocks", BLOCKS, "Data that is not on its disk yet." },
@@ -50,6 +52,8 @@ static const struct family lun_families[] = {
 	  "Clean data that has still to be compared with the disk." },
 	{ "dss_lun_stale_bytes_total", "stale_blocks", BLOCKS,
 	  "Clean data that was dropped because it differed from the disk." },
+	{ "dss_lun_read_only", "read_only", 1, "1 if the disk was found to be read-only." },
+	{ "dss_lun_missing_bytes", "missing_bytes", 1, "What the disk has shrunk by." },
 	{ "dss_lun_lost_blocks", "lost_blocks", 1, "Blocks of 4 KiB with lost sectors." },
 	{ "dss_lun_disk_failing", "disk_error", 1, "1 if dirty data cannot be written back." },
 };

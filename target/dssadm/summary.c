@@ -176,6 +176,9 @@ void summary_print_troubles(FILE *out, const json_t *stats)
 			field_text(stats, "open_error"));
 	else if (field_flag(stats, "failed"))
 		fputs("! The SSD has failed. Replace it: see 'dssadm replace --help'.\n", out);
+	if (field_flag(stats, "lacks_space"))
+		fputs("! Nothing more is cached until the cache file's file system has room for all of it.\n",
+		      out);
 	json_array_foreach(json_object_get(stats, "luns"), index, lun) {
 		const char *path = field_text(lun, "path");
 
@@ -186,6 +189,11 @@ void summary_print_troubles(FILE *out, const json_t *stats)
 		if (*field_text(lun, "disk_error"))
 			fprintf(out, "! Dirty data cannot be written to %s: %s. It stays cached.\n",
 				path, field_text(lun, "disk_error"));
+		if (field_flag(lun, "read_only"))
+			fprintf(out, "! %s is read-only, so its LUN takes no writes.\n", path);
+		if (field_number(lun, "missing_bytes"))
+			fprintf(out, "! %s has shrunk by %s. Restore its size.\n", path,
+				units_size(field_number(lun, "missing_bytes")).text);
 		if (field_number(lun, "lost_blocks"))
 			fprintf(out,
 				"! %s has lost sectors in %s blocks. 'dssadm check' lists them.\n",

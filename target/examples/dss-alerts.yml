@@ -16,6 +16,20 @@ groups:
         annotations:
           summary: "{{ $labels.lun }} is offline; dssadm stats gives the cause and the way out"
 
+      - alert: DssWritesRefused
+        expr: dss_lun_read_only == 1 or dss_lun_missing_bytes > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.disk }} is read-only or has shrunk, so its LUN refuses writes"
+
+      - alert: DssCacheLacksSpace
+        expr: dss_cache_lacks_space == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.cache }} caches nothing more until its file system has room"
+
       - alert: DssCleanerStuck
         expr: dss_lun_disk_failing == 1 and dss_lun_dirty_bytes > 0
         for: 5m

@@ -3,6 +3,7 @@
 #include <sys/random.h>
 #include <xxhash.h>
 
+#include "backing/identity/verdict.h"
 #include "target/admin/note.h"
 
 /* Hosts compare these across releases, so the hash must never change. */
@@ -12,12 +13,6 @@ static void digest(const char *text, uint8_t id[VENDOR_DISK_ID_SIZE])
 
 	XXH128_canonicalFromHash(&hash, XXH3_128bits(text, strlen(text)));
 	memcpy(id, hash.digest, VENDOR_DISK_ID_SIZE);
-}
-
-static bool is_only_a_name(const char *identity)
-{
-	return !strncmp(identity, "name:", 5) || !strncmp(identity, "path:", 5) ||
-	       !strncmp(identity, "dm/name:", 8);
 }
 
 static void saved(struct cache_job *job, int result)
@@ -55,7 +50,7 @@ struct vendor_disk disk_id_of(struct lun *lun)
 	struct volume_stats stats;
 
 	volume_get_stats(lun->volume, &stats);
-	if (!is_only_a_name(stats.identity))
+	if (!verdict_is_only_a_name(stats.identity))
 		digest(stats.identity, disk.device);
 	if (!lineage_of(lun))
 		begin_lineage(lun);

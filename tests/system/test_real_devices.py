@@ -99,6 +99,24 @@ def test_unmap_gives_zeros_and_space_back_where_the_disk_can_discard(stack, rig,
     assert image.stat().st_blocks * 512 < MIB // 4
 
 
+def test_what_is_read_after_an_unmap_does_not_change_as_the_cleaner_ends(rig):
+    disk = rig.model_disk("hdd", "16M", discards=False)
+    session = rig.serve(disk=disk.path)
+    unmap(session, (0, 8))
+    session.write(4096, noise(BLOCK), UPDATE)
+    disk.stall()
+    rig.admin("set", "write_buffer=0")
+    wait_until(lambda: disk.stats()["waiting"], "the cleaner")
+    tags = [session.submit(struct.pack(">B6xHx", 0x42, 24),
+                           struct.pack(">HH4xQI4x", 22, 16, 4096, 8)),
+            session.submit(cdb16(READ, 4096, 8), read=BLOCK)]
+    session.good(bytes(6))
+    disk.resume()
+    first = [session.wait(tag) for tag in tags][1].data
+    rig.admin("flush")
+    assert first == session.read(4096, 8) == contents(disk.image, 2 * MIB, BLOCK)
+
+
 def test_write_same_with_the_unmap_bit_still_writes_its_pattern(rig):
     session = rig.serve()
     session.good(cdb16(WRITE_SAME, 3, 3000, UNMAP_BIT), noise(512))
@@ -118,9 +136,11 @@ def test_a_read_only_disk_takes_no_write_until_it_is_writable_again(stack, rig, 
     assert {session.run(*command).sense for command in WRITES} == {PROTECTED}
     assert unmap(session, (0, 16)).sense == PROTECTED
     assert is_write_protected(session) and "is read-only" in rig.target.log()
+    assert f"! {disk} is read-only" in rig.admin("stats", status=None).stdout
     assert session.read(0, 16) == bytes(BLOCK) + (noise(BLOCK) if when == "later" else bytes(BLOCK))
 
     run("blockdev", "--setrw", disk)
+    wait_until(lambda: not rig.lun_stats()["read_only"], "the flag to go")
     assert not is_write_protected(session)
     session.write(0, noise(BLOCK), UPDATE)
     rig.admin("flush")
@@ -153,7 +173,7 @@ def test_a_disk_that_shrank_takes_no_write_beyond_its_end(stack, rig, tmp_path, 
     resize("8M")
     assert session.run(cdb16(WRITE, 16380, 8, group=UPDATE), noise(BLOCK)).sense == NO_SPACE
     session.write(16376, noise(BLOCK), UPDATE)
-    assert "has shrunk" in rig.target.log()
+    assert "has shrunk" in rig.target.log() and rig.lun_stats()["missing_bytes"] == 8 * MIB
     resize("16M")
     session.write(16380, noise(BLOCK), UPDATE)
 
@@ -227,6 +247,7 @@ def test_a_sparse_cache_without_room_serves_and_caches_again_once_there_is(stack
     rig.target.start()
     session = rig.connect()
     assert "cannot reserve" in rig.target.log() and is_there(session)
+    assert "! Nothing more is cached" in rig.admin("stats", status=None).stdout
 
     (folder / "filler").rename(folder / "first")
     filler = fill(folder)
