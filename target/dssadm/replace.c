@@ -88,6 +88,9 @@ static bool move_disks(const char *cache, const char *successor, bool discard, c
 
 	bool whole = true;
 
+	json_array_foreach(json_object_get(result, "refused_luns"), index, entry)
+		cli_warn("%s is refused, and does not move to %s: %s", field_text(entry, "label"),
+			 successor, field_text(entry, "reason"));
 	json_array_foreach(json_object_get(result, "idle_disks"), index, entry) {
 		request = request_new("attach", NULL);
 		json_object_update(request, entry);

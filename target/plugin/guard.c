@@ -12,16 +12,6 @@ static struct guarded {
 
 static struct backingstore_template *own_backend;
 
-static void tell(const char *label, const char *message)
-{
-	struct reply_hold hold = { 0 };
-
-	plugin_log("%s: %s", label, message);
-	reply_hold(&hold, label, "");
-	reply_say(&hold, label, message);
-	reply_release(&hold);
-}
-
 /* The open caches know for themselves, whatever has become of the host's records. */
 static int check_open_caches(const char *path, struct host_record *home, struct error *error)
 {
@@ -78,7 +68,7 @@ static int open_guarded(struct scsi_lu *lu, char *path, int *descriptor, uint64_
 			error_set(&error, 0,
 				  "%s had nothing dirty, and is served without its cache %s", path,
 				  home.cache_path);
-			tell(label, error.message);
+			reply_tell(label, error.message);
 			return stock->open(lu, path, descriptor, size);
 		}
 	}
@@ -91,7 +81,7 @@ static int open_guarded(struct scsi_lu *lu, char *path, int *descriptor, uint64_
 		&error, 0,
 		"%s needs its cache %s, so this is a dss LUN and not %s; to leave the cache, run 'dssadm detach' first",
 		path, home.cache_path, stock->name);
-	tell(label, error.message);
+	reply_tell(label, error.message);
 	return take_over(lu, &home) ? own_backend->bs_open(lu, path, descriptor, size) : -1;
 }
 

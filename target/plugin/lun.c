@@ -1,5 +1,6 @@
 #include "target/plugin/lun.h"
 
+#include "backing/identity/host.h"
 #include "backing/io/file.h"
 #include "backing/stand_in.h"
 #include "common/clock.h"
@@ -73,14 +74,17 @@ static void destroy(struct lun *lun)
 	free(lun);
 }
 
+static void report(const struct lun *lun, const char *message)
+{
+	plugin_log("%s: %s", lun->label, message);
+	reply_say(&lun->reply, lun->label, message);
+}
+
 static void answer_refusal(struct lun *lun)
 {
-	struct error text;
-
 	if (!reply_is_held(&lun->reply))
 		return;
-	error_set(&text, 0, "stays offline: %s", lun->error.message);
-	reply_say(&lun->reply, lun->label, text.message);
+	reply_say(&lun->reply, lun->label, "stays offline until that is mended");
 	if (lun->on_refusal != LUN_STAY)
 		reply_fail(&lun->reply);
 	lun->unwanted = lun->on_refusal == LUN_FAIL_AND_DELETE;
@@ -106,27 +110,13 @@ static void stop(struct lun *lun)
 	exchange_start_held(lun);
 }
 
-/* The disk is closed. Goes on in another cache if there is one to go to. */
-static void move_on(struct lun *lun)
-{
-	if (lun->unit && lun->successor) {
-		lun->fallback = shared_cache_hold(lun->shared);
-		leave(lun);
-		join(lun, take(&lun->successor));
-	} else if (lun->unit && lun->fallback) {
-		leave(lun);
-		join(lun, take(&lun->fallback));
-	} else {
-		stop(lun);
-	}
-}
-
 static void refuse(struct lun *lun)
 {
-	if (lun->shared && shared_cache_stands_in(lun->shared))
-		error_prefix(&lun->error, 0, "%s", lun->shared->absence.message);
-	if (strcmp(lun->error.message, lun->refusal.reason.message) != 0)
-		plugin_log("%s: %s", lun->label, lun->error.message);
+	if (strcmp(lun->error.message, lun->refusal.reason.message) != 0) {
+		if (lun->shared && shared_cache_stands_in(lun->shared))
+			report(lun, lun->shared->absence.message);
+		report(lun, lun->error.message);
+	}
 	lun->state = LUN_DRAINING;
 }
 
@@ -145,6 +135,40 @@ static void do_without_cache(struct lun *lun)
 	}
 	refuse(lun);
 	stop(lun);
+}
+
+/* A failed cache takes no disks, but does not keep back one that is whole. */
+static bool may_leave_failed_cache(const struct lun *lun)
+{
+	const struct shared_cache *shared = lun->shared;
+	struct cache_stats stats;
+	struct host_record home;
+
+	if (shared->state != SHARED_CACHE_OPEN || shared_cache_stands_in(shared))
+		return false;
+	cache_get_stats(shared->host.cache, &stats);
+
+	const struct volume *volume = cache_find_volume(shared->host.cache, lun->path);
+
+	return stats.failed && (!volume || volume_get_state(volume) == VOLUME_ABSENT) &&
+	       !host_check_uncached(lun->path, lun->label, shared->path, &home, NULL);
+}
+
+/* The disk is closed. Goes on in another cache if there is one to go to. */
+static void move_on(struct lun *lun)
+{
+	if (lun->unit && lun->successor) {
+		lun->fallback = shared_cache_hold(lun->shared);
+		leave(lun);
+		join(lun, take(&lun->successor));
+	} else if (lun->unit && lun->fallback) {
+		leave(lun);
+		join(lun, take(&lun->fallback));
+	} else if (lun->unit && may_leave_failed_cache(lun)) {
+		do_without_cache(lun);
+	} else {
+		stop(lun);
+	}
 }
 
 static void start(struct lun *lun)
@@ -238,18 +262,14 @@ static void step_waiting(struct lun *lun)
 
 static void announce_start(struct lun *lun)
 {
-	struct error text;
-
 	if (refusal_stands(&lun->refusal)) {
 		plugin_log("%s: is no longer refused", lun->label);
 		lun->unit->attrs.online = 1;
 		refusal_end(&lun->refusal);
 	}
 	if (shared_cache_stands_in(lun->shared)) {
-		error_set(&text, 0, "had nothing dirty, and is served without its cache: %s",
-			  lun->shared->absence.message);
-		plugin_log("%s: %s", lun->label, text.message);
-		reply_say(&lun->reply, lun->label, text.message);
+		report(lun, lun->shared->absence.message);
+		report(lun, "had nothing dirty, and is served without its cache");
 	}
 	reply_release(&lun->reply);
 }
@@ -288,10 +308,8 @@ static void step_releasing(struct lun *lun)
 {
 	if (lun->release.result == -EINPROGRESS)
 		return;
-	if (lun->release.result) {
-		plugin_log("%s: %s", lun->label, lun->release.error.message);
-		reply_say(&lun->reply, lun->label, lun->release.error.message);
-	}
+	if (lun->release.result)
+		report(lun, lun->release.error.message);
 	lun->volume = NULL;
 	move_on(lun);
 }
@@ -342,6 +360,11 @@ static struct lun *create(struct scsi_lu *unit, const char *path, const struct l
 	return NULL;
 }
 
+static bool is_decided(const struct lun *lun)
+{
+	return lun->state == LUN_READY || lun->state == LUN_STOPPED;
+}
+
 struct progress {
 	const struct lun *lun;
 	const struct shared_cache *shared;
@@ -351,14 +374,14 @@ static bool has_moved_on(void *context)
 {
 	const struct progress *progress = context;
 
-	return progress->lun->state >= LUN_READY || progress->lun->shared != progress->shared;
+	return is_decided(progress->lun) || progress->lun->shared != progress->shared;
 }
 
 static void await_start(struct lun *lun)
 {
 	uint64_t deadline_ns = clock_monotonic_ns() + BLOCKING_NS;
 
-	while (lun->state < LUN_READY && clock_monotonic_ns() < deadline_ns)
+	while (!is_decided(lun) && clock_monotonic_ns() < deadline_ns)
 		shared_cache_settle(lun->shared, deadline_ns, has_moved_on,
 				    &(struct progress){ lun, lun->shared });
 }
@@ -391,7 +414,7 @@ struct lun *lun_open(struct scsi_lu *unit, const char *path, const struct lun_op
 	await_start(lun);
 	if (lun->state == LUN_READY)
 		return lun;
-	if (lun->state < LUN_READY || on_refusal == LUN_STAY) {
+	if (!is_decided(lun) || on_refusal == LUN_STAY) {
 		if (measure_disk(lun) || on_refusal == LUN_STAY)
 			return lun;
 		plugin_log("%s: cannot open %s as a disk: %s", lun->label, path, strerror(errno));

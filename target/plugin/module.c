@@ -34,7 +34,12 @@ static bool is_refused(const struct scsi_lu *lu)
 /* tgt calls this after every open that succeeds. */
 static tgtadm_err bring_online(struct scsi_lu *lu)
 {
-	return is_refused(lu) ? TGTADM_SUCCESS : spc_lu_online(lu);
+	if (!is_refused(lu))
+		return spc_lu_online(lu);
+	if (!unit_is_new(lu))
+		reply_tell(unit_of(lu)->lun->label,
+			   "is refused, and comes online once that is mended");
+	return TGTADM_SUCCESS;
 }
 
 /* tgt's own answer would be "becoming ready", for which Linux waits 100 seconds. */

@@ -74,11 +74,12 @@ static void destroy(struct reply *reply)
 	free(reply);
 }
 
-static void add_text(struct reply *reply, const char *message)
+static void add_text(struct reply *reply, const char *name, const char *message)
 {
-	char line[sizeof(struct error) + 8];
+	const char *parts[] = { "dss: ", name, *name ? ": " : "", message, "\n" };
 
-	outbox_add(&reply->text, line, snprintf(line, sizeof(line), "dss: %s\n", message));
+	for (size_t i = 0; i < ARRAY_SIZE(parts); i++)
+		outbox_add(&reply->text, parts[i], strlen(parts[i]));
 }
 
 static void send_when_due(struct reply *reply)
@@ -91,7 +92,7 @@ static void send_when_due(struct reply *reply)
 	list_for_each_entry(hold, &reply->holds, link)
 	{
 		plugin_log("%s", hold->pending.message);
-		add_text(reply, hold->pending.message);
+		add_text(reply, "", hold->pending.message);
 	}
 	if (reply->failed && !result->err)
 		result->err = TGTADM_INVALID_REQUEST;
@@ -200,11 +201,16 @@ static void add_hold(struct reply *reply, struct reply_hold *hold, const char *n
 	error_set(&hold->pending, 0, "%s: %s", name, pending);
 }
 
-void reply_hold(struct reply_hold *hold, const char *name, const char *pending)
+static struct reply *current_reply(void)
 {
 	if (!current)
 		current = create();
-	if (current)
+	return current;
+}
+
+void reply_hold(struct reply_hold *hold, const char *name, const char *pending)
+{
+	if (current_reply())
 		add_hold(current, hold, name, pending);
 }
 
@@ -217,12 +223,15 @@ void reply_share(const struct reply_hold *hold, struct reply_hold *other, const 
 
 void reply_say(const struct reply_hold *hold, const char *name, const char *message)
 {
-	struct error line;
+	if (hold->reply)
+		add_text(hold->reply, name, message);
+}
 
-	if (!hold->reply)
-		return;
-	error_set(&line, 0, "%s: %s", name, message);
-	add_text(hold->reply, line.message);
+void reply_tell(const char *name, const char *message)
+{
+	plugin_log("%s: %s", name, message);
+	if (current_reply())
+		add_text(current, name, message);
 }
 
 void reply_fail(const struct reply_hold *hold)

@@ -10,7 +10,8 @@
 #include "common/error.h"
 #include "target/plugin/tgt.h"
 
-/* All zeros when it holds nothing. Every function below but reply_hold() then does nothing. */
+/* All zeros when it holds nothing. Every function below that is given it, but reply_hold(), then
+ * does nothing. */
 struct reply_hold {
 	struct list_head link;
 	struct reply *reply;
@@ -24,6 +25,8 @@ void reply_share(const struct reply_hold *hold, struct reply_hold *other, const 
 		 const char *pending);
 /* Adds a line for tgtadm to print if it succeeds. */
 void reply_say(const struct reply_hold *hold, const char *name, const char *message);
+/* The same, and in the log too, for the request that tgtd is carrying out. */
+void reply_tell(const char *name, const char *message);
 void reply_fail(const struct reply_hold *hold);
 void reply_release(struct reply_hold *hold);
 

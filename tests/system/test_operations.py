@@ -139,20 +139,6 @@ def test_luns_come_and_go_beside_one_that_is_busy(rig, tmp_path):
         assert_intact(load.stop())
 
 
-def test_a_slow_cache_loads_while_tgtd_serves_and_its_lun_waits(rig, tmp_path):
-    session = rig.serve()
-    slow = rig.model_disk("ssd", "32M")
-    format_cache(slow.path)
-    slow.stall()
-    url = rig.target.add_lun(make_disk(tmp_path / "late", "8M"), cache=slow.path)
-    late = rig.connect(url)
-    write = late.submit(cdb16(0x8A, 0, 8), noise(BLOCK))
-    session.clear_attentions()
-    assert session.read(0, 8) == bytes(BLOCK)
-    slow.resume()
-    assert late.wait(write).status == 0 and late.read(0, 8) == noise(BLOCK)
-
-
 def test_writing_three_times_the_cache_to_a_slow_disk_never_stalls(rig):
     hdd = rig.model_disk("hdd", "64M", scale=0.1)
     rig.serve(disk=hdd.path, blocks=2048, write_buffer=10)

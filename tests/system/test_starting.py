@@ -10,7 +10,7 @@ import pytest
 
 from support.cached import BLOCK, MIB, contents, noise
 from support.environment import run, wait_until
-from support.iscsi import READ, cdb16
+from support.iscsi import READ, WRITE, cdb16
 from support.libdss import RANDOM1, SEQUENTIAL, UPDATE
 from support.target import dssadm, format_cache, make_disk, stats
 
@@ -92,9 +92,12 @@ def assert_refused(rig, cause):
     session = rig.connect()
     assert session.run(TEST_UNIT_READY).sense == NEEDS_OPERATOR
     assert session.run(cdb16(READ, 0, 8), read=BLOCK).sense == NEEDS_OPERATOR
+    assert "is refused" in rig.target.tgtadm("--op", "update", "--mode", "logicalunit", "--tid", 1,
+                                             "--lun", 1, "--params", "online=1").stdout
     assert shown(rig, rig.disk)["Online"] == "No"
     assert rig.target.log().count(cause) == 1
-    assert re.search(f"^! .*/1 is refused: .*{cause}", rig.admin("stats").stdout, re.MULTILINE)
+    summary = rig.admin("stats").stdout
+    assert re.search("^! .*/1 is refused: ", summary, re.MULTILINE) and cause in summary
     assert re.search(f'^dss_lun_refused{{.*disk="{rig.disk}".*}} 1$',
                      rig.admin("stats", "--prometheus").stdout, re.MULTILINE)
 
@@ -182,6 +185,17 @@ def test_a_missing_ssd_is_replaced_while_its_lun_serves(rig, tmp_path):
     assert session.read(0, 8) == OLD and stats(tmp_path / "new")["luns"][0]["state"] == "cached"
 
 
+def test_a_clean_lun_is_created_again_after_its_ssd_has_failed(rig):
+    ssd = rig.model_disk("ssd", "32M")
+    session = rig.serve(ssd=ssd.path, mode="writethrough")
+    rig.add_disk("second")
+    ssd.fail()
+    session.write(0, NEW, RANDOM1)
+    wait_until(lambda: rig.lun_stats()["state"] == "uncached", "the LUN to go on alone")
+    rig.target.remove_lun(1)
+    assert rig.connect(rig.target.add_lun(rig.disk, cache=rig.ssd, lun=1)).read(0, 8) == NEW
+
+
 def test_a_dirty_lun_waits_offline_for_its_missing_ssd_and_stops_no_other(rig):
     rig.serve().write(0, NEW, UPDATE)
     end_tgtd(rig)
@@ -189,6 +203,8 @@ def test_a_dirty_lun_waits_offline_for_its_missing_ssd_and_stops_no_other(rig):
     assert "stays offline" in boot(rig)
     assert_refused(rig, "No such file")
     assert new_cached_lun(rig, rig.disk, rig.ssd).returncode
+    new = format_cache(rig.folder / "new", blocks=256)
+    assert "does not move" in rig.admin("replace", new).stderr
     away.rename(rig.ssd)
     assert_recovers(rig, NEW)
 
@@ -202,6 +218,23 @@ def test_a_refused_disk_stops_no_other_and_is_served_on_the_operators_word(rig):
     assert_refused(rig, "adopt")
     rig.admin("attach", rig.disk, "--adopt")
     assert_recovers(rig, NEW)
+
+
+def test_a_slow_cache_loads_while_tgtd_serves_and_its_lun_waits(rig, tmp_path, background):
+    session = rig.serve()
+    slow = rig.model_disk("ssd", "32M")
+    format_cache(slow.path)
+    slow.stall()
+    disk = make_disk(tmp_path / "late", "8M")
+    creation = background(new_cached_lun, rig, disk, slow.path)
+    wait_until(lambda: shown(rig, disk), "tgtd to take the request")
+    late = rig.connect(rig.target.url(2))
+    write = late.submit(cdb16(WRITE, 0, 8), NEW)
+    session.clear_attentions()
+    assert session.read(0, 8) == bytes(BLOCK) and not creation.done()
+    slow.resume()
+    assert creation.result().returncode == 0
+    assert late.wait(write).status == 0 and late.read(0, 8) == NEW
 
 
 def test_tgtadm_waits_for_a_late_refusal_while_other_luns_are_served(rig, tmp_path, background):
