@@ -1,8 +1,9 @@
-"""A cache of format version 1 opens in every later release. Never make the fixture again.
+"""A cache of each format version opens in every later release. Never make a fixture again.
 
-`dssadm format` made it with 256 blocks, and tgtd served two disks through it until it was killed.
+`dssadm format` made version 1 with 256 blocks, and tgtd served two disks through it until it was killed.
 Disk "tables" has clean, dirty and partly written blocks, a discarded one and a permanent range.
-Disk "scratch" has temporary data. The journal has wrapped.
+Disk "scratch" has temporary data. The journal has wrapped. Version 2 is that cache after it
+adopted both disks, served them, and was stopped in good order.
 """
 import tarfile
 
@@ -27,9 +28,9 @@ def expected(name):
     return data
 
 
-@pytest.fixture
-def restored(rig, tmp_path):
-    with tarfile.open(TOP / "tests/fixtures/cache-v1.tar.xz") as archive:
+@pytest.fixture(params=[1, 2])
+def restored(request, rig, tmp_path):
+    with tarfile.open(TOP / f"tests/fixtures/cache-v{request.param}.tar.xz") as archive:
         archive.extractall(tmp_path)
     rig.ssd = tmp_path / "ssd"
     for name in DISKS:
