@@ -83,3 +83,27 @@ int recognise_disk(struct cache *cache, const struct disk_names *names, const st
 				 cache->path);
 	return 0;
 }
+
+size_t recognise_rivals(const struct volume *volume, struct rival rivals[CACHE_MAX_VOLUMES])
+{
+	const struct baseline *seen = &volume->evidence.seen;
+	struct baseline stored;
+	size_t count = 0;
+
+	for (int number = 0; number < CACHE_MAX_VOLUMES; number++) {
+		const struct volume *other = volume->cache->volumes[number];
+
+		if (!other || !other->dirty || device_is_open(&other->disk) ||
+		    other->record->size != volume->size)
+			continue;
+		baseline_load(other, &stored);
+		rivals[count++] = (struct rival){
+			.facts = describe(other, !volume->cached),
+			.stamp = stamp_compare(&stored.stamp, &seen->stamp),
+			.content = stored.witnesses.size == seen->witnesses.size
+					   ? witnesses_compare(&stored.witnesses, &seen->witnesses)
+					   : CONTENT_UNKNOWN,
+		};
+	}
+	return count;
+}

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "backing/engine.h"
+#include "backing/identity/verdict.h"
 
 struct disk_names {
 	char *path; /* absolute */
@@ -18,3 +19,6 @@ struct recognition {
 int recognise_disk(struct cache *cache, const struct disk_names *names, const struct device *disk,
 		   const struct cache_attach_options *options, struct recognition *recognition,
 		   struct error *error);
+
+/* Compares the disk of a starting volume with the others that it could be. Returns their number. */
+size_t recognise_rivals(const struct volume *volume, struct rival rivals[CACHE_MAX_VOLUMES]);

@@ -283,11 +283,49 @@ static const char *find_change(const struct trust_question *question)
 	return NULL;
 }
 
+static bool may_be_rival(const struct trust_question *question, const struct rival *rival)
+{
+	if (!verdict_is_only_a_name(rival->facts.identity) || rival->content == CONTENT_DIFFERS)
+		return false;
+	if (rival->content == CONTENT_MATCHES || rival->stamp == STAMP_UNTOUCHED ||
+	    rival->stamp == STAMP_WRITTEN)
+		return true;
+	/* With nothing to compare, it takes a sign that names have moved. */
+	return rival->stamp == STAMP_UNKNOWN &&
+	       (question->is_new ? rival->facts.gone : find_change(question) != NULL);
+}
+
+/* A disk without a serial number takes its dirty data's claim along to whatever name it gets. */
+static int check_not_renamed(const struct trust_question *question, struct error *error)
+{
+	bool is_itself =
+		!question->is_new &&
+		(question->stamp == STAMP_UNTOUCHED ||
+		 (question->content == CONTENT_MATCHES && question->stamp != STAMP_OTHER_DEVICE));
+
+	if (question->adopt || is_itself || !verdict_is_only_a_name(question->disk.identity))
+		return 0;
+	for (size_t i = 0; i < question->rival_count; i++) {
+		const struct rival *rival = &question->rivals[i];
+
+		if (may_be_rival(question, rival))
+			return error_set(
+				error, -EXDEV,
+				"%s has no serial number, and may be the disk that was %s, for which %s has %" PRIu64
+				" dirty blocks; give that disk its name back, 'dssadm attach --adopt --from' that name, or 'dssadm detach --discard' it",
+				question->disk.path, rival->facts.path, question->cache,
+				rival->facts.dirty);
+	}
+	return 0;
+}
+
 int verdict_trust(const struct trust_question *question, struct error *error)
 {
 	const struct host_record *own = question->own;
 	int result = check_nothing_missing(question, error);
 
+	if (!result)
+		result = check_not_renamed(question, error);
 	if (result)
 		return result;
 	if (question->is_new)

@@ -129,6 +129,7 @@ static int judge_disk(struct cache *cache, struct cache_job *job)
 	struct attachment *attachment = volume->attachment;
 	const char *path = attachment->names.path;
 	bool is_new = attachment->recycled || !volume->record->used;
+	struct rival rivals[CACHE_MAX_VOLUMES];
 	struct trust_question question = {
 		.cache = cache->path,
 		.disk = { attachment->names.identity, path, .size = volume->size },
@@ -138,6 +139,8 @@ static int judge_disk(struct cache *cache, struct cache_job *job)
 		.is_new = is_new,
 		.stamp = volume->evidence.found.stamp,
 		.content = volume->evidence.found.content,
+		.rivals = rivals,
+		.rival_count = recognise_rivals(volume, rivals),
 		.own = attachment->host.has_own ? &attachment->host.own : NULL,
 		.other = attachment->host.has_other ? &attachment->host.other : NULL,
 		.successor = attachment->replaced ? attachment->successor : NULL,

@@ -1,4 +1,5 @@
 """Which disk is which, and what the host remembers when the SSD cannot say."""
+import contextlib
 import os
 import re
 import shutil
@@ -9,6 +10,7 @@ from support.cached import BLOCK, MIB, Rig, contents, noise
 from support.environment import require_root, run, wait_until
 from support.iscsi import WRITE, cdb16
 from support.libdss import RANDOM1, SEQUENTIAL, UPDATE
+from support.loop import loop_on
 from support.target import Target, dssadm, format_cache, make_disk, stats
 
 FUA = 0x08
@@ -90,6 +92,45 @@ def test_adopting_asks_which_disk_is_meant_when_it_cannot_tell(rig):
     assert "--from" in rig.admin("attach", moved, "--adopt", status=1).stderr
     rig.admin("attach", moved, "--adopt", "--from", second)
     assert serve(rig, moved).read(0, 8) == OLD
+
+
+@pytest.mark.parametrize("other_is_known", [False, True])
+def test_a_disk_without_a_serial_number_is_recognised_under_another_name(rig, other_is_known):
+    require_root()
+    with contextlib.ExitStack() as devices:
+        first, second = (devices.enter_context(loop_on(devices.enter_context(loop_on(
+            make_disk(rig.folder / name, "8M"))))) for name in "ab")
+        devices.callback(rig.target.kill)
+        vdb, vdc = rig.folder / "vdb", rig.folder / "vdc"
+        vdb.symlink_to(first)
+        vdc.symlink_to(second)
+        rig.serve(disk=vdb).write(0, NEW, UPDATE)
+        unserve(rig)
+        if other_is_known:
+            rig.admin("attach", vdc)
+        for name, device in [(vdb, second), (vdc, first)]:
+            name.unlink()
+            name.symlink_to(device)
+        assert "no serial number" in refusal(vdb, rig.ssd)
+        assert f"may be the disk that was {vdb}" in refusal(vdc, rig.ssd)
+        if other_is_known:
+            rig.admin("detach", vdc)
+        rig.admin("attach", vdc, "--adopt", "--from", vdb)
+        assert serve(rig, vdc).read(0, 8) == NEW
+        assert serve(rig, vdb, lun=2).read(0, 8) == bytes(BLOCK)
+
+
+def test_clean_disks_that_swap_names_keep_their_own_data(rig):
+    rig.serve(disk_size="8M").write(0, NEW, UPDATE)
+    second, url = rig.add_disk("second", "8M")
+    rig.connect(url).write(0, OLD, UPDATE)
+    rig.admin("flush")
+    unserve(rig, 1)
+    unserve(rig, 2)
+    aside = rig.disk.rename(rig.folder / "aside")
+    second.rename(rig.disk)
+    aside.rename(second)
+    assert serve(rig, rig.disk).read(0, 8) == OLD and serve(rig, second, lun=2).read(0, 8) == NEW
 
 
 def test_giving_up_a_missing_disk_spares_the_one_that_took_its_path(rig):
