@@ -98,7 +98,8 @@ size_t recognise_rivals(const struct volume *volume, struct rival rivals[CACHE_M
 			continue;
 		baseline_load(other, &stored);
 		rivals[count++] = (struct rival){
-			.facts = describe(other, !volume->cached),
+			.facts = describe(other, verdict_is_only_a_name(blob_text(
+							 &other->record->fields[RECORD_IDENTITY]))),
 			.stamp = stamp_compare(&stored.stamp, &seen->stamp),
 			.content = stored.witnesses.size == seen->witnesses.size
 					   ? witnesses_compare(&stored.witnesses, &seen->witnesses)

@@ -290,6 +290,8 @@ static bool may_be_rival(const struct trust_question *question, const struct riv
 	if (rival->content == CONTENT_MATCHES || rival->stamp == STAMP_UNTOUCHED ||
 	    rival->stamp == STAMP_WRITTEN)
 		return true;
+	if (rival->facts.gone && same(question->disk.label, rival->facts.label))
+		return true;
 	/* With nothing to compare, it takes a sign that names have moved. */
 	return rival->stamp == STAMP_UNKNOWN &&
 	       (question->is_new ? rival->facts.gone : find_change(question) != NULL);

@@ -132,7 +132,9 @@ static int judge_disk(struct cache *cache, struct cache_job *job)
 	struct rival rivals[CACHE_MAX_VOLUMES];
 	struct trust_question question = {
 		.cache = cache->path,
-		.disk = { attachment->names.identity, path, .size = volume->size },
+		.disk = { attachment->names.identity, path,
+			  attachment->names.label ? attachment->names.label : "",
+			  .size = volume->size },
 		.recorded_size = volume->record->size,
 		.dirty = volume->dirty,
 		.serial = is_new ? 0 : volume->record->serial,

@@ -16,6 +16,7 @@ struct disk_command {
 	const char *help;
 	const char *flag, *flag_field; /* its one option, and that option's name in the request */
 	bool disk_optional, takes_from;
+	bool outlives_cache; /* with its option, it works when the cache is gone */
 	const char *activity;
 	const char *outcome; /* follows the disk's name */
 };
@@ -87,7 +88,7 @@ static int run(const struct disk_command *command, int argc, char **argv)
 
 	if (from && !flagged)
 		cli_misuse("--from goes with --adopt");
-	if (flagged && !strcmp(command->flag, "discard") && is_lost(argv[optind]))
+	if (flagged && command->outlives_cache && is_lost(argv[optind]))
 		return free_disk(argv[optind], disk, json);
 
 	json_t *request = request_new(argv[0], disk);
@@ -138,6 +139,7 @@ int detach_main(int argc, char **argv)
 			"  dssadm detach /dev/nvme0n1 /dev/sdb\n",
 		.flag = "discard",
 		.flag_field = "discard",
+		.outlives_cache = true,
 		.activity = "Flushing",
 		.outcome = "is detached",
 	};

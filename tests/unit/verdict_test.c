@@ -128,6 +128,21 @@ START_TEST(evidence_decides_how_much_is_trusted)
 }
 END_TEST
 
+START_TEST(a_name_does_not_outweigh_the_lun_of_a_missing_dirty_disk)
+{
+	struct rival rival = { .facts = { "name:/b", "/b", "t/2", .dirty = 1, .gone = true } };
+	struct trust_question trust = {
+		"/ssd", { "name:/a", "/a", .label = "t/1" }, .rivals = &rival, .rival_count = 1
+	};
+
+	ck_assert_int_eq(verdict_trust(&trust, NULL), TRUST_AFTER_CHECK);
+	trust.disk.label = "t/2";
+	ck_assert_int_eq(verdict_trust(&trust, NULL), -EXDEV);
+	rival.content = CONTENT_DIFFERS;
+	ck_assert_int_eq(verdict_trust(&trust, NULL), TRUST_AFTER_CHECK);
+}
+END_TEST
+
 START_TEST(only_a_disk_known_to_be_whole_does_without_its_ssd)
 {
 	struct host_record record = { .state = HOST_CLEAN, .cache_path = "/ssd" };
@@ -153,6 +168,7 @@ Suite *unit_suite(void)
 	tcase_add_test(cases, a_dirty_disk_may_take_a_clean_ones_path_but_not_its_lun);
 	tcase_add_test(cases, adopting_does_not_guess_between_a_path_and_missing_dirty_data);
 	tcase_add_loop_test(cases, evidence_decides_how_much_is_trusted, 0, ARRAY_LENGTH(rows));
+	tcase_add_test(cases, a_name_does_not_outweigh_the_lun_of_a_missing_dirty_disk);
 	tcase_add_test(cases, only_a_disk_known_to_be_whole_does_without_its_ssd);
 	suite_add_tcase(suite, cases);
 	return suite;
