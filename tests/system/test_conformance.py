@@ -9,6 +9,8 @@ from support.target import Target, format_cache, make_disk
 
 # libiscsi 1.19 knows no INQUIRY version after SPC-4's. Linux wants SPC-5's for duration limits.
 VERSION_TEST = "SCSI.Inquiry.Standard"
+# It sends a block of FFh with the UNMAP bit and wants zeros back, where SBC wants the pattern.
+PATTERN_TEST = "SCSI.WriteSame10.UnmapUntilEnd"
 
 
 def suites():
@@ -40,14 +42,16 @@ def run_suites(folder, names, cached, options=""):
     return outputs, failed
 
 
-def test_iscsi_test_cu_fails_nothing_that_stock_tgt_passes(tmp_path):
+def test_iscsi_test_cu_fails_only_two_known_tests_that_stock_tgt_passes(tmp_path):
     outputs, failed = run_suites(tmp_path / "dss", suites(), cached=True)
     assert len(outputs) >= 230
     failing_suites = sorted({name.rsplit(".", 1)[0] for name in failed})
     _, failed_on_stock = run_suites(tmp_path / "stock", failing_suites, cached=False)
     print(f"{len(failed)} of {len(outputs)} fail:", *sorted(failed), sep="\n")
     ours_alone = {name: outputs[name] for name in failed - failed_on_stock}
-    assert ours_alone.keys() == {VERSION_TEST}, ours_alone
+    assert ours_alone.keys() == {VERSION_TEST, PATTERN_TEST}, ours_alone
+    assert set(re.findall(r"\[FAILED\] (.*)", ours_alone[PATTERN_TEST])) == {
+        "Blocks did not read back as zero"}
     [complaint] = re.findall(r"\[FAILED\].*", ours_alone[VERSION_TEST])
     assert "Version 7 found" in complaint
     assert not run_suites(tmp_path / "plain", ["SCSI.Inquiry"], True, "duration_limits=off")[1]

@@ -155,6 +155,8 @@ def test_the_example_alerts_fire_on_trouble_and_only_then(tmp_path):
                   f"dss_lun_dirty_bytes{{{disk}}}": "4096+0x90",
                   f"dss_lun_disk_failing{{{disk}}}": f"{trouble}+0x90",
                   f"dss_lun_refused{{{disk}}}": f"{trouble}+0x90",
+                  f"dss_lun_read_only{{{disk}}}": f"{trouble}+0x90",
+                  'dss_cache_lacks_space{cache="c"}': f"{trouble}+0x90",
                   f"dss_lun_lost_blocks{{{disk}}}": f"{trouble}+0x90",
                   f'dss_lun_state{{{disk},state="{"absent" if trouble else "cached"}"}}': "1+0x90",
                   f"dss_device_requests_in_flight{{{device}}}": "3+0x90",

@@ -121,6 +121,9 @@ def test_write_same_with_the_unmap_bit_still_writes_its_pattern(rig):
     session = rig.serve()
     session.good(cdb16(WRITE_SAME, 3, 3000, UNMAP_BIT), noise(512))
     assert session.read(2, 3002) == bytes(512) + noise(512) * 3000 + bytes(512)
+    for pattern in noise(512), bytes(512):
+        session.good(struct.pack(">BBI4x", 0x41, UNMAP_BIT, 524280), pattern)
+        assert session.read(524279, 9) == bytes(512) + pattern * 8
 
 
 @pytest.mark.parametrize("when", ["at the start", "later"])
