@@ -127,6 +127,9 @@ def test_no_stock_back_end_serves_a_dirty_disk_under_any_name(rig, tmp_path, bac
     rig.hang_up()
     rig.target.remove_lun(1)
     assert new_lun(rig, rig.disk, "--bstype", backend, "--device-type", "cd").returncode
+    rig.target.add_lun(make_disk(tmp_path / "plain", "8M"), backend=backend)
+    assert rig.target.tgtadm("--op", "update", "--mode", "logicalunit", "--tid", 1, "--lun", 2,
+                             "--params", f"online=0,path={rig.disk}", status=None).returncode
     url = rig.target.add_lun(tmp_path / "link", backend=backend)
     assert rig.connect(url).read(0, 8) == NEW
 
