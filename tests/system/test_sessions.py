@@ -132,3 +132,32 @@ def test_libdss_follows_its_disk_through_restarts_new_caches_and_adoption(rig, t
         rig.admin("detach", copy)
         serve_instead(rig, copy, format_cache(tmp_path / "third", size="8M"))
         assert lun.read(BLOCK, 0) == noise(BLOCK)
+
+
+def test_libdss_knows_its_disk_without_the_ssd(rig):
+    rig.serve(disk_size="16M")
+    with Lun(rig.url) as lun:
+        lun.write(noise(BLOCK), 0, SEQUENTIAL)
+        rig.target.stop()
+        rig.ssd.unlink()
+        rig.target.start()
+        assert lun.read(BLOCK, 0) == noise(BLOCK)
+
+
+@pytest.mark.skipif(not os.environ.get("DSS_LONG"), reason="takes 15 s; set DSS_LONG=1")
+def test_libdss_waits_for_a_starting_lun_to_name_its_disk(rig, tmp_path):
+    ssd = rig.model_disk("ssd", "32M")
+    rig.serve(ssd=ssd.path, disk_size="16M")
+    other = make_disk(tmp_path / "other", "16M")
+    with Lun(rig.url) as lun:
+        rig.target.remove_lun(1)
+        rig.target.stop()
+        ssd.stall()
+        rig.target.start()
+        rig.target.add_lun(other, cache=ssd.path, lun=1)
+        lun.submit("write", noise(BLOCK), BLOCK, 0, SEQUENTIAL)
+        lun.call("wait", 300)
+        assert not lun.results
+        ssd.resume()
+        assert lun.drain() == [-errno.ESTALE]
+    assert contents(other, 0, BLOCK) == bytes(BLOCK)
