@@ -73,6 +73,8 @@ int recognise_disk(struct cache *cache, const struct disk_names *names, const st
 	if (result)
 		return result;
 	*recognition = (struct recognition){ .recycled = choice.recycled };
+	if (choice.displaced >= 0)
+		recognition->displaced = volumes[choice.displaced];
 	if (choice.index >= 0) {
 		recognition->volume = volumes[choice.index];
 		needed -= MIN(needed, name_bytes(&facts[choice.index]));

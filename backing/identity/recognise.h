@@ -11,8 +11,9 @@ struct disk_names {
 };
 
 struct recognition {
-	struct volume *volume; /* NULL for a disk that needs a new one */
-	bool recycled;	       /* the disk is new, and takes the place of that clean volume */
+	struct volume *volume;	  /* NULL for a disk that needs a new one */
+	bool recycled;		  /* the disk is new, and takes the place of that clean volume */
+	struct volume *displaced; /* a clean one of the same identity, to be detached, or NULL */
 };
 
 /* Changes nothing. Unless it refuses, the superblock has room for the names. */

@@ -169,7 +169,8 @@ static int choose_place(const struct volume_question *question, struct volume_ch
 		unsigned int rank = dispensability(question, volume);
 
 		if (rank > best || (rank && rank == best && volume->idle_seconds > longest)) {
-			*choice = (struct volume_choice){ (int)i, .recycled = true };
+			choice->index = (int)i;
+			choice->recycled = true;
 			best = rank;
 			longest = volume->idle_seconds;
 		}
@@ -185,18 +186,22 @@ static int choose_place(const struct volume_question *question, struct volume_ch
 int verdict_choose_volume(const struct volume_question *question, struct volume_choice *choice,
 			  struct error *error)
 {
-	*choice = (struct volume_choice){ .index = -1 };
+	*choice = (struct volume_choice){ .index = -1, .displaced = -1 };
 	for (size_t i = 0; i < question->count; i++) {
-		if (same(question->disk.identity, question->volumes[i].identity)) {
+		const struct disk_facts *known = &question->volumes[i];
+
+		if (!same(question->disk.identity, known->identity))
+			continue;
+		if (!question->adopt_from || same(question->adopt_from, known->path)) {
 			choice->index = (int)i;
-			if (question->adopt_from &&
-			    !same(question->adopt_from, question->volumes[i].path))
-				return error_set(
-					error, -EEXIST,
-					"%s is a disk of %s in its own right; 'dssadm detach' it first",
-					question->disk.path, question->cache);
-			return check_not_swapped(question, &question->volumes[i], error);
+			return check_not_swapped(question, known, error);
 		}
+		if (known->dirty || known->busy)
+			return error_set(
+				error, -EEXIST,
+				"%s is a disk of %s in its own right; 'dssadm detach' it first",
+				question->disk.path, question->cache);
+		choice->displaced = (int)i;
 	}
 	if (question->adopt)
 		return choose_adopted(question, choice, error);
@@ -305,7 +310,9 @@ static int check_not_renamed(const struct trust_question *question, struct error
 		(question->stamp == STAMP_UNTOUCHED ||
 		 (question->content == CONTENT_MATCHES && question->stamp != STAMP_OTHER_DEVICE));
 
-	if (question->adopt || is_itself || !verdict_is_only_a_name(question->disk.identity))
+	/* Adopting a clean volume is no word on another's dirty data. */
+	if ((question->adopt && question->dirty) || is_itself ||
+	    !verdict_is_only_a_name(question->disk.identity))
 		return 0;
 	for (size_t i = 0; i < question->rival_count; i++) {
 		const struct rival *rival = &question->rivals[i];

@@ -55,6 +55,7 @@ struct volume_question {
 struct volume_choice {
 	int index;     /* into `volumes`, or -1 for a new one */
 	bool recycled; /* it is a clean one that is to be forgotten, and its place reused */
+	int displaced; /* a clean one that has the adopted disk's identity and must go, or -1 */
 };
 
 /* A name can pass to another disk; a serial number or a birth time cannot. */

@@ -17,6 +17,7 @@ struct attachment {
 	char *lun_options;
 	bool adopt, recycled;
 	enum trust trust;
+	struct cache_job displacement; /* detaches a clean volume that had the disk's identity */
 
 	/* The host's side, which another thread reads. */
 	struct io io;
@@ -37,6 +38,16 @@ static void attachment_destroy(struct attachment *attachment)
 static int no_memory(struct error *error, const char *path)
 {
 	return error_set(error, -ENOMEM, "no memory to attach %s", path);
+}
+
+static int await_displacement(struct cache *cache, struct cache_job *job)
+{
+	const struct cache_job *displacement = &job->volume->attachment->displacement;
+
+	(void)cache;
+	if (displacement->result != -EINPROGRESS)
+		job->error = displacement->error;
+	return displacement->result;
 }
 
 static void begin_dropping(struct volume *volume, bool everything)
@@ -261,23 +272,12 @@ static int start_serving(struct cache *cache, struct cache_job *job)
 }
 
 static const job_step attach_steps[] = {
-	forget_predecessor,
-	drop_blocks,
-	consult_host,
-	await_host,
-	gather_evidence,
-	judge_disk,
-	drop_blocks,
-	job_request_barrier,
-	job_await_barrier,
-	accept_disk,
-	update_record,
-	job_request_save,
-	await_registration,
-	job_await_save,
-	job_take_up_size,
-	start_serving,
-	NULL,
+	await_displacement, forget_predecessor, drop_blocks,
+	consult_host,	    await_host,		gather_evidence,
+	judge_disk,	    drop_blocks,	job_request_barrier,
+	job_await_barrier,  accept_disk,	update_record,
+	job_request_save,   await_registration, job_await_save,
+	job_take_up_size,   start_serving,	NULL,
 };
 
 static void attached(struct cache_job *job, int result)
@@ -327,6 +327,8 @@ static int choose_volume(struct cache *cache, struct attachment *attachment,
 		return result;
 	*volume = found.volume;
 	attachment->recycled = found.recycled;
+	attachment->displacement =
+		(struct cache_job){ .kind = CACHE_JOB_DETACH, .volume = found.displaced };
 	/* Only dirty data needs the disk to be as large as it was. */
 	result = job_check_size(*volume && ((*volume)->dirty || options->known_only)
 					? (*volume)->record
@@ -395,6 +397,8 @@ static void start_checks(struct volume *volume, struct attachment *attachment, b
 	volume->state = VOLUME_STARTING;
 	volume->attachment = attachment;
 	volume->attach_job = (struct cache_job){ .volume = volume, .done = attached };
+	if (attachment->displacement.volume)
+		cache_start_job(cache, &attachment->displacement);
 	job_start(cache, &volume->attach_job, attach_steps);
 }
 

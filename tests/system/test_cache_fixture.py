@@ -1,8 +1,8 @@
 """A cache of each format version opens in every later release. Never make a fixture again.
 
-`dssadm format` made version 1 with 256 blocks, and tgtd served two disks through it until it was killed.
-Disk "tables" has clean, dirty and partly written blocks, a discarded one and a permanent range.
-Disk "scratch" has temporary data. The journal has wrapped. Version 2 is that cache after it
+`dssadm format` made version 1 with 256 blocks, and tgtd served two disks through it until it was
+killed. Disk "tables" has clean, dirty and partly written blocks, a discarded one and a permanent
+range. Disk "scratch" has temporary data. The journal has wrapped. Version 2 is that cache after it
 adopted both disks, served them, and was stopped in good order.
 """
 import tarfile

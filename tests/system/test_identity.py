@@ -114,7 +114,7 @@ def test_a_disk_without_a_serial_number_is_recognised_under_another_name(rig, ot
         assert "no serial number" in refusal(vdb, rig.ssd)
         assert f"may be the disk that was {vdb}" in refusal(vdc, rig.ssd)
         if other_is_known:
-            rig.admin("detach", vdc)
+            assert "--from" in rig.admin("attach", vdc, "--adopt", status=1).stderr
         rig.admin("attach", vdc, "--adopt", "--from", vdb)
         assert serve(rig, vdc).read(0, 8) == NEW
         assert serve(rig, vdb, lun=2).read(0, 8) == bytes(BLOCK)
