@@ -5,6 +5,7 @@
 
 #define BATCH_BLOCKS 8192
 #define GROUPS_PER_SEARCH 2048
+#define FIRST_REFUSALS 64
 #define MAX_NEIGHBOURS 128
 #define EVERY_CLASS UINT32_MAX
 
@@ -21,11 +22,13 @@ void batch_destroy(struct batch *batch)
 	free(batch->dirty.bits);
 	free(batch->leaving.bits);
 	free(batch->blocks);
+	free(batch->refused.blocks);
 }
 
 size_t batch_memory(const struct batch *batch)
 {
-	return (2 * howmany(batch->groups, 64) + (batch->blocks ? BATCH_BLOCKS : 0)) *
+	return (2 * howmany(batch->groups, 64) + (batch->blocks ? BATCH_BLOCKS : 0) +
+		batch->refused.size) *
 	       sizeof(uint64_t);
 }
 
@@ -108,14 +111,70 @@ static uint32_t search(struct volume *volume, struct group_set *set, uint32_t cl
 	return MIN(passed, limit);
 }
 
+/* Under a trickle of writes this comes round once a period, and not after each of them. */
+static bool is_idle(const struct volume *volume)
+{
+	const struct cache *cache = volume->cache;
+	uint64_t period = cache->superblock.settings.idle_clean_seconds * NS_PER_SECOND;
+	uint64_t since = MAX(volume->busy_ns, volume->cleaner.batch.age.dirty_since_ns);
+
+	return period && cache->now_ns - since >= period;
+}
+
+/* After a failed flush, only another shows whether the disk is well again. */
 static bool wants_everything(const struct volume *volume)
 {
 	const struct cache *cache = volume->cache;
-	const struct cache_settings *settings = &cache->superblock.settings;
 
-	return volume->draining || cache->failed || settings->write_through ||
-	       (settings->idle_clean_seconds &&
-		cache->now_ns - volume->busy_ns >= settings->idle_clean_seconds * NS_PER_SECOND);
+	return volume->draining || cache->failed || cache->superblock.settings.write_through ||
+	       cache->pressure.too_dirty || volume->settler.error || is_idle(volume);
+}
+
+/* Whether dirty data may be older than one part in `parts` of its greatest age. */
+static bool has_aged(const struct volume *volume, unsigned int parts)
+{
+	const struct cache *cache = volume->cache;
+	uint64_t most = cache->superblock.settings.max_dirty_seconds * NS_PER_SECOND;
+
+	return most && cache->now_ns - volume->cleaner.batch.age.dirty_since_ns >= most / parts;
+}
+
+bool batch_is_overdue(const struct volume *volume)
+{
+	return has_aged(volume, 1);
+}
+
+void batch_reset_age(struct volume *volume)
+{
+	volume->cleaner.batch.age = (struct age_lap){ .dirty_since_ns = volume->cache->now_ns };
+}
+
+/*
+ * Blocks carry no time, so a lap starts each half of the greatest age, and has the other half to
+ * end in. Stops once the batch has `most` blocks.
+ */
+static void search_aged(struct volume *volume, uint32_t most)
+{
+	struct batch *batch = &volume->cleaner.batch;
+	struct age_lap *lap = &batch->age;
+	unsigned int budget = GROUPS_PER_SEARCH;
+
+	if (lap->position == batch->groups)
+		*lap = (struct age_lap){ .dirty_since_ns = lap->started_ns };
+	if (!has_aged(volume, 2))
+		return;
+	if (!lap->started_ns)
+		lap->started_ns = volume->cache->now_ns;
+	for (; lap->chosen < batch->groups && batch->count < most && budget; lap->chosen++) {
+		if (!(batch->dirty.bits[lap->chosen / 64] >> lap->chosen % 64 & 1))
+			continue;
+		budget--;
+		search_group(volume, lap->chosen, false, EVERY_CLASS);
+		if (batch->count == BATCH_BLOCKS)
+			break;
+	}
+	if (!batch->count)
+		lap->position = lap->chosen;
 }
 
 static bool write_buffer_overflows(const struct cache *cache)
@@ -150,7 +209,8 @@ static int compare_blocks(const void *left, const void *right)
 
 bool batch_is_urgent(const struct volume *volume)
 {
-	return volume->leaving && volume->cache->leaving > cache_leaving_limit(volume->cache) / 8;
+	return volume->leaving > volume->cleaner.batch.refused.count &&
+	       volume->cache->leaving > cache_leaving_limit(volume->cache) / 8;
 }
 
 void batch_choose(struct volume *volume, bool due)
@@ -160,6 +220,8 @@ void batch_choose(struct volume *volume, bool due)
 	batch->urgent = batch_is_urgent(volume);
 	if (volume->leaving && (batch->urgent || due))
 		search(volume, &batch->leaving, EVERY_CLASS, batch->groups);
+	/* Beside victims, old blocks get half of the batch. */
+	search_aged(volume, batch->urgent ? MIN(2 * batch->count, BATCH_BLOCKS) : BATCH_BLOCKS);
 	if (!batch->urgent && wants_everything(volume))
 		search(volume, &batch->dirty, EVERY_CLASS, batch->groups);
 	else if (!batch->urgent)
@@ -168,18 +230,65 @@ void batch_choose(struct volume *volume, bool due)
 		qsort(batch->blocks, batch->count, sizeof(*batch->blocks), compare_blocks);
 }
 
-uint32_t batch_slot(const struct volume *volume, uint32_t index)
+static uint32_t queued_slot(const struct volume *volume, uint64_t block)
 {
-	uint32_t slot = blocks_find(volume, volume->cleaner.batch.blocks[index]);
+	uint32_t slot = blocks_find(volume, block);
 
 	return slot != NO_SLOT && cache_entry(volume->cache, slot)->mark == MARK_QUEUED ? slot
 											: NO_SLOT;
+}
+
+uint32_t batch_slot(const struct volume *volume, uint32_t index)
+{
+	return queued_slot(volume, volume->cleaner.batch.blocks[index]);
+}
+
+bool batch_refuse(struct batch *batch, uint64_t block)
+{
+	struct refusals *refused = &batch->refused;
+
+	if (refused->count == refused->size) {
+		uint32_t size = MAX(2 * refused->size, FIRST_REFUSALS);
+		uint64_t *blocks = reallocarray(refused->blocks, size, sizeof(*blocks));
+
+		if (!blocks)
+			return false;
+		refused->blocks = blocks;
+		refused->size = size;
+	}
+	refused->blocks[refused->count++] = block;
+	return true;
+}
+
+void batch_prune_refused(struct volume *volume)
+{
+	struct refusals *refused = &volume->cleaner.batch.refused;
+	uint32_t kept = 0;
+
+	if (!refused->count)
+		return;
+	qsort(refused->blocks, refused->count, sizeof(*refused->blocks), compare_blocks);
+	for (uint32_t i = 0; i < refused->count; i++)
+		if ((!kept || refused->blocks[i] != refused->blocks[kept - 1]) &&
+		    queued_slot(volume, refused->blocks[i]) != NO_SLOT)
+			refused->blocks[kept++] = refused->blocks[i];
+	refused->count = kept;
+}
+
+void batch_choose_refused(struct batch *batch)
+{
+	batch->blocks = batch->refused.blocks;
+	batch->count = batch->refused.count;
+	batch->urgent = true;
+	batch->refused = (struct refusals){ 0 };
 }
 
 void batch_truncate(struct volume *volume, uint32_t first)
 {
 	struct batch *batch = &volume->cleaner.batch;
 
+	if (batch->count > first)
+		batch->age.chosen = batch->age.position;
 	for (; batch->count > first; batch->count--) {
 		uint32_t slot = batch_slot(volume, batch->count - 1);
 
@@ -193,4 +302,5 @@ void batch_clear(struct batch *batch)
 	free(batch->blocks);
 	batch->blocks = NULL;
 	batch->count = 0;
+	batch->age.position = batch->age.chosen;
 }

@@ -1,4 +1,5 @@
 #include <string.h>
+#include <sys/param.h>
 
 #include "backing/blocks.h"
 #include "backing/request/transfer.h"
@@ -8,9 +9,18 @@
 #define BLOCKS_IN_FLIGHT 512
 #define RUNS_ALONE 8
 #define RUNS_FOR_WRITERS 4
+#define MOST_RUNS 64
 /* A host that has just read from the disk is likely to do so again. */
 #define READER_GRACE_NS (5 * NS_PER_MS)
 #define RETRY_NS (5 * NS_PER_SECOND)
+/* A disk can take seconds over a bad sector, so retries get one part in this many of its time. */
+#define RETRY_SHARE 10
+#define LONGEST_RETRY_NS (300 * NS_PER_SECOND)
+/* With this many blocks refused, no others are tried. */
+#define MAX_REFUSED 65536
+/* A volume is idle up to this many requests a second. A long one counts as several. */
+#define IDLE_LOAD 20
+#define BYTES_PER_LOAD (128 << 10)
 
 bool cleaner_may_run(const struct volume *volume)
 {
@@ -23,23 +33,49 @@ bool cleaner_is_idle(const struct cleaner *cleaner)
 	return !cleaner->batch.blocks;
 }
 
+bool cleaner_is_failing(const struct volume *volume)
+{
+	return volume->disk_error && (volume->cleaner.failing || volume->settler.error);
+}
+
+bool cleaner_is_stuck(struct volume *volume)
+{
+	const struct cleaner *cleaner = &volume->cleaner;
+	const struct refusals *refused = &cleaner->batch.refused;
+	uint64_t enough = MIN(volume->dirty - volume->lost, MAX_REFUSED);
+
+	if (!cleaner_is_idle(cleaner) || !cleaner->retry_ns || refused->count < enough ||
+	    !settler_is_idle(&volume->settler))
+		return false;
+	batch_prune_refused(volume);
+	return refused->count >= enough;
+}
+
 static void set_disk_error(struct volume *volume, int error)
 {
 	if (error && !volume->disk_error)
-		cache_log(volume->cache,
-			  "cannot write to %s: %s; its dirty blocks stay in the cache",
-			  volume_path(volume), strerror(-error));
+		cache_log(
+			volume->cache,
+			"cannot write to %s: %s; the dirty blocks that it does not take stay in the cache",
+			volume_path(volume), strerror(-error));
 	else if (!error && volume->disk_error)
 		cache_log(volume->cache, "%s takes writes again", volume_path(volume));
 	volume->disk_error = error;
 }
 
-void cleaner_stall(struct volume *volume, int error)
+void cleaner_stall(struct volume *volume)
 {
-	set_disk_error(volume, error);
+	set_disk_error(volume, volume->settler.error);
 	volume->cleaner.stalls++;
 	volume->cleaner.retry_ns = volume->cache->now_ns + RETRY_NS;
 	volume->cache->again = true;
+}
+
+void cleaner_note_load(struct volume *volume, uint64_t bytes)
+{
+	volume->cleaner.load += 1 + bytes / BYTES_PER_LOAD;
+	if (volume->cleaner.load > IDLE_LOAD)
+		volume->busy_ns = volume->cache->now_ns;
 }
 
 /* A run: neighbouring blocks of the batch, on their way from the SSD to the disk. */
@@ -81,6 +117,23 @@ static int write_run(struct task *run)
 	return STEP_NEXT;
 }
 
+/* One bad sector must not keep its neighbours dirty, so after an error each block goes alone. */
+static int rewrite_run(struct task *run)
+{
+	if (!run->result || run->count == 1)
+		return STEP_LAST;
+	for (uint32_t i = 0; i < run->count; i++) {
+		struct task_block *block = &run->blocks[i];
+
+		if (block->plan == PLAN_DIRECT && !block->failed)
+			block->plan = PLAN_STORED;
+		block->alone = block->failed;
+		block->failed = false;
+	}
+	transfer_write_disk(run);
+	return STEP_NEXT;
+}
+
 static void finish_run(struct task *run)
 {
 	struct volume *volume = run->volume;
@@ -91,8 +144,16 @@ static void finish_run(struct task *run)
 
 		if (!entry)
 			continue;
+
+		const struct task_block *block = &run->blocks[i];
+		bool sent = block->plan == PLAN_DIRECT || block->plan == PLAN_STORED;
+
+		if (sent && block->failed && batch_refuse(&cleaner->batch, run->first + i)) {
+			cleaner->write_error = run->result;
+			continue;
+		}
 		entry->mark = MARK_NONE;
-		if (run->blocks[i].plan != PLAN_DIRECT || run->blocks[i].failed)
+		if (!sent || block->failed || task_is_in_doubt(run))
 			continue;
 		settler_add(volume, run->blocks[i].slot);
 		cleaner->written++;
@@ -101,14 +162,12 @@ static void finish_run(struct task *run)
 			room_credit(volume->cache);
 		}
 	}
-	if (run->result)
-		cleaner->error = run->result;
 	cleaner->runs--;
 	cleaner->run_blocks -= run->count;
 	volume->cache->again = true;
 }
 
-static const task_step run_steps[] = { read_run, write_run, NULL };
+static const task_step run_steps[] = { read_run, write_run, rewrite_run, NULL };
 
 static bool start_run(struct volume *volume)
 {
@@ -137,6 +196,7 @@ static bool start_run(struct volume *volume)
 	cleaner->runs++;
 	cleaner->run_blocks += count;
 	cleaner->may_trickle = false;
+	cleaner->budget -= (double)count * CACHE_BLOCK_SIZE;
 	run->finish = finish_run;
 	task_start(run, run_steps);
 	return true;
@@ -144,15 +204,43 @@ static bool start_run(struct volume *volume)
 
 /* Batches */
 
-static unsigned int run_limit(const struct volume *volume)
+static bool writers_wait(const struct volume *volume)
 {
 	const struct cache *cache = volume->cache;
 
+	return cache->pressure.at_limit || (volume->leaving > volume->cleaner.batch.refused.count &&
+					    (volume->parked || room_is_short(cache)));
+}
+
+/* How many runs may be under way. */
+static unsigned int run_limit(const struct volume *volume)
+{
+	const struct cache *cache = volume->cache;
+	const struct cleaner *cleaner = &volume->cleaner;
+	unsigned int in_flight = volume->disk.stats.in_flight;
+	unsigned int others = MAX(in_flight - MIN(cleaner->runs, in_flight), volume->disk_reads);
+
+	/* Somebody waits for the end, so the cleaner takes two places in the queue to a host's one.
+	 */
+	if (volume->draining || cache->failed)
+		return MIN(MAX(2 * others, RUNS_ALONE), MOST_RUNS);
+	if (cache->superblock.settings.clean_rate && cleaner->budget <= 0 && !writers_wait(volume))
+		return 0;
 	if (!volume->disk_reads && cache->now_ns - volume->disk_read_ns >= READER_GRACE_NS)
 		return RUNS_ALONE;
-	if (volume->leaving && room_is_short(cache))
+	if (writers_wait(volume) || batch_is_overdue(volume))
 		return RUNS_FOR_WRITERS;
-	return volume->draining || cache->failed || volume->cleaner.may_trickle;
+	return cleaner->may_trickle;
+}
+
+/* A flush job tries each block once, so that it ends. */
+static bool should_retry(const struct volume *volume)
+{
+	const struct cleaner *cleaner = &volume->cleaner;
+
+	return cleaner->batch.refused.count &&
+	       (!cleaner->retry_ns ||
+		(!volume->draining && volume->cache->now_ns >= cleaner->retry_ns));
 }
 
 static void begin_batch(struct volume *volume)
@@ -162,31 +250,54 @@ static void begin_batch(struct volume *volume)
 	bool due = cleaner->due;
 
 	/* While a flush is out, a search would mostly meet the blocks that wait for it. */
-	if (!cleaner_may_run(volume) || cache->now_ns < cleaner->retry_ns ||
+	if (!cleaner_may_run(volume) ||
+	    (volume->settler.error && cache->now_ns < cleaner->retry_ns) ||
 	    (!due && !rounds_idle(&volume->settler.flushes)))
 		return;
 	cleaner->due = false;
-	batch_choose(volume, due);
+	if (should_retry(volume)) {
+		cleaner->retrying_ns = cache->now_ns;
+		batch_choose_refused(&cleaner->batch);
+	} else if (cleaner->batch.refused.count < MAX_REFUSED) {
+		if (!cleaner->batch.refused.count)
+			cleaner->retry_ns = cache->now_ns;
+		batch_choose(volume, due);
+	}
 	/* Else a power cut could bring back an older, "clean" version that the disk no longer has.
 	 */
 	cleaner->barrier = cache->journal.last_with_deltas;
 }
 
-static void end_batch(struct volume *volume)
+/* Needs an empty batch. */
+static void judge_disk(struct volume *volume)
 {
 	struct cleaner *cleaner = &volume->cleaner;
 
-	if (cleaner->error && !cleaner->written)
-		cleaner_stall(volume, cleaner->error);
-	else if (cleaner->error || cleaner->written)
-		set_disk_error(volume, cleaner->error);
+	batch_prune_refused(volume);
+	cleaner->failing = cleaner->batch.refused.count > cache_leaving_limit(volume->cache) / 8;
+	if (cleaner->batch.refused.count)
+		set_disk_error(volume, cleaner->write_error);
+	else if (volume->disk_error)
+		set_disk_error(volume, volume->dirty > volume->lost ? volume->settler.error : 0);
+}
+
+static void end_batch(struct volume *volume)
+{
+	struct cleaner *cleaner = &volume->cleaner;
+	uint64_t now_ns = volume->cache->now_ns;
+
 	if (cleaner->written)
 		settler_request(&volume->settler);
 	batch_clear(&cleaner->batch);
+	if (cleaner->retrying_ns)
+		cleaner->retry_ns = now_ns + MAX(MIN(RETRY_SHARE * (now_ns - cleaner->retrying_ns),
+						     LONGEST_RETRY_NS),
+						 RETRY_NS);
+	judge_disk(volume);
+	cleaner->retrying_ns = 0;
 	cleaner->next = 0;
 	cleaner->written = 0;
 	cleaner->unflushed_victims = 0;
-	cleaner->error = 0;
 	volume->cache->again = true;
 }
 
@@ -207,21 +318,38 @@ static void write_batch(struct volume *volume)
 			;
 }
 
-void cleaner_tick(struct cleaner *cleaner)
+void cleaner_tick(struct volume *volume)
 {
+	struct cleaner *cleaner = &volume->cleaner;
+	uint64_t now_ns = volume->cache->now_ns;
+	double rate = (double)volume->cache->superblock.settings.clean_rate;
+	double earned = rate * (double)(now_ns - cleaner->budget_ns) / (double)NS_PER_SECOND;
+
 	cleaner->due = true;
 	cleaner->may_trickle = true;
+	/* What went past the rate because somebody waited is forgiven, but for one run. */
+	cleaner->budget = MAX(cleaner->budget, -(double)RUN_BLOCKS * CACHE_BLOCK_SIZE);
+	cleaner->budget = MIN(cleaner->budget + earned, rate / 10);
+	cleaner->budget_ns = now_ns;
+	if (now_ns - cleaner->load_ns >= NS_PER_SECOND) {
+		cleaner->load = 0;
+		cleaner->load_ns = now_ns;
+	}
 }
 
 void cleaner_advance(struct volume *volume)
 {
 	struct cleaner *cleaner = &volume->cleaner;
+	bool dirty = volume->dirty > volume->lost;
 
-	if (!cleaner->batch.blocks && volume->dirty > volume->lost)
+	if (!cleaner->batch.blocks && (!dirty || !cleaner->batch.age.dirty_since_ns))
+		batch_reset_age(volume);
+	if (!cleaner->batch.blocks && dirty)
 		begin_batch(volume);
-	else if (!cleaner->batch.blocks && cleaner->due &&
-		 volume->cache->now_ns >= cleaner->retry_ns)
-		set_disk_error(volume, 0);
+	if (!cleaner->batch.blocks && volume->disk_error &&
+	    (dirty ? !cleaner->batch.refused.count
+		   : !volume->settler.error || volume->cache->now_ns >= cleaner->retry_ns))
+		judge_disk(volume);
 	if (!cleaner->batch.blocks)
 		return;
 	write_batch(volume);

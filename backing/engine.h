@@ -14,6 +14,7 @@
 #include "backing/ram.h"
 #include "backing/request/task.h"
 #include "backing/reservation.h"
+#include "backing/room.h"
 #include "backing/rounds.h"
 #include "backing/settle.h"
 #include "backing/slots.h"
@@ -104,7 +105,7 @@ struct cache {
 	/* Every live block is in one of these: with the policy, on its way out, or stuck. */
 	uint64_t placed, leaving, parked;
 	uint64_t placed_dirty[CACHE_CLASSES];
-	double write_credit;
+	struct pressure pressure;
 
 	uint64_t now_ns, ticked_ns;
 	bool again; /* something changed that may let a waiter go on */

@@ -15,15 +15,29 @@ int cache_descriptor(const struct cache *cache)
 	return cache->queue->descriptor;
 }
 
+/* Says so when a device hangs, and when it answers again. */
+static void watch(struct cache *cache, struct device *device, const char *name)
+{
+	watchdog_check(&device->watchdog, cache->queue->operations->now(cache->queue));
+	if (device->watchdog.hung == device->stats.hung)
+		return;
+	device->stats.hung = device->watchdog.hung;
+	cache_log(cache, "%s %s", name,
+		  device->stats.hung ? "is hung: it does not answer, and what needs it waits"
+				     : "answers again");
+}
+
 static void tick(struct cache *cache)
 {
 	struct volume *volume;
 
 	cache->ticked_ns = cache->now_ns;
+	watch(cache, &cache->ssd, "the SSD");
 	journal_tick(&cache->journal, cache->now_ns);
 	reservation_tick(cache);
 	TAILQ_FOREACH(volume, &cache->open_volumes, open_link) {
-		cleaner_tick(&volume->cleaner);
+		watch(cache, &volume->disk, volume_path(volume));
+		cleaner_tick(volume);
 		writable_tick(volume);
 		ahead_expire(&volume->ahead, cache->now_ns - MIN(cache->now_ns, STREAM_IDLE_NS));
 	}
@@ -63,7 +77,12 @@ static void run_round(struct cache *cache)
 		room_update_parking(volume);
 		registration_advance(volume);
 	}
-	saver_advance(cache);
+	room_survey(cache);
+	/* A failure is reported to only one of two flushes that overlap, and the other would lie.
+	 */
+	if (!cache->journal.flushing)
+		saver_advance(cache);
+	cache->journal.flushes_held = cache->saver.rounds.started != cache->saver.rounds.ended;
 	cache->again |= cache->done != NULL;
 }
 

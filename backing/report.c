@@ -56,6 +56,8 @@ void volume_get_stats(const struct volume *volume, struct volume_stats *stats)
 		.dirty_blocks = volume->dirty,
 		.lost_blocks = volume->lost,
 		.cleaned_blocks = volume->cleaned,
+		.unwritable_blocks = cleaner_unwritable(&volume->cleaner),
+		.doubtful_bytes = extents_bytes(&volume->settler.doubtful),
 		.unverified_blocks = volume->verifier.unverified,
 		.stale_blocks = volume->verifier.stale,
 		.disk = volume->disk.stats,
@@ -70,8 +72,18 @@ void cache_list_lost(const struct cache *cache,
 {
 	uint64_t unlisted = 0;
 
-	for (int number = 0; number < CACHE_MAX_VOLUMES; number++)
-		unlisted += cache->volumes[number] ? cache->volumes[number]->lost : 0;
+	for (int number = 0; number < CACHE_MAX_VOLUMES; number++) {
+		const struct volume *volume = cache->volumes[number];
+
+		if (!volume)
+			continue;
+		unlisted += volume->lost;
+		for (unsigned int i = 0; i < volume->settler.doubtful.count; i++) {
+			const struct extent *range = &volume->settler.doubtful.ranges[i];
+
+			report(context, volume, range->start, range->end - range->start);
+		}
+	}
 	for (uint32_t slot = 0; unlisted; slot++) {
 		const struct entry *entry = cache_entry(cache, slot);
 

@@ -6,13 +6,24 @@
 
 /* Victims of a parked volume free nothing, and one request should not work through them all. */
 #define MAX_VICTIMS 64
+/* Blocks that are written but not flushed may take up this much of the limit on dirty data. */
+#define MAX_SLACK 1024
+/* A failing disk may keep one part in this many dirty, which bridges a short fault. */
+#define FAILING_SHARE 16
+
+/* A disk that takes no writes must not fill the cache at the cost of the others. */
+static bool has_failed_for_long(const struct volume *volume)
+{
+	return cleaner_is_failing(volume) &&
+	       (volume->leaving ||
+		volume->dirty >= volume->cache->superblock.geometry.capacity / FAILING_SHARE);
+}
 
 bool room_admits(const struct volume *volume, const struct policy_access *access)
 {
 	if (volume->state != VOLUME_CACHED || volume_admits_nothing(volume))
 		return false;
-	/* A disk that takes no writes must not fill the cache at the cost of the others. */
-	if (access->block.dirty && volume->disk_error && volume->leaving)
+	if (access->block.dirty && has_failed_for_long(volume))
 		return false;
 	return policy_admits(volume->cache->policy, access);
 }
@@ -28,17 +39,40 @@ void room_credit(struct cache *cache)
 	double limit = cache_leaving_limit(cache);
 	double earned = 2 * (1 - MIN((double)cache->leaving, limit) / limit);
 
-	cache->write_credit = MIN(cache->write_credit + earned, limit / 4);
+	cache->pressure.credit = MIN(cache->pressure.credit + earned, limit / 4);
 	cache->again = true;
 }
 
-static enum room wait_or_bypass(const struct policy_access *access)
+enum room room_to_dirty(const struct volume *volume)
 {
-	return access->block.dirty ? ROOM_THROTTLED : ROOM_NONE;
+	const struct cache *cache = volume->cache;
+	const struct pressure *pressure = &cache->pressure;
+	bool lagging = volume->disk.watchdog.lagging;
+
+	if (has_failed_for_long(volume))
+		return ROOM_NONE;
+	if (lagging && pressure->volumes > 1 &&
+	    volume->dirty >= cache->superblock.geometry.capacity / 2 / pressure->volumes)
+		return ROOM_THROTTLED;
+	/* After a fault, its backlog of victims goes first. */
+	if (volume->parked && volume->leaving >= cache_leaving_limit(cache))
+		return ROOM_THROTTLED;
+	if (pressure->allowance)
+		return ROOM_READY;
+	return pressure->can_clean || lagging ? ROOM_THROTTLED : ROOM_NONE;
 }
 
-static enum room evict(struct cache *cache, uint32_t victim, const struct policy_access *access)
+static enum room wait_or_bypass(const struct volume *volume, const struct policy_access *access)
 {
+	bool for_another =
+		volume->cache->pressure.victims_held_up && !volume->disk.watchdog.lagging;
+
+	return access->block.dirty && !for_another ? ROOM_THROTTLED : ROOM_NONE;
+}
+
+static enum room evict(struct volume *volume, uint32_t victim, const struct policy_access *access)
+{
+	struct cache *cache = volume->cache;
 	const struct entry *entry = cache_entry(cache, victim);
 
 	if (!entry_is_dirty(entry)) {
@@ -49,11 +83,11 @@ static enum room evict(struct cache *cache, uint32_t victim, const struct policy
 	}
 	if (!entry_volume(cache, entry)->parked) {
 		if (cache->leaving >= cache_leaving_limit(cache))
-			return wait_or_bypass(access);
+			return wait_or_bypass(volume, access);
 		if (access->block.dirty && room_is_short(cache)) {
-			if (cache->write_credit < 1)
-				return ROOM_THROTTLED;
-			cache->write_credit--;
+			if (cache->pressure.credit < 1)
+				return wait_or_bypass(volume, access);
+			cache->pressure.credit--;
 		}
 	}
 	blocks_evict_dirty(cache, victim);
@@ -68,6 +102,11 @@ enum room room_make(struct volume *volume, const struct policy_access *access)
 	if (!room_admits(volume, access))
 		return ROOM_NONE;
 
+	enum room room = access->block.dirty ? room_to_dirty(volume) : ROOM_READY;
+
+	if (room != ROOM_READY)
+		return room;
+
 	bool capped = policy_at_cap(cache->policy, access);
 
 	for (int tries = 0; capped || cache->placed + cache->parked >= capacity; tries++) {
@@ -75,22 +114,21 @@ enum room room_make(struct volume *volume, const struct policy_access *access)
 
 		if (victim == POLICY_NO_SLOT || tries == MAX_VICTIMS)
 			return ROOM_NONE;
-
-		enum room room = evict(cache, victim, access);
-
+		room = evict(volume, victim, access);
 		if (room != ROOM_READY)
 			return room;
 		capped = false;
 	}
 	if (cache->placed + cache->parked + cache->leaving >= capacity + cache_leaving_limit(cache))
-		return wait_or_bypass(access);
+		return wait_or_bypass(volume, access);
 	return ROOM_READY;
 }
 
 void room_update_parking(struct volume *volume)
 {
 	struct cache *cache = volume->cache;
-	bool stuck = !cleaner_may_run(volume) || volume->disk_error;
+	bool stuck = !cleaner_may_run(volume) || cleaner_is_failing(volume) ||
+		     (volume->disk.watchdog.hung && cache->pressure.volumes > 1);
 
 	if (stuck && !volume->parked) {
 		cache->leaving -= volume->leaving;
@@ -104,4 +142,59 @@ void room_update_parking(struct volume *volume)
 	}
 	volume->parked = stuck;
 	cache->again = true;
+}
+
+static uint64_t dirty_blocks(const struct cache *cache)
+{
+	uint64_t blocks = cache->leaving + cache->parked;
+
+	for (int io_class = 0; io_class < CACHE_CLASSES; io_class++)
+		blocks += cache->placed_dirty[io_class];
+	return blocks;
+}
+
+/*
+ * Writers gain a block as soon as one is written to its disk, and not all at once after a flush.
+ * They stop short of the limit by the slack, which is for the blocks in between.
+ */
+static void apply_dirty_limit(struct cache *cache, uint64_t unflushed)
+{
+	struct pressure *pressure = &cache->pressure;
+	uint64_t percent = cache->superblock.settings.max_dirty_percent;
+	uint64_t limit = MAX(cache->superblock.geometry.capacity * percent / 100, 1);
+	uint64_t slack = MIN(limit / 16, MAX_SLACK);
+	uint64_t most = limit - slack + MIN(unflushed, slack);
+	uint64_t dirty = dirty_blocks(cache);
+	struct volume *volume;
+
+	pressure->allowance = percent == 100 ? UINT64_MAX : most - MIN(dirty, most);
+	pressure->too_dirty = percent < 100 && dirty >= limit - limit / 8;
+	pressure->at_limit = pressure->allowance <= slack / 2;
+	if (!pressure->at_limit || unflushed <= slack / 2)
+		return;
+	TAILQ_FOREACH(volume, &cache->open_volumes, open_link)
+		if (settler_waiting(&volume->settler) && rounds_idle(&volume->settler.flushes))
+			cache->again |= settler_request(&volume->settler) != 0;
+}
+
+void room_survey(struct cache *cache)
+{
+	struct pressure *pressure = &cache->pressure;
+	bool was_spent = !pressure->allowance;
+	uint64_t unflushed = 0;
+	struct volume *volume;
+
+	*pressure = (struct pressure){ .credit = pressure->credit };
+	TAILQ_FOREACH(volume, &cache->open_volumes, open_link) {
+		bool lagging = volume->disk.watchdog.lagging;
+
+		pressure->volumes++;
+		pressure->victims_held_up |= lagging && volume->leaving && !volume->parked;
+		pressure->can_clean |=
+			!lagging && cleaner_may_run(volume) && !cleaner_is_failing(volume) &&
+			volume->dirty > volume->lost + volume->cleaner.batch.refused.count;
+		unflushed += settler_waiting(&volume->settler);
+	}
+	apply_dirty_limit(cache, unflushed);
+	cache->again |= was_spent && pressure->allowance;
 }

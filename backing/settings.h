@@ -13,6 +13,9 @@ struct cache_settings {
 	uint64_t ram_bytes;	     /* ram=SIZE */
 	uint32_t read_ahead_bytes;   /* read_ahead=SIZE */
 	uint32_t idle_clean_seconds; /* idle_clean=DURATION|off; 0 is off */
+	uint32_t max_dirty_seconds;  /* max_dirty_age=DURATION|off; 0 is off */
+	uint32_t max_dirty_percent;  /* max_dirty=PERCENT|off; 100 is off */
+	uint64_t clean_rate;	     /* clean_rate=SIZE|off, in bytes a second; 0 is off */
 	struct policy_settings policy;
 };
 

@@ -1,6 +1,8 @@
 #include <stdlib.h>
+#include <string.h>
 
 #include "backing/blocks.h"
+#include "common/units.h"
 
 #define LONGEST_WAIT_NS NS_PER_SECOND
 #define FIRST_LIST_SIZE 256
@@ -62,20 +64,68 @@ bool settler_is_idle(const struct settler *settler)
 	       !settler->waiting[1].count;
 }
 
+void settler_acknowledge(struct settler *settler, uint64_t offset, uint64_t length)
+{
+	settler->acknowledged_writes = settler->writes;
+	extents_add(&settler->unflushed[(settler->flushes.started + 1) % 2], offset, length);
+}
+
+int settler_report(struct settler *settler)
+{
+	bool lost = settler->unreported || settler->doubtful.count;
+
+	settler->unreported = false;
+	return lost ? -ENOTRECOVERABLE : 0;
+}
+
+void settler_accept_loss(struct settler *settler)
+{
+	settler->doubtful.count = 0;
+	settler->unreported = false;
+}
+
+void settler_close(struct settler *settler)
+{
+	settler->doubtful.count = 0;
+	settler->error = 0;
+}
+
+static void doubt_acknowledged_writes(struct volume *volume)
+{
+	struct settler *settler = &volume->settler;
+	bool known = settler->unflushed[0].count || settler->unflushed[1].count;
+
+	extents_move(&settler->doubtful, &settler->unflushed[0]);
+	extents_move(&settler->doubtful, &settler->unflushed[1]);
+	if (known)
+		cache_log(
+			volume->cache,
+			"cannot flush %s: %s; %s of acknowledged writes may be lost, so its hosts' flushes fail; 'dssadm check' lists them",
+			volume_path(volume), strerror(-settler->error),
+			units_size(extents_bytes(&settler->doubtful)).text);
+	/* Also with no known range: the disk may have held writes from before it was opened. */
+	settler->unreported |= settler->acknowledged_writes > settler->flushed_writes;
+	settler->acknowledged_writes = settler->flushed_writes;
+}
+
 static void flushed(struct io *io, int result)
 {
 	struct volume *volume = io->context;
 	struct settler *settler = &volume->settler;
+	uint64_t flush = settler->flushes.started;
 
-	result = disk_result(result);
-	rounds_end(&settler->flushes, result);
+	settler->error = disk_result(result);
+	rounds_end(&settler->flushes, settler->error);
 	if (!result) {
 		settler->flushed_writes = settler->flushing_writes;
+		settler->unflushed[flush % 2].count = 0;
 		return;
 	}
-	if (settler->acknowledged_writes > settler->flushed_writes)
-		settler->unreported_error = result;
-	cleaner_stall(volume, result);
+	settler->failures++;
+	settler->spoiled = settler->waiting[(flush + 1) % 2].count;
+	ahead_invalidate(&volume->ahead, 0, UINT64_MAX);
+	doubt_acknowledged_writes(volume);
+	cleaner_stall(volume);
 }
 
 /* After a failed flush the disk may have lost any of them: dirty blocks stay, and copies go. */
@@ -91,25 +141,35 @@ static void settle_block(struct cache *cache, uint32_t slot, bool durable)
 		blocks_drop(cache, slot, POLICY_DISCARDED);
 }
 
-/* Works through the list of the flush that ended last. False if the rest has to wait. */
+/* Settles a slot of that flush's list, unless it has changed since. False if that has to wait. */
+static bool settle_slot(struct volume *volume, uint32_t slot, uint64_t flush, bool durable)
+{
+	const struct entry *entry = cache_entry(volume->cache, slot);
+
+	if (entry->mark != mark_for(flush) || key_volume(entry->key) != volume->number)
+		return true;
+	if (!blocks_can_change(volume->cache))
+		return false;
+	settle_block(volume->cache, slot, durable);
+	return true;
+}
+
+/* Works through what the flush that ended last has decided. False if the rest has to wait. */
 static bool settle_list(struct volume *volume)
 {
 	struct settler *settler = &volume->settler;
-	struct cache *cache = volume->cache;
 	uint64_t flush = settler->flushes.ended;
 	struct slot_list *list = &settler->waiting[flush % 2];
+	const struct slot_list *next = &settler->waiting[(flush + 1) % 2];
 
-	for (; settler->settled < list->count; settler->settled++) {
-		uint32_t slot = list->slots[settler->settled];
-		const struct entry *entry = cache_entry(cache, slot);
-
-		if (entry->mark != mark_for(flush) || key_volume(entry->key) != volume->number)
-			continue;
-		if (!blocks_can_change(cache))
+	for (; settler->spoiled; settler->spoiled--)
+		if (!settle_slot(volume, next->slots[settler->spoiled - 1], flush + 1, false))
 			return false;
-		settle_block(cache, slot, settler->flushes.failed != flush);
-	}
-	cache->again |= list->count > 0;
+	for (; settler->settled < list->count; settler->settled++)
+		if (!settle_slot(volume, list->slots[settler->settled], flush,
+				 settler->flushes.failed != flush))
+			return false;
+	volume->cache->again |= list->count > 0;
 	list->count = 0;
 	settler->settled = 0;
 	return true;

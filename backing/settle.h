@@ -1,9 +1,17 @@
 /*
  * Flushes a volume's disk. A block that matches the disk counts as clean only after a flush, since
  * until then the disk may lose its copy. Such blocks wait here, marked with their flush's parity.
+ *
+ * A disk reports a failed flush once, and may have lost any write that it had not made durable,
+ * also one that came after the flush began. So a failure casts doubt on:
+ *   blocks that wait for this flush or the next: dirty ones stay dirty, and copies are dropped;
+ *   transfers under way, which see that `failures` has changed;
+ *   writes that a host was told about and that only the disk had. Their ranges become `doubtful`,
+ *   and no SYNC succeeds until they are written again or the operator accepts the loss.
  */
 #pragma once
 
+#include "backing/extents.h"
 #include "backing/io/io.h"
 #include "backing/rounds.h"
 
@@ -18,10 +26,15 @@ struct settler {
 	struct rounds flushes;
 	uint64_t writes, flushing_writes, flushed_writes; /* counts of ended disk writes */
 	uint64_t acknowledged_writes; /* the count at the last one that a host was told about */
-	int unreported_error;	      /* a flush failed with such writes at stake */
+	bool unreported; /* a flush failed with such writes at stake, and no SYNC has said so */
+	uint32_t failures;
+	int error;		     /* of the last flush */
+	struct extents unflushed[2]; /* such writes, by their flush's parity */
+	struct extents doubtful;
 
 	struct slot_list waiting[2];
 	size_t settled; /* of the list whose flush ended last */
+	size_t spoiled; /* this many at the head of the next list were written before a failure */
 	uint64_t waiting_since_ns;
 	struct io io;
 };
@@ -34,6 +47,27 @@ static inline bool settler_is_flushed(const struct settler *settler)
 	return settler->flushed_writes == settler->writes;
 }
 
+/* How many blocks wait for a flush, at most. */
+static inline size_t settler_waiting(const struct settler *settler)
+{
+	return settler->waiting[0].count + settler->waiting[1].count - settler->settled;
+}
+
+/* A host's write has taken the place of whatever was in this range. */
+static inline void settler_overwritten(struct settler *settler, uint64_t offset, uint64_t length)
+{
+	if (settler->doubtful.count)
+		extents_remove(&settler->doubtful, offset, length);
+}
+
+/* A host is told of a write that the disk has taken and not flushed. */
+void settler_acknowledge(struct settler *settler, uint64_t offset, uint64_t length);
+/* For a SYNC: -ENOTRECOVERABLE if acknowledged writes may be lost, or else 0. */
+int settler_report(struct settler *settler);
+/* The operator's word that the doubtful ranges may stay as they are. */
+void settler_accept_loss(struct settler *settler);
+/* The hosts start afresh, so a loss is only still reported if none has heard of it. */
+void settler_close(struct settler *settler);
 /* The disk holds this dirty or tentative block now. */
 void settler_add(struct volume *volume, uint32_t slot);
 /* Asks for a flush if it would achieve anything. Returns a ticket for `flushes`. */

@@ -30,6 +30,7 @@ struct transfer_stats {
 struct device_stats {
 	struct transfer_stats read, write, flush, zero;
 	uint32_t in_flight;
+	bool hung; /* it has stopped answering */
 };
 
 enum volume_state {
@@ -49,6 +50,8 @@ struct volume_stats {
 	int disk_error; /* why dirty blocks cannot be written back at present, or 0 */
 	uint64_t cached_blocks, dirty_blocks, lost_blocks; /* each includes the next */
 	uint64_t cleaned_blocks;
+	uint64_t unwritable_blocks; /* dirty ones that the disk refuses */
+	uint64_t doubtful_bytes;    /* acknowledged, and perhaps lost by a failed flush */
 	bool read_only;		/* the disk was found to be so, though it was opened for writing */
 	uint64_t missing_bytes; /* that it has shrunk by */
 	uint64_t unverified_blocks; /* clean, and still to be compared with the disk */

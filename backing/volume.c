@@ -72,6 +72,7 @@ void volume_close(struct volume *volume)
 	volume->writable = (struct writable){ 0 };
 	volume->size = volume->record->size;
 	volume->disk_error = 0;
+	settler_close(&volume->settler);
 	room_update_parking(volume);
 }
 

@@ -63,12 +63,18 @@ int device_flush(struct device *device)
 	return run(device, IO_FLUSH, 0, NULL, 0);
 }
 
+static bool is_lengthy(const struct io *io)
+{
+	return io->operation != IO_READ && io->operation != IO_WRITE && io->operation != IO_FLUSH;
+}
+
 static void issue(struct io *io)
 {
 	struct io_queue *queue = io->device->queue;
 
 	io->device->stats.in_flight++;
 	io->started_ns = queue->operations->now(queue);
+	watchdog_started(&io->device->watchdog, io->started_ns, is_lengthy(io));
 	queue->operations->start(queue, io);
 }
 
@@ -104,15 +110,13 @@ static struct transfer_stats *stats_for(struct io *io)
 	}
 }
 
-static void count(struct io *io, int result)
+static void count(struct io *io, int result, uint64_t elapsed)
 {
 	struct transfer_stats *stats = stats_for(io);
-	struct io_queue *queue = io->device->queue;
 
 	if (!stats)
 		return;
 
-	uint64_t elapsed = queue->operations->now(queue) - io->started_ns;
 	uint64_t microseconds = elapsed / 1000;
 	int bucket = microseconds ? 64 - __builtin_clzll(microseconds) : 0;
 
@@ -131,8 +135,10 @@ void io_complete(struct io *io, int result)
 
 	if (device) {
 		struct io *next = STAILQ_FIRST(&device->backlog);
+		uint64_t now_ns = device->queue->operations->now(device->queue);
 
-		count(io, result);
+		count(io, result, now_ns - io->started_ns);
+		watchdog_ended(&device->watchdog, io->started_ns, now_ns, is_lengthy(io));
 		if (device->ahead && io_changes_data(io))
 			ahead_invalidate(device->ahead, io->offset, io->length);
 		device->stats.in_flight--;

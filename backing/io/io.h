@@ -9,6 +9,7 @@
 #include <stdint.h>
 #include <sys/queue.h>
 
+#include "backing/io/watchdog.h"
 #include "backing/stats.h"
 #include "common/clock.h"
 #include "common/error.h"
@@ -63,6 +64,8 @@ struct device {
 	uint64_t head;	     /* where the last transfer that was started ends */
 	struct ahead *ahead; /* told of each change, if there is one */
 	struct device_stats stats;
+	struct watchdog watchdog;
+	uint64_t complaints, complaints_ns; /* errors logged since then */
 };
 
 struct device_open_options {

@@ -5,6 +5,23 @@
 
 #include "backing/job/job.h"
 #include "backing/volume.h"
+#include "common/units.h"
+
+/* A disk that hangs for less may only be spinning up, or changing paths. */
+#define HUNG_PATIENCE_NS (30 * NS_PER_SECOND)
+
+/* STEP_AGAIN, or the error for a disk that is no longer worth waiting for. */
+static int await_disk(const struct cache *cache, struct cache_job *job)
+{
+	const struct watchdog *watchdog = &job->volume->disk.watchdog;
+
+	if (!watchdog->hung || cache->now_ns < watchdog->hung_ns + HUNG_PATIENCE_NS)
+		return STEP_AGAIN;
+	return error_set(&job->error, -ETIMEDOUT,
+			 "%s is hung; its %" PRIu64
+			 " dirty blocks stay in the cache, so see to the disk and try again",
+			 volume_path(job->volume), job->volume->dirty);
+}
 
 static int begin_draining(struct cache *cache, struct cache_job *job)
 {
@@ -44,13 +61,13 @@ static int explain_leftovers(struct cache *cache, struct cache_job *job)
 
 static int await_clean(struct cache *cache, struct cache_job *job)
 {
-	const struct volume *volume = job->volume;
+	struct volume *volume = job->volume;
 
 	job->remaining = volume->dirty;
 	job->total = MAX(job->total, job->remaining);
 	if (volume->dirty > volume->lost && cleaner_may_run(volume) &&
-	    volume->cleaner.stalls == job->mark)
-		return STEP_AGAIN;
+	    volume->cleaner.stalls == job->mark && !cleaner_is_stuck(volume))
+		return await_disk(cache, job);
 	if (volume->dirty && !(volume->detaching && job->discard))
 		return explain_leftovers(cache, job);
 	return STEP_NEXT;
@@ -68,13 +85,25 @@ static int request_disk_flush(struct cache *cache, struct cache_job *job)
 
 static int await_disk_flush(struct cache *cache, struct cache_job *job)
 {
-	int result = rounds_result(&job->volume->settler.flushes, job->mark);
+	struct settler *settler = &job->volume->settler;
+	int result = rounds_result(&settler->flushes, job->mark);
 
-	(void)cache;
-	if (result && result != STEP_AGAIN)
+	if (result == STEP_AGAIN)
+		return await_disk(cache, job);
+	if (job->volume->detaching && job->discard) {
+		settler_accept_loss(settler);
+		return STEP_NEXT;
+	}
+	if (settler->doubtful.count)
+		return error_set(
+			&job->error, -ENOTRECOVERABLE,
+			"%s failed a flush and may have lost %s of writes; 'dssadm check %s' lists them",
+			volume_path(job->volume),
+			units_size(extents_bytes(&settler->doubtful)).text, cache->path);
+	if (result)
 		return error_set(&job->error, result, "cannot flush %s: %s; check the disk",
 				 volume_path(job->volume), strerror(-result));
-	return result;
+	return STEP_NEXT;
 }
 
 const job_step flush_steps[] = {
@@ -129,10 +158,19 @@ static int forget(struct cache *cache, struct cache_job *job)
 }
 
 const job_step detach_steps[] = {
-	job_await_attachment, begin_draining, await_clean,
-	begin_dropping,	      drop_blocks,    job_request_barrier,
-	job_await_barrier,    forget,	      job_request_save,
-	job_await_save,	      NULL,
+	job_await_attachment,
+	begin_draining,
+	await_clean,
+	request_disk_flush,
+	await_disk_flush,
+	begin_dropping,
+	drop_blocks,
+	job_request_barrier,
+	job_await_barrier,
+	forget,
+	job_request_save,
+	job_await_save,
+	NULL,
 };
 
 static int remember(struct cache *cache, struct cache_job *job)

@@ -128,6 +128,9 @@ static int end(struct cache *cache, struct cache_job *job)
 	cache->scrub = NULL;
 	if (job->remaining && !cache->failed)
 		return error_set(&job->error, -ECANCELED, "%s was closed meanwhile", cache->path);
+	for (int number = 0; job->discard && number < CACHE_MAX_VOLUMES; number++)
+		if (cache->volumes[number])
+			settler_accept_loss(&cache->volumes[number]->settler);
 	return job_check_ssd(cache, job);
 }
 

@@ -239,7 +239,7 @@ static void flush(struct journal *journal)
 {
 	bool due = journal->completed - journal->durable >= journal->geometry->unflushed_pages / 2;
 
-	if (journal->flushing || !(due || journal->flush_wanted))
+	if (journal->flushing || journal->flushes_held || !(due || journal->flush_wanted))
 		return;
 	journal->flush_wanted = false;
 	journal->flushing = true;

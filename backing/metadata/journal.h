@@ -40,6 +40,7 @@ struct journal {
 	uint64_t last_with_deltas, vouched; /* vouched: as durable, by a later page */
 	uint64_t wanted_written, flushing_to;
 	bool flush_wanted, mirror_wanted, flushing, mirroring;
+	bool flushes_held; /* by the owner, while something else flushes the device */
 	unsigned int page_writes;
 	uint64_t flushed_ns;
 

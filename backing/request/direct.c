@@ -62,6 +62,8 @@ static int change_disk(struct task *task)
 {
 	if (!volume_await_barrier(task->volume, task->sequence))
 		return STEP_AGAIN;
+	task->has_direct = true;
+	task->flush_failures = task->volume->settler.failures;
 	if (task->blocks)
 		transfer_write_disk(task);
 	else
@@ -71,21 +73,26 @@ static int change_disk(struct task *task)
 
 static int request_flush(struct task *task)
 {
-	struct settler *settler = &task->volume->settler;
-
-	settler->acknowledged_writes = settler->writes;
 	if (!task->result && (task->saw_dirty || task->request->durable))
-		task->flush_ticket = settler_request(settler);
+		task->flush_ticket = settler_request(&task->volume->settler);
 	return STEP_NEXT;
 }
 
+/* A write that a failed flush has overlapped fails too. Its host still has the data. */
 static int await_flush(struct task *task)
 {
-	int result = rounds_result(&task->volume->settler.flushes, task->flush_ticket);
+	struct settler *settler = &task->volume->settler;
+	int result = rounds_result(&settler->flushes, task->flush_ticket);
 
 	if (result == STEP_AGAIN)
 		return STEP_AGAIN;
+	if (!result && task->has_direct && task_is_in_doubt(task))
+		result = -EIO;
 	task->result = task->result ? task->result : result;
+	if (!task->result)
+		settler_overwritten(settler, task->offset, task->length);
+	if (!task->result && task->has_direct && !task->flush_ticket)
+		settler_acknowledge(settler, task->offset, task->length);
 	walk_begin(&task->walk, task->volume, task->first, task->saw_entry ? task->count : 0);
 	return STEP_NEXT;
 }

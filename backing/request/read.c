@@ -38,6 +38,7 @@ static int await_other_readers(struct task *task)
 static void plan_fetch(struct task *task, uint64_t index)
 {
 	task->blocks[index].plan = PLAN_FETCH;
+	task->blocks[index].bridged = false;
 	task->blocks[index].lost = 0;
 	task->volume->fetching_reads += !task->fetches;
 	task->fetches = true;
@@ -78,8 +79,10 @@ static void bridge_misses(struct task *task)
 			continue;
 		}
 		if (gap_start && i - gap_start <= LONGEST_BRIDGE)
-			for (; gap_start < i; gap_start++)
+			for (; gap_start < i; gap_start++) {
 				task->blocks[gap_start].plan = PLAN_FETCH;
+				task->blocks[gap_start].bridged = true;
+			}
 		gap_start = i + 1;
 	}
 }

@@ -1,7 +1,7 @@
 /* The step tables of the operations, and the steps that several of them share. */
 #pragma once
 
-#include "backing/room.h"
+#include "backing/engine.h"
 
 extern const task_step read_steps[];
 extern const task_step write_steps[];

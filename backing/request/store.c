@@ -17,7 +17,16 @@ enum room store_block(struct task *task, uint64_t index, uint32_t old, bool writ
 	if (volume->cache->failed || (old == NO_SLOT && (task->quiet || block->partial)))
 		return ROOM_NONE;
 
-	enum room room = old == NO_SLOT ? room_make(volume, &access) : ROOM_READY;
+	/* No copy is made of what the disk may have lost. */
+	if (!dirty && task_is_in_doubt(task))
+		return old == NO_SLOT || blocks_try_discard(volume->cache, old) ? ROOM_NONE
+										: ROOM_LATER;
+
+	bool dirties =
+		dirty && (old == NO_SLOT || !entry_is_dirty(cache_entry(volume->cache, old)));
+	enum room room = old == NO_SLOT ? room_make(volume, &access)
+			 : dirties	? room_to_dirty(volume)
+					: ROOM_READY;
 
 	if (room != ROOM_READY)
 		return room;
@@ -34,6 +43,8 @@ enum room store_block(struct task *task, uint64_t index, uint32_t old, bool writ
 
 	block->slot = blocks_store(volume, &access, old, &version, &block->sequence);
 	block->plan = PLAN_WRITE_SLOT;
+	if (dirties)
+		room_count_dirtied(&volume->cache->pressure);
 	if (version.state == BLOCK_TENTATIVE)
 		settler_add(volume, block->slot);
 	return ROOM_READY;

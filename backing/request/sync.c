@@ -48,9 +48,10 @@ static int await_flushes(struct task *task)
 
 	if (!logged || result == STEP_AGAIN)
 		return STEP_AGAIN;
-	result = result ? result : settler->unreported_error;
-	settler->unreported_error = 0;
-	return result;
+
+	int loss = settler_report(settler);
+
+	return loss ? loss : result;
 }
 
 const task_step sync_steps[] = {

@@ -23,6 +23,7 @@ static struct task *allocate(struct volume *volume, uint64_t offset, uint64_t le
 		.length = length,
 		.first = offset / CACHE_BLOCK_SIZE,
 		.count = blocks_spanned(offset, length),
+		.flush_failures = volume->settler.failures,
 	};
 	STAILQ_INIT(&task->followers);
 	return task;
@@ -192,6 +193,11 @@ struct task *task_find_disk_owner(const struct volume *volume, uint64_t first, u
 		if (task_overlaps(owner, first, count))
 			return owner;
 	return NULL;
+}
+
+bool task_is_in_doubt(const struct task *task)
+{
+	return task->flush_failures != task->volume->settler.failures;
 }
 
 uint64_t task_key(const struct task *task, uint64_t index)

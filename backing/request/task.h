@@ -43,7 +43,9 @@ struct task_block {
 	uint8_t plan;
 	uint8_t lost;
 	bool failed;
+	bool alone; /* a merged disk write failed, so it gets one of its own */
 	bool hit;
+	bool bridged;	   /* a hit that is read from the disk only to join two misses */
 	bool goes_through; /* to the disk, and then into the cache as a copy */
 	bool partial;	   /* `data` holds only the sectors that the request covers */
 };
@@ -70,6 +72,7 @@ struct task {
 	bool unmerged;	/* a merged SSD read failed */
 	bool throttled; /* counted as such */
 	bool has_direct, saw_entry, saw_dirty;
+	uint32_t flush_failures; /* the settler's count before the task last went to the disk */
 	uint64_t cursor;
 	uint64_t sequence, flush_ticket;
 	struct walk walk;
@@ -110,6 +113,8 @@ static inline uint8_t *task_data(const struct task *task, uint64_t index)
 	return task->data + index * CACHE_BLOCK_SIZE;
 }
 
+/* A flush has failed meanwhile, so the disk may no longer hold what the task read or wrote. */
+bool task_is_in_doubt(const struct task *task);
 uint64_t task_key(const struct task *task, uint64_t index);
 /* A bit for each sector of the block that lies within the task. */
 uint8_t task_sectors(const struct task *task, uint64_t index);

@@ -1,10 +1,14 @@
 #include "backing/request/transfer.h"
 
+#include <inttypes.h>
 #include <string.h>
 #include <sys/param.h>
 
 #include "backing/failure.h"
 #include "classifier/class.h"
+
+#define MAX_COMPLAINTS 20
+#define COMPLAINTS_NS (10 * NS_PER_SECOND)
 
 void transfer_plan_slot(struct task *task, uint64_t index, uint32_t slot)
 {
@@ -42,7 +46,7 @@ static uint64_t run_length(const struct task *task, uint64_t first, const struct
 	const struct task_block *blocks = task->blocks + first;
 	uint64_t count = 1;
 
-	if (route->from == PLAN_READ_SLOT && task->unmerged)
+	if (route->from == PLAN_READ_SLOT ? task->unmerged : blocks[0].alone)
 		return 1;
 	while (first + count < task->count && blocks[count].plan == route->from &&
 	       (!route->on_ssd || blocks[count].slot == blocks[0].slot + count))
@@ -154,6 +158,39 @@ void transfer_write_slots(struct task *task)
 	transfer(task, &route);
 }
 
+/* Explains an error that a host is about to get. A dead disk must not flood the log. */
+static void complain(const struct io *io, int result)
+{
+	const struct task *task = io->context;
+	const struct cache *cache = task->volume->cache;
+	struct device *disk = io->device;
+
+	if (cache->now_ns - disk->complaints_ns >= COMPLAINTS_NS) {
+		disk->complaints = 0;
+		disk->complaints_ns = cache->now_ns;
+	}
+	if (task->request && disk->complaints++ < MAX_COMPLAINTS)
+		cache_log(cache, "cannot %s %" PRIu64 " bytes at byte %" PRIu64 " of %s: %s",
+			  io->operation == IO_READ ? "read" : "write", io->length, io->offset,
+			  volume_path(task->volume), strerror(-result));
+}
+
+/* The bad sector may lie under a cached block. True if there are any: each then goes its own way.
+ */
+static bool unbridge(struct io *io)
+{
+	struct task_block *blocks = first_block(io);
+	bool bridged = false;
+
+	for (uint64_t i = 0; i < block_count(io); i++)
+		bridged |= blocks[i].bridged;
+	for (uint64_t i = 0; bridged && i < block_count(io); i++) {
+		blocks[i].plan = blocks[i].bridged ? PLAN_READ_SLOT : PLAN_FETCH;
+		blocks[i].bridged = false;
+	}
+	return bridged;
+}
+
 static void disk_read(struct io *io, int result)
 {
 	struct task *task = io->context;
@@ -161,9 +198,11 @@ static void disk_read(struct io *io, int result)
 
 	volume->disk_reads--;
 	volume->disk_read_ns = volume->cache->now_ns;
-	volume->busy_ns = volume->cache->now_ns;
-	if (result)
+	cleaner_note_load(volume, io->length);
+	if (result && !unbridge(io)) {
+		complain(io, result);
 		task->result = -EIO;
+	}
 	task_resume(task);
 }
 
@@ -199,8 +238,10 @@ static void disk_changed(struct io *io, int result)
 	struct task *task = io->context;
 
 	task->volume->settler.writes++;
-	if (result)
+	if (result) {
+		complain(io, result);
 		task->result = disk_result(result);
+	}
 	task_resume(task);
 }
 

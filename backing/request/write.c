@@ -53,7 +53,7 @@ static void read_edge(struct task *task, uint64_t index)
 
 static int read_edges(struct task *task)
 {
-	task->volume->busy_ns = task->volume->cache->now_ns;
+	cleaner_note_load(task->volume, task->length);
 	read_edge(task, 0);
 	if (task->count > 1)
 		read_edge(task, task->count - 1);
@@ -140,6 +140,8 @@ static int turn_to_disk(struct task *task)
 	}
 	if (task->has_direct)
 		task->step = direct_steps;
+	else
+		settler_overwritten(&task->volume->settler, task->offset, task->length);
 	return STEP_NEXT;
 }
 

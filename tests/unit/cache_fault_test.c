@@ -270,8 +270,8 @@ START_TEST(a_failed_background_flush_is_reported_by_the_next_sync)
 	rig_idle(&rig, 2 * NS_PER_SECOND);
 	rig_disk(&rig, 0)->faults.flush = 0;
 	ck_assert_uint_eq(rig_stats(&rig).cached_blocks, 0);
-	ck_assert_int_eq(rig_sync(&rig, 0), -EIO);
-	ck_assert_int_eq(rig_sync(&rig, 0), 0);
+	ck_assert_int_eq(rig_sync(&rig, 0), -ENOTRECOVERABLE);
+	ck_assert_int_eq(rig_sync(&rig, 0), -ENOTRECOVERABLE);
 }
 END_TEST
 
