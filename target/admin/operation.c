@@ -237,7 +237,7 @@ static int list_losses(struct operation *operation)
 {
 	operation->result = report_check(operation->host->cache);
 	if (!operation->request.discard ||
-	    !json_integer_value(json_object_get(operation->result, "lost_blocks")))
+	    !json_integer_value(json_object_get(operation->result, "lost_bytes")))
 		return 0;
 	return start_job(operation, CACHE_JOB_SCRUB, true);
 }

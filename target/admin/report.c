@@ -71,10 +71,11 @@ static json_t *describe_transfers(const struct transfer_stats *stats)
 
 static json_t *describe_device(const struct device_stats *stats)
 {
-	return json_pack("{s:o, s:o, s:o, s:o, s:i}", "read", describe_transfers(&stats->read),
+	return json_pack("{s:o, s:o, s:o, s:o, s:i, s:b}", "read", describe_transfers(&stats->read),
 			 "write", describe_transfers(&stats->write), "flush",
 			 describe_transfers(&stats->flush), "zero",
-			 describe_transfers(&stats->zero), "in_flight", (int)stats->in_flight);
+			 describe_transfers(&stats->zero), "in_flight", (int)stats->in_flight,
+			 "hung", stats->hung);
 }
 
 static json_t *describe_stored_settings(const struct cache *cache, const struct volume *volume)
@@ -111,6 +112,8 @@ static json_t *describe_volume(struct admin_host *host, const struct volume *vol
 	PUT_FIELD(object, &stats, cached_blocks);
 	PUT_FIELD(object, &stats, dirty_blocks);
 	PUT_FIELD(object, &stats, lost_blocks);
+	PUT_FIELD(object, &stats, unwritable_blocks);
+	PUT_FIELD(object, &stats, doubtful_bytes);
 	PUT_FIELD(object, &stats, cleaned_blocks);
 	PUT_FIELD(object, &stats, unverified_blocks);
 	PUT_FIELD(object, &stats, stale_blocks);

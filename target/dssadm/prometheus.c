@@ -55,6 +55,10 @@ static const struct family lun_families[] = {
 	{ "dss_lun_read_only", "read_only", 1, "1 if the disk was found to be read-only." },
 	{ "dss_lun_missing_bytes", "missing_bytes", 1, "What the disk has shrunk by." },
 	{ "dss_lun_lost_blocks", "lost_blocks", 1, "Blocks of 4 KiB with lost sectors." },
+	{ "dss_lun_unwritable_blocks", "unwritable_blocks", 1,
+	  "Dirty blocks that the disk refuses." },
+	{ "dss_lun_doubtful_bytes", "doubtful_bytes", 1,
+	  "Writes that a failed flush may have lost." },
 	{ "dss_lun_disk_failing", "disk_error", 1, "1 if dirty data cannot be written back." },
 };
 
@@ -86,6 +90,9 @@ static const struct family device_families[] = {
 
 static const struct family queue_family = { "dss_device_requests_in_flight", "in_flight", 1,
 					    "Requests that a device has not answered yet." };
+
+static const struct family hung_family = { "dss_device_hung", "hung", 1,
+					   "1 if a device has stopped answering." };
 
 static const struct family latency_family = { "dss_device_latency_seconds", "latency", 1,
 					      "How long a device takes over a request." };
@@ -191,7 +198,7 @@ static void write_device(struct sample *sample, const json_t *owner, const char 
 	json_t *transfers;
 
 	label(sample, 1, "device", field_text(owner, "path"));
-	if (sample->family == &queue_family) {
+	if (sample->family == &queue_family || sample->family == &hung_family) {
 		write_value(sample, json_object_get(owner, key));
 		return;
 	}
@@ -248,5 +255,6 @@ void prometheus_print(FILE *out, const json_t *reports)
 		       write_lun_classes);
 	write_families(out, reports, device_families, ARRAY_LENGTH(device_families), write_devices);
 	write_families(out, reports, &queue_family, 1, write_devices);
+	write_families(out, reports, &hung_family, 1, write_devices);
 	write_families(out, reports, &latency_family, 1, write_devices);
 }

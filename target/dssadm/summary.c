@@ -176,6 +176,8 @@ void summary_print_troubles(FILE *out, const json_t *stats)
 			field_text(stats, "open_error"));
 	else if (field_flag(stats, "failed"))
 		fputs("! The SSD has failed. Replace it: see 'dssadm replace --help'.\n", out);
+	if (field_flag(json_object_get(stats, "ssd"), "hung"))
+		fputs("! The SSD is hung: it does not answer. See to it.\n", out);
 	if (field_flag(stats, "lacks_space"))
 		fputs("! Nothing more is cached until the cache file's file system has room for all of it.\n",
 		      out);
@@ -186,6 +188,12 @@ void summary_print_troubles(FILE *out, const json_t *stats)
 			fprintf(out,
 				"! %s is frozen: %s of its data is on the failed SSD alone. See 'dssadm detach --help'.\n",
 				path, field_blocks(lun, "dirty_blocks").text);
+		if (field_flag(json_object_get(lun, "disk"), "hung"))
+			fprintf(out, "! %s is hung: it does not answer. See to the disk.\n", path);
+		if (field_number(lun, "doubtful_bytes"))
+			fprintf(out,
+				"! %s failed a flush and may have lost %s of writes. 'dssadm check' lists them.\n",
+				path, units_size(field_number(lun, "doubtful_bytes")).text);
 		if (*field_text(lun, "disk_error"))
 			fprintf(out, "! Dirty data cannot be written to %s: %s. It stays cached.\n",
 				path, field_text(lun, "disk_error"));

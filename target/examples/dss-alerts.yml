@@ -40,16 +40,17 @@ groups:
 
       - alert: DssDiskHung
         expr: >
-          dss_device_requests_in_flight > 0
+          dss_device_hung == 1
+          or dss_device_requests_in_flight > 0
           and sum without (operation) (increase(dss_device_latency_seconds_count[5m])) == 0
-        for: 5m
+        for: 1m
         labels:
           severity: critical
         annotations:
           summary: "{{ $labels.device }} has stopped answering"
 
       - alert: DssDataLost
-        expr: dss_lun_lost_blocks > 0
+        expr: dss_lun_lost_blocks > 0 or dss_lun_doubtful_bytes > 0
         labels:
           severity: critical
         annotations:
