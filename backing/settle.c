@@ -2,6 +2,7 @@
 #include <string.h>
 
 #include "backing/blocks.h"
+#include "backing/saver.h"
 #include "common/units.h"
 
 #define LONGEST_WAIT_NS NS_PER_SECOND
@@ -70,10 +71,16 @@ void settler_acknowledge(struct settler *settler, uint64_t offset, uint64_t leng
 	extents_add(&settler->unflushed[(settler->flushes.started + 1) % 2], offset, length);
 }
 
-int settler_report(struct settler *settler)
+int settler_report(struct volume *volume)
 {
+	struct settler *settler = &volume->settler;
 	bool lost = settler->unreported || settler->doubtful.count;
 
+	if (settler->unreported && !settler->doubtful.count)
+		cache_log(
+			volume->cache,
+			"%s failed a flush earlier and may have lost writes, so a host's flush fails once",
+			volume_path(volume));
 	settler->unreported = false;
 	return lost ? -ENOTRECOVERABLE : 0;
 }
@@ -175,11 +182,24 @@ static bool settle_list(struct volume *volume)
 	return true;
 }
 
+/* Hosts log in again unawares after a restart, so the news must outlive the process. */
+static void store_unreported(struct volume *volume)
+{
+	struct cache *cache = volume->cache;
+
+	if (volume->record->writes_lost == volume->settler.unreported || !volume->record->used ||
+	    cache->failed || cache->options.read_only)
+		return;
+	volume->record->writes_lost = volume->settler.unreported;
+	saver_request(cache);
+}
+
 void settler_advance(struct volume *volume)
 {
 	struct settler *settler = &volume->settler;
 	struct rounds *flushes = &settler->flushes;
 
+	store_unreported(volume);
 	if (flushes->started != flushes->ended || !settle_list(volume))
 		return;
 	if (settler->waiting[(flushes->started + 1) % 2].count &&

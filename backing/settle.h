@@ -63,7 +63,7 @@ static inline void settler_overwritten(struct settler *settler, uint64_t offset,
 /* A host is told of a write that the disk has taken and not flushed. */
 void settler_acknowledge(struct settler *settler, uint64_t offset, uint64_t length);
 /* For a SYNC: -ENOTRECOVERABLE if acknowledged writes may be lost, or else 0. */
-int settler_report(struct settler *settler);
+int settler_report(struct volume *volume);
 /* The operator's word that the doubtful ranges may stay as they are. */
 void settler_accept_loss(struct settler *settler);
 /* The hosts start afresh, so a loss is only still reported if none has heard of it. */

@@ -23,6 +23,7 @@ struct volume *volume_create(struct cache *cache, unsigned int number)
 	volume->record = &cache->superblock.volumes[number];
 	volume->size = volume->record->size;
 	volume->parked = true;
+	volume->settler.unreported = volume->record->writes_lost;
 	TAILQ_INIT(&volume->tasks);
 	TAILQ_INIT(&volume->disk_owners);
 	cache->volumes[number] = volume;

@@ -61,7 +61,8 @@ struct disk_record {
 
 static_assert(sizeof(struct disk_record) == 8, "on-disk size");
 
-#define DISK_VOLUME_STALE 1u /* it went on without the cache; its blocks must not be used */
+#define DISK_VOLUME_STALE 1u	   /* it went on without the cache; its blocks must not be used */
+#define DISK_VOLUME_WRITES_LOST 2u /* a flush of the disk failed, and no host has heard of it */
 
 struct disk_volume {
 	uint64_t size;

@@ -110,7 +110,8 @@ static void put_volume(struct encoder *encoder, int number, const struct volume_
 	struct disk_volume volume = {
 		.size = htole64(record->size),
 		.modified_ns = htole64(record->modified_ns),
-		.flags = htole32(record->stale ? DISK_VOLUME_STALE : 0),
+		.flags = htole32((record->stale ? DISK_VOLUME_STALE : 0) |
+				 (record->writes_lost ? DISK_VOLUME_WRITES_LOST : 0)),
 	};
 
 	put_record(encoder, RECORD_VOLUME, number, &volume, sizeof(volume));
@@ -197,6 +198,7 @@ static int decode_volume(struct volume_record *record, const uint8_t *bytes, siz
 		return -EBADMSG;
 	record->used = true;
 	record->stale = le32toh(volume->flags) & DISK_VOLUME_STALE;
+	record->writes_lost = le32toh(volume->flags) & DISK_VOLUME_WRITES_LOST;
 	record->size = le64toh(volume->size);
 	record->modified_ns = le64toh(volume->modified_ns);
 	return record->size > MAX_VOLUME_SIZE ? -EBADMSG : 0;

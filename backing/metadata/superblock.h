@@ -19,6 +19,7 @@ struct volume_record {
 	uint64_t size, modified_ns;
 	uint64_t serial, used_at;
 	struct blob fields[RECORD_TYPES]; /* those whose bytes the superblock does not interpret */
+	bool writes_lost; /* a flush of the disk failed, and no host has heard of it */
 };
 
 struct superblock {

@@ -49,7 +49,7 @@ static int await_flushes(struct task *task)
 	if (!logged || result == STEP_AGAIN)
 		return STEP_AGAIN;
 
-	int loss = settler_report(settler);
+	int loss = settler_report(task->volume);
 
 	return loss ? loss : result;
 }

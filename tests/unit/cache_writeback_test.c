@@ -167,6 +167,20 @@ START_TEST(no_sync_succeeds_over_lost_writes)
 }
 END_TEST
 
+START_TEST(a_loss_that_no_host_has_heard_of_outlives_the_process)
+{
+	hold_a_cleaners_flush();
+	put(0, 1004, 1, CLASS_SEQUENTIAL, 2);
+	fail_held_flush();
+	for (int start = 0; start < 2; start++) {
+		pass(1);
+		rig_crash(&rig, SIM_KILL);
+		ck_assert_int_eq(rig_open(&rig), 0);
+		ck_assert_int_eq(rig_sync(&rig, 0), start ? 0 : -ENOTRECOVERABLE);
+	}
+}
+END_TEST
+
 START_TEST(an_unwritable_sector_keeps_only_its_own_block_dirty)
 {
 	put(0, 1000, 100, CLASS_TEMP, 1);
@@ -359,6 +373,7 @@ Suite *unit_suite(void)
 	tcase_add_loop_test(cases, blocks_cleaned_during_a_failed_flush_stay_dirty, 0, 2);
 	tcase_add_test(cases, a_durable_write_behind_a_failed_flush_fails);
 	tcase_add_loop_test(cases, no_sync_succeeds_over_lost_writes, 0, 4);
+	tcase_add_test(cases, a_loss_that_no_host_has_heard_of_outlives_the_process);
 	tcase_add_test(cases, an_unwritable_sector_keeps_only_its_own_block_dirty);
 	tcase_add_test(cases, an_unreadable_sector_under_a_cached_block_fails_no_read);
 	tcase_add_test(cases, a_hung_disk_holds_up_no_other_volume);
