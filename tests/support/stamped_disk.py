@@ -129,6 +129,9 @@ class Medium:
         """With `underneath`, a loop device's file is written, unseen by the device."""
         beneath = self.kind == "modelled" or self.kind == "loop" and underneath
         store(self.image if beneath else self.path, stamps, self.stamps())
+        # tgt's own back end reads through the device's page cache, which knows nothing of that.
+        for device in self.loops:
+            os.posix_fadvise(device.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 class Disk:
