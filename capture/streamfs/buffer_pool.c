@@ -1,32 +1,13 @@
 /* Block buffers come from huge pages, which direct I/O pins far more cheaply than small ones. */
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 
 #include "capture/streamfs/writer.h"
-#include "common/macros.h"
+#include "common/huge_pages.h"
 
 static size_t slab_size(const struct buffer_pool *pool)
 {
 	return pool->buffer_size > HUGE_PAGE_BYTES ? pool->buffer_size : HUGE_PAGE_BYTES;
-}
-
-/* Fresh from the kernel, so that a block's unused end never carries the heap's remains. */
-static uint8_t *map_aligned(size_t size)
-{
-	uint8_t *start = mmap(NULL, size + HUGE_PAGE_BYTES, PROT_READ | PROT_WRITE,
-			      MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-
-	if (start == MAP_FAILED)
-		return NULL;
-
-	size_t lead = -(uintptr_t)start % HUGE_PAGE_BYTES;
-
-	if (lead)
-		munmap(start, lead);
-	munmap(start + lead + size, HUGE_PAGE_BYTES - lead);
-	madvise(start + lead, size, MADV_HUGEPAGE);
-	return start + lead;
 }
 
 static void grow(struct buffer_pool *pool)
@@ -37,7 +18,8 @@ static void grow(struct buffer_pool *pool)
 		return;
 	pool->slabs = slabs;
 
-	uint8_t *slab = map_aligned(slab_size(pool));
+	/* Zeroed, so that a block's unused end never carries the heap's remains. */
+	uint8_t *slab = huge_pages_alloc(slab_size(pool));
 
 	if (!slab)
 		return;
@@ -67,6 +49,6 @@ void buffer_pool_give(struct buffer_pool *pool, uint8_t *buffer)
 void buffer_pool_destroy(struct buffer_pool *pool)
 {
 	for (size_t i = 0; i < pool->slab_count; i++)
-		munmap(pool->slabs[i], slab_size(pool));
+		huge_pages_free(pool->slabs[i], slab_size(pool));
 	free(pool->slabs);
 }

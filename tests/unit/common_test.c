@@ -6,6 +6,7 @@
 #include "common/config_file.h"
 #include "common/cursor.h"
 #include "common/macros.h"
+#include "common/huge_pages.h"
 #include "common/metrics.h"
 #include "common/units.h"
 #include "tests/support/random.h"
@@ -243,6 +244,32 @@ START_TEST(configuration_faults_name_their_line)
 }
 END_TEST
 
+START_TEST(huge_pages_are_zeroed_and_aligned)
+{
+	static const struct {
+		size_t size, alignment;
+	} cases[] = {
+		{ 100, 64 },
+		{ 8192, 4096 },
+		{ HUGE_PAGE_BYTES / 2, HUGE_PAGE_BYTES },
+		{ HUGE_PAGE_BYTES + 1, HUGE_PAGE_BYTES },
+	};
+
+	for (size_t i = 0; i < 2 * ARRAY_LENGTH(cases); i++) {
+		size_t size = cases[i / 2].size;
+		uint8_t *memory = huge_pages_alloc(size);
+
+		ck_assert_ptr_nonnull(memory);
+		ck_assert_uint_eq((uintptr_t)memory % cases[i / 2].alignment, 0);
+		ck_assert(!memory[0] && !memcmp(memory, memory + 1, size - 1));
+		memset(memory, 0xff, size);
+		huge_pages_free(memory, size);
+	}
+	ck_assert_ptr_null(huge_pages_alloc(SIZE_MAX));
+	huge_pages_free(NULL, HUGE_PAGE_BYTES);
+}
+END_TEST
+
 Suite *unit_suite(void)
 {
 	Suite *suite = suite_create("common");
@@ -257,6 +284,7 @@ Suite *unit_suite(void)
 	tcase_add_test(tests, metrics_are_escaped_and_cumulative);
 	tcase_add_test(tests, configuration_is_read_as_editors_leave_it);
 	tcase_add_test(tests, configuration_faults_name_their_line);
+	tcase_add_test(tests, huge_pages_are_zeroed_and_aligned);
 	suite_add_tcase(suite, tests);
 	return suite;
 }

@@ -1,0 +1,47 @@
+#include "common/huge_pages.h"
+
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+
+#define CACHE_LINE 64
+#define SMALL_PAGE 4096
+#define LEAST_MAPPED (HUGE_PAGE_BYTES / 2)
+
+void *huge_pages_alloc(size_t size)
+{
+	if (size < LEAST_MAPPED) {
+		void *memory;
+
+		if (posix_memalign(&memory, size % SMALL_PAGE ? CACHE_LINE : SMALL_PAGE, size))
+			return NULL;
+		return memset(memory, 0, size);
+	}
+	if (size > SIZE_MAX / 2)
+		return NULL;
+
+	size_t length = roundup(size, HUGE_PAGE_BYTES);
+	uint8_t *start = mmap(NULL, length + HUGE_PAGE_BYTES, PROT_READ | PROT_WRITE,
+			      MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+
+	if (start == MAP_FAILED)
+		return NULL;
+
+	size_t lead = -(uintptr_t)start % HUGE_PAGE_BYTES;
+
+	if (lead)
+		munmap(start, lead);
+	munmap(start + lead + length, HUGE_PAGE_BYTES - lead);
+	/* A last page that would be less than half used is not worth its RAM. */
+	madvise(start + lead, (size + LEAST_MAPPED) & ~(HUGE_PAGE_BYTES - 1), MADV_HUGEPAGE);
+	return start + lead;
+}
+
+void huge_pages_free(void *memory, size_t size)
+{
+	if (size < LEAST_MAPPED)
+		free(memory);
+	else if (memory)
+		munmap(memory, roundup(size, HUGE_PAGE_BYTES));
+}
