@@ -12,7 +12,7 @@
 #include <unistd.h>
 
 #include "capture/packet/reader_state.h"
-#include "capture/packet/source.h"
+#include "common/decompressor.h"
 #include "common/error.h"
 #include "common/macros.h"
 
@@ -80,11 +80,11 @@ static int read_more(struct packet_reader *reader, struct error *error)
 	if (!reserve(reader, kept + size))
 		return error_set(error, -ENOMEM, "%s: out of memory", reader->name);
 
-	ssize_t count = source_read(reader->source, reader->buffer + kept, size);
+	ssize_t count = decompressor_read(reader->input, reader->buffer + kept, size);
 
 	if (count == -ENODATA || (!count && (kept || reader->to_skip)))
 		return cut_off(reader, error);
-	if (count == -EBADMSG)
+	if (count == -EBADMSG || count == -EILSEQ)
 		return reader_damaged(reader, error, "the compressed data is corrupt");
 	if (count < 0)
 		return error_set(error, count, "%s: cannot read: %s", reader->name,
@@ -161,12 +161,12 @@ int packet_reader_open_fd(int fd, const char *name, struct packet_reader **reade
 		return error_set(error, -ENOMEM, "%s: out of memory", name);
 	created->owned_fd = -1;
 	created->name = strdup(name);
-	created->source = source_create(fd);
+	created->input = decompressor_create(fd);
 	if (!fstat(fd, &file) && S_ISREG(file.st_mode)) {
 		created->progress.bytes_total = file.st_size;
 		posix_fadvise(fd, 0, 0, POSIX_FADV_SEQUENTIAL);
 	}
-	if (created->name && created->source)
+	if (created->name && created->input)
 		status = choose_parser(created, error);
 	else
 		status = error_set(error, -ENOMEM, "%s: out of memory", name);
@@ -220,7 +220,7 @@ struct packet_reader_progress packet_reader_progress(const struct packet_reader 
 {
 	struct packet_reader_progress progress = reader->progress;
 
-	progress.bytes_read = source_bytes_read(reader->source);
+	progress.bytes_read = decompressor_bytes_read(reader->input);
 	return progress;
 }
 
@@ -230,7 +230,7 @@ void packet_reader_close(struct packet_reader *reader)
 		return;
 	if (reader->owned_fd >= 0)
 		close(reader->owned_fd);
-	source_destroy(reader->source);
+	decompressor_destroy(reader->input);
 	free(reader->pcapng.interfaces);
 	free(reader->buffer);
 	free(reader->name);

@@ -20,7 +20,7 @@ struct pcapng_interface {
 struct packet_reader {
 	char *name;
 	int owned_fd;
-	struct source *source;
+	struct decompressor *input;
 	struct packet_reader_progress progress;
 
 	uint8_t *buffer;

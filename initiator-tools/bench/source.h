@@ -2,7 +2,7 @@
  */
 #pragma once
 
-#include "common/trace.h"
+#include "common/trace/trace.h"
 
 struct source {
 	/* 1 with a request in whole sectors of the LUN, 0 at the end, or -errno. */

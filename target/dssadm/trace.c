@@ -8,14 +8,14 @@
 #include "common/clock.h"
 #include "common/macros.h"
 #include "common/progress.h"
-#include "common/trace.h"
+#include "common/trace/trace.h"
 #include "target/dssadm/ask.h"
 #include "target/dssadm/commands.h"
 #include "target/dssadm/fields.h"
 #include "target/dssadm/interrupt.h"
 
 #define WAKE_MS 100
-/* Within a record, as common/trace.h lays it out. */
+/* Within a record, as common/trace/trace.h lays it out. */
 #define LENGTH_OFFSET 16
 #define OPERATION_OFFSET 24
 

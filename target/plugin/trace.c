@@ -2,7 +2,7 @@
 
 #include "classifier/class.h"
 #include "common/clock.h"
-#include "common/trace.h"
+#include "common/trace/trace.h"
 
 /* Half a million records: some seconds at full speed. */
 #define BACKLOG_LIMIT (16U << 20)

@@ -7,7 +7,7 @@
 
 #include "backing/policy/settings.h"
 #include "common/config_file.h"
-#include "common/trace.h"
+#include "common/trace/trace.h"
 #include "common/units.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length);

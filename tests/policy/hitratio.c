@@ -12,7 +12,7 @@
 
 #include "classifier/resolver.h"
 #include "common/cli.h"
-#include "common/trace.h"
+#include "common/trace/trace.h"
 #include "tests/policy/replay.h"
 
 static void print_score(const char *name, struct score score)

@@ -2,10 +2,11 @@
 #include <stdio.h>
 #include <sys/mman.h>
 #include <unistd.h>
+#include <zlib.h>
 #include <zstd.h>
 
 #include "common/bytes.h"
-#include "common/trace.h"
+#include "common/trace/trace.h"
 #include "tests/support/unit.h"
 
 /* Reads the bytes as a trace, and gives its requests as text, or the message without the path. */
@@ -112,6 +113,27 @@ START_TEST(zstd_frames_are_joined_and_must_be_whole)
 }
 END_TEST
 
+START_TEST(gzip_data_must_be_whole_but_may_be_followed_by_anything)
+{
+	static const char text[] = "R 0 512\n";
+	uint8_t bytes[256];
+	z_stream stream = { .next_in = (Bytef *)text,
+			    .avail_in = sizeof(text) - 1,
+			    .next_out = bytes,
+			    .avail_out = sizeof(bytes) };
+
+	memset(bytes, 'x', sizeof(bytes));
+	ck_assert_int_eq(deflateInit2(&stream, 6, Z_DEFLATED, 16 + MAX_WBITS, 8, 0), Z_OK);
+	ck_assert_int_eq(deflate(&stream, Z_FINISH), Z_STREAM_END);
+	deflateEnd(&stream);
+	ck_assert_str_eq(read_back(bytes, stream.total_out), "R 0+512 c0 v0 t0|");
+	ck_assert_str_eq(read_back(bytes, sizeof(bytes)), "R 0+512 c0 v0 t0|");
+	ck_assert_ptr_nonnull(strstr(read_back(bytes, stream.total_out - 1), "cut short"));
+	bytes[stream.total_out - 5] ^= 1;
+	ck_assert_ptr_nonnull(strstr(read_back(bytes, stream.total_out), "damaged"));
+}
+END_TEST
+
 Suite *unit_suite(void)
 {
 	Suite *suite = suite_create("trace");
@@ -122,6 +144,7 @@ Suite *unit_suite(void)
 	tcase_add_test(tests, binary_format_is_fixed);
 	tcase_add_test(tests, later_additions_are_skipped_and_later_versions_refused);
 	tcase_add_test(tests, zstd_frames_are_joined_and_must_be_whole);
+	tcase_add_test(tests, gzip_data_must_be_whole_but_may_be_followed_by_anything);
 	suite_add_tcase(suite, tests);
 	return suite;
 }

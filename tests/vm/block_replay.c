@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "common/cli.h"
-#include "common/trace.h"
+#include "common/trace/trace.h"
 
 static _Alignas(4096) char buffer[8 << 20];
 

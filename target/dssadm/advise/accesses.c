@@ -7,7 +7,7 @@
 #include "classifier/resolver.h"
 #include "common/macros.h"
 #include "common/progress.h"
-#include "common/trace.h"
+#include "common/trace/trace.h"
 
 #define SAMPLE_ABOVE (1 << 21)
 #define GREATEST_SHIFT 20

@@ -1,4 +1,4 @@
-#include "common/trace_text.h"
+#include "common/trace/text.h"
 
 #include <errno.h>
 #include <string.h>

@@ -1,25 +1,33 @@
-#include "common/trace.h"
+#include "common/trace/trace.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdlib.h>
+#include <sys/stat.h>
+#include <unistd.h>
 
 #include "classifier/class.h"
 #include "common/bytes.h"
-#include "common/trace_input.h"
-#include "common/trace_text.h"
+#include "common/decompressor.h"
+#include "common/trace/text.h"
 
 #define FORMAT_VERSION 1
 #define FLAG_GUESSED 1
 #define FLAG_FUA 2
+#define BUFFER_SIZE (128 << 10)
 
 static const uint8_t magic[8] = { 'D', 'S', 'S', 'T', 'R', 'A', 'C', 'E' };
 
 struct trace_reader {
 	char *path;
-	struct trace_input *input;
+	int descriptor;
+	struct decompressor *decompressor;
+	uint64_t file_size; /* 0 for a pipe */
 	size_t record_size; /* 0 for text */
 	struct trace_text text;
 	uint64_t place; /* the line or record last read */
+	size_t start, end;
+	uint8_t bytes[BUFFER_SIZE];
 };
 
 void trace_encode_header(uint8_t bytes[TRACE_HEADER_SIZE], uint64_t start_ns)
@@ -44,10 +52,36 @@ void trace_encode_record(uint8_t bytes[TRACE_RECORD_SIZE], const struct trace_re
 	store_le32(bytes + 28, 0);
 }
 
+/* Returns how many bytes lie ready: at least `wanted` (up to 64 KiB) unless the file ends first. */
+static int peek(struct trace_reader *reader, size_t wanted, uint8_t **bytes, struct error *error)
+{
+	while (reader->end - reader->start < wanted) {
+		memmove(reader->bytes, reader->bytes + reader->start, reader->end - reader->start);
+		reader->end -= reader->start;
+		reader->start = 0;
+
+		ssize_t length =
+			decompressor_read(reader->decompressor, reader->bytes + reader->end,
+					  BUFFER_SIZE - reader->end);
+
+		/* Like gzip itself, ignore whatever follows the compressed data. */
+		if (!length || length == -EILSEQ)
+			break;
+		if (length == -ENODATA || length == -EBADMSG)
+			return error_set(error, -EINVAL, "the compressed data is %s",
+					 length == -ENODATA ? "cut short" : "damaged");
+		if (length < 0)
+			return error_set(error, -EIO, "%s", strerror(-length));
+		reader->end += length;
+	}
+	*bytes = reader->bytes + reader->start;
+	return (int)(reader->end - reader->start);
+}
+
 static int read_header(struct trace_reader *reader, struct error *error)
 {
 	uint8_t *bytes;
-	int available = trace_input_peek(reader->input, TRACE_HEADER_SIZE, &bytes, error);
+	int available = peek(reader, TRACE_HEADER_SIZE, &bytes, error);
 
 	if (available < (int)sizeof(magic) || memcmp(bytes, magic, sizeof(magic)) != 0)
 		return available < 0 ? available : 0;
@@ -62,9 +96,29 @@ static int read_header(struct trace_reader *reader, struct error *error)
 
 	reader->record_size = load_le16(bytes + 12);
 	if (header_size < TRACE_HEADER_SIZE || reader->record_size < TRACE_RECORD_SIZE ||
-	    trace_input_peek(reader->input, header_size, &bytes, error) < header_size)
+	    peek(reader, header_size, &bytes, error) < header_size)
 		return error_set(error, -EINVAL, "the header is damaged");
-	trace_input_skip(reader->input, header_size);
+	reader->start += header_size;
+	return 0;
+}
+
+static int open_file(struct trace_reader *reader, const char *path, struct error *error)
+{
+	struct stat status;
+
+	reader->descriptor = strcmp(path, "-") == 0 ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0)
+						    : open(path, O_RDONLY | O_CLOEXEC);
+
+	int result = -errno;
+
+	if (reader->descriptor < 0)
+		return error_set(error, result, "%s", strerror(-result));
+	if (fstat(reader->descriptor, &status) == 0 && S_ISREG(status.st_mode))
+		reader->file_size = status.st_size;
+	reader->path = strdup(path);
+	reader->decompressor = decompressor_create(reader->descriptor);
+	if (!reader->path || !reader->decompressor)
+		return error_set(error, -ENOMEM, "out of memory");
 	return 0;
 }
 
@@ -72,11 +126,10 @@ int trace_open(const char *path, struct trace_reader **opened, struct error *err
 {
 	struct trace_reader *reader = calloc(1, sizeof(*reader));
 
-	if (reader)
-		reader->path = strdup(path);
+	if (!reader)
+		return error_set(error, -ENOMEM, "%s: out of memory", path);
 
-	int result = reader && reader->path ? trace_input_open(path, &reader->input, error)
-					    : error_set(error, -ENOMEM, "out of memory");
+	int result = open_file(reader, path, error);
 
 	if (!result)
 		result = read_header(reader, error);
@@ -93,12 +146,12 @@ static int read_binary(struct trace_reader *reader, struct trace_record *record,
 		       struct error *error)
 {
 	uint8_t *bytes;
-	int available = trace_input_peek(reader->input, reader->record_size, &bytes, error);
+	int available = peek(reader, reader->record_size, &bytes, error);
 
 	/* A recorder that was killed leaves part of a record, and the rest is still good. */
 	if (available < (int)reader->record_size)
 		return available < 0 ? available : 0;
-	trace_input_skip(reader->input, reader->record_size);
+	reader->start += reader->record_size;
 	if (bytes[24] >= TRACE_OPERATIONS)
 		return -EAGAIN;
 	*record = (struct trace_record){
@@ -118,7 +171,7 @@ static int read_text(struct trace_reader *reader, struct trace_record *record, s
 {
 	char line[TRACE_TEXT_LONGEST + 1];
 	uint8_t *bytes;
-	int available = trace_input_peek(reader->input, sizeof(line), &bytes, error);
+	int available = peek(reader, sizeof(line), &bytes, error);
 
 	if (available <= 0)
 		return available;
@@ -132,7 +185,7 @@ static int read_text(struct trace_reader *reader, struct trace_record *record, s
 				 "this is not a block trace; record one with 'dssadm trace'");
 	memcpy(line, bytes, length);
 	line[length] = '\0';
-	trace_input_skip(reader->input, length + (end != NULL));
+	reader->start += length + (end != NULL);
 	return trace_text_parse(&reader->text, line, record, error);
 }
 
@@ -157,14 +210,17 @@ int trace_read(struct trace_reader *reader, struct trace_record *record, struct 
 
 void trace_position(const struct trace_reader *reader, uint64_t *done, uint64_t *size)
 {
-	trace_input_position(reader->input, done, size);
+	*done = reader->file_size ? decompressor_bytes_read(reader->decompressor) : 0;
+	*size = reader->file_size;
 }
 
 void trace_close(struct trace_reader *reader)
 {
 	if (!reader)
 		return;
-	trace_input_close(reader->input);
+	decompressor_destroy(reader->decompressor);
+	if (reader->descriptor >= 0)
+		close(reader->descriptor);
 	free(reader->path);
 	free(reader);
 }

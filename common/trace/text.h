@@ -1,7 +1,7 @@
 /* The text formats of block traces. The first request in a file settles which it is. */
 #pragma once
 
-#include "common/trace.h"
+#include "common/trace/trace.h"
 
 #define TRACE_TEXT_LONGEST 1023
 
