@@ -40,8 +40,11 @@ include initiator-tools/postgres/postgres.am
 include capture/streamfs/streamfs.am
 include capture/packet/packet.am
 include capture/index/index.am
-include capture/query/expression.am
+include capture/writer/writer.am
+include capture/expression/expression.am
 include capture/query/query.am
+include capture/control/control.am
+include capture/check/check.am
 include capture/cluster/cluster.am
 include capture/web/web.am
 include capture/hyperion/hyperion.am

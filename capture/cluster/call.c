@@ -29,7 +29,7 @@ static void fail(struct call *call, const char *reason)
 	call->ended = true;
 }
 
-void call_start(struct call *call, struct link *link, const struct monitor_name *name,
+void call_start(struct call *call, struct nats_link *link, const struct monitor_name *name,
 		const struct message *question)
 {
 	*call = (struct call){ .link = link, .name = name, .heard_ms = link_clock_ms() };
@@ -85,7 +85,7 @@ static const char *take_frame(struct call *call)
 	return NULL;
 }
 
-static void endure_silence(struct call *call)
+static void handle_silence(struct call *call)
 {
 	int64_t timeout = call->link->settings->timeout_ms;
 	int64_t now = link_clock_ms();
@@ -109,7 +109,7 @@ static void receive(struct call *call)
 	if (!result)
 		fault = take_frame(call);
 	else if (result == -ETIMEDOUT)
-		endure_silence(call);
+		handle_silence(call);
 	else if (result == -ENOENT && *call->credit_subject.text)
 		fault = "it went away while answering";
 	else if (result == -ENOENT)

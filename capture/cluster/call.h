@@ -10,7 +10,7 @@
 #define CALL_WINDOW 4 /* frames on their way at once */
 
 struct call {
-	struct link *link;
+	struct nats_link *link;
 	const struct monitor_name *name;
 	natsSubscription *inbox;
 	struct subject credit_subject; /* empty until the monitor first answers */
@@ -31,7 +31,7 @@ struct call {
 };
 
 /* The name is borrowed. */
-void call_start(struct call *call, struct link *link, const struct monitor_name *name,
+void call_start(struct call *call, struct nats_link *link, const struct monitor_name *name,
 		const struct message *question);
 /* Returns 1 with the next packet in the call, 0 once it has ended, or -ECANCELED. */
 int call_next(struct call *call, const struct archive_cancel *cancel);

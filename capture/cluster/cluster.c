@@ -2,9 +2,9 @@
 
 #include <errno.h>
 
-#include "capture/cluster/census.h"
+#include "capture/cluster/membership.h"
 #include "capture/cluster/combine.h"
-#include "capture/cluster/survey.h"
+#include "capture/cluster/fanout.h"
 #include "common/macros.h"
 
 /* A host that leads overall may lead nowhere, so each monitor gives more rows than are shown. */
@@ -26,66 +26,66 @@ static int cluster_search(struct archive *archive, const struct archive_query *q
 {
 	const struct archive_question question = { .kind = ASK_COUNT, .query = *query };
 	struct cluster *cluster = cluster_of(archive);
-	struct survey *survey = malloc(sizeof(*survey));
+	struct fanout *fanout = malloc(sizeof(*fanout));
 	int result;
 
-	if (!survey)
+	if (!fanout)
 		return error_set(error, -ENOMEM, "out of memory for the query");
-	result = survey_open(survey, &cluster->settings, cluster->options, &question, error);
-	result = result ?: survey_call(survey, true, error);
+	result = fanout_open(fanout, &cluster->settings, cluster->options, &question, error);
+	result = result ?: fanout_call(fanout, true, error);
 	if (!result)
-		return survey_merge(survey, cursor, error);
-	survey_close(survey);
-	free(survey);
+		return fanout_merge(fanout, cursor, error);
+	fanout_close(fanout);
+	free(fanout);
 	return result;
 }
 
 /* Replaces the answers with those of another round of calls. */
-static int gather(struct survey *survey, json_t *answers, struct error *error)
+static int gather(struct fanout *fanout, json_t *answers, struct error *error)
 {
-	int result = survey_call(survey, false, error) ?: survey_wait(survey, error);
+	int result = fanout_call(fanout, false, error) ?: fanout_wait(fanout, error);
 
 	json_array_clear(answers);
-	for (size_t i = 0; i < survey->call_count && !result; i++)
-		if (json_is_object(survey->calls[i].result) &&
-		    json_array_append(answers, survey->calls[i].result))
+	for (size_t i = 0; i < fanout->call_count && !result; i++)
+		if (json_is_object(fanout->calls[i].result) &&
+		    json_array_append(answers, fanout->calls[i].result))
 			result = error_set(error, -ENOMEM, "out of memory for the answers");
 	return result;
 }
 
-static int ask_count(struct survey *survey, json_t *answers, json_t **answer, struct error *error)
+static int ask_count(struct fanout *fanout, json_t *answers, json_t **answer, struct error *error)
 {
-	int result = gather(survey, answers, error);
+	int result = gather(fanout, answers, error);
 
 	*answer = result ? NULL : combine_counts(answers);
 	return result;
 }
 
-static int ask_top(struct survey *survey, json_t *answers, json_t **answer, struct error *error)
+static int ask_top(struct fanout *fanout, json_t *answers, json_t **answer, struct error *error)
 {
-	struct archive_question *question = &survey->question;
+	struct archive_question *question = &fanout->question;
 	unsigned int limit = question->limit ?: COMBINE_DEFAULT_ROWS;
 	int result;
 
 	question->limit = MAX(limit, LEAST_ROWS_ASKED);
-	result = gather(survey, answers, error);
+	result = gather(fanout, answers, error);
 	*answer =
 		result ? NULL : combine_tops(answers, question->by_packets, limit, question->limit);
 	return result;
 }
 
 /* Left to themselves, monitors fit the buckets to their own packets. */
-static int ask_timeline(struct survey *survey, json_t *answers, json_t **answer,
+static int ask_timeline(struct fanout *fanout, json_t *answers, json_t **answer,
 			struct error *error)
 {
-	struct archive_query *query = &survey->question.query;
-	int result = gather(survey, answers, error);
+	struct archive_query *query = &fanout->question.query;
+	int result = gather(fanout, answers, error);
 	int64_t from, to;
 
 	if (!result && !combine_timeline_span(answers, &from, &to)) {
 		query->from = MAX(query->from, from);
 		query->to = MIN(query->to, to);
-		result = gather(survey, answers, error);
+		result = gather(fanout, answers, error);
 	}
 	*answer = result ? NULL : combine_timelines(answers);
 	return result;
@@ -93,10 +93,10 @@ static int ask_timeline(struct survey *survey, json_t *answers, json_t **answer,
 
 static int ask_status(struct cluster *cluster, json_t **answer, struct error *error)
 {
-	struct link link;
+	struct nats_link link;
 	int result = link_open(&link, &cluster->settings, cluster->options, error);
 
-	result = result ?: census_take(&link, answer, error);
+	result = result ?: membership_list(&link, answer, error);
 	link_close(&link);
 	return result;
 }
@@ -105,26 +105,26 @@ static int cluster_ask(struct archive *archive, const struct archive_question *q
 		       json_t **answer, struct error *error)
 {
 	struct cluster *cluster = cluster_of(archive);
-	struct survey survey;
+	struct fanout fanout;
 	json_t *answers;
 	int result;
 
 	if (question->kind == ASK_STATUS)
 		return ask_status(cluster, answer, error);
 	answers = json_array();
-	result = survey_open(&survey, &cluster->settings, cluster->options, question, error);
+	result = fanout_open(&fanout, &cluster->settings, cluster->options, question, error);
 	if (!result && question->kind == ASK_TOP)
-		result = ask_top(&survey, answers, answer, error);
+		result = ask_top(&fanout, answers, answer, error);
 	else if (!result && question->kind == ASK_TIMELINE)
-		result = ask_timeline(&survey, answers, answer, error);
+		result = ask_timeline(&fanout, answers, answer, error);
 	else if (!result)
-		result = ask_count(&survey, answers, answer, error);
-	if (!result && json_object_set_new(*answer, "report", survey_report(&survey))) {
+		result = ask_count(&fanout, answers, answer, error);
+	if (!result && json_object_set_new(*answer, "report", fanout_report(&fanout))) {
 		json_decref(*answer);
 		*answer = NULL;
 		result = error_set(error, -EIO, "the monitors' answers cannot be added up");
 	}
-	survey_close(&survey);
+	fanout_close(&fanout);
 	json_decref(answers);
 	return result;
 }
@@ -164,12 +164,12 @@ int cluster_open(const struct cluster_settings *settings, struct archive **archi
 
 int cluster_forget(const struct cluster_settings *settings, const char *name, struct error *error)
 {
-	struct link link = { 0 };
+	struct nats_link link = { 0 };
 	natsOptions *options;
 	int result = link_prepare(settings, &options, error);
 
 	result = result ?: link_open(&link, settings, options, error);
-	result = result ?: census_forget(&link, name, error);
+	result = result ?: membership_forget(&link, name, error);
 	link_close(&link);
 	natsOptions_Destroy(options);
 	return result;

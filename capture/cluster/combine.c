@@ -49,7 +49,7 @@ json_t *combine_counts(const json_t *answers)
 	return sum;
 }
 
-struct ranking {
+struct merged_ranking {
 	const char *by;
 	json_t *tallies; /* by identity: {"row", "seen_cutoffs"} */
 	int64_t cutoffs; /* the most that the monitors together can have left out of one row */
@@ -63,7 +63,7 @@ struct ranked_row {
 };
 
 /* A row is known by all its members but the amounts. */
-static void tally_row(struct ranking *ranking, const json_t *row, int64_t cutoff)
+static void tally_row(struct merged_ranking *ranking, const json_t *row, int64_t cutoff)
 {
 	json_t *bare = json_deep_copy(row);
 	json_t *tally;
@@ -81,7 +81,7 @@ static void tally_row(struct ranking *ranking, const json_t *row, int64_t cutoff
 	json_decref(bare);
 }
 
-static void tally_rows(struct ranking *ranking, const json_t *rows, size_t asked)
+static void tally_rows(struct merged_ranking *ranking, const json_t *rows, size_t asked)
 {
 	size_t count = json_array_size(rows);
 	int64_t cutoff = count < asked ? 0 : field(json_array_get(rows, count - 1), ranking->by);
@@ -100,8 +100,8 @@ static int compare_rows(const void *first, const void *second)
 	return strcmp(one->identity, other->identity);
 }
 
-/* Returns the first rows, and raises *doubt to how far they can be from the truth. */
-static json_t *rank(const struct ranking *ranking, size_t limit, int64_t *doubt)
+/* Returns the first rows, and raises *candidate to how far they can be from the truth. */
+static json_t *rank(const struct merged_ranking *ranking, size_t limit, int64_t *candidate)
 {
 	struct ranked_row *rows = calloc(json_object_size(ranking->tallies) + 1, sizeof(*rows));
 	json_t *first = rows ? json_array() : NULL;
@@ -125,9 +125,9 @@ static json_t *rank(const struct ranking *ranking, size_t limit, int64_t *doubt)
 			json_array_append(first, rows[i].row);
 			last = rows[i].amount;
 		}
-		*doubt = MAX(*doubt, rows[i].amount - last + rows[i].unseen);
+		*candidate = MAX(*candidate, rows[i].amount - last + rows[i].unseen);
 	}
-	*doubt = MAX(*doubt, ranking->cutoffs - last);
+	*candidate = MAX(*candidate, ranking->cutoffs - last);
 	free(rows);
 	return first;
 }
@@ -138,24 +138,24 @@ json_t *combine_tops(const json_t *answers, bool by_packets, size_t limit, size_
 	const char *by = by_packets ? "packets" : "bytes";
 	json_t *top = json_pack("{ss sb si}", "by", by, "exact", true, "error_bound", 0);
 	bool exact = true;
-	int64_t doubt = 0;
+	int64_t candidate = 0;
 	json_t *answer;
 	size_t index;
 
 	for (size_t kind = 0; kind < ARRAY_LENGTH(kinds); kind++) {
-		struct ranking ranking = { by, json_object(), 0 };
+		struct merged_ranking ranking = { by, json_object(), 0 };
 
 		json_array_foreach(answers, index, answer)
 			tally_rows(&ranking, json_object_get(answer, kinds[kind]), asked);
-		json_object_set_new(top, kinds[kind], rank(&ranking, limit, &doubt));
+		json_object_set_new(top, kinds[kind], rank(&ranking, limit, &candidate));
 		json_decref(ranking.tallies);
 	}
 	json_array_foreach(answers, index, answer) {
 		exact &= json_is_true(json_object_get(answer, "exact"));
 		add_to(top, "error_bound", field(answer, "error_bound"));
 	}
-	add_to(top, "error_bound", doubt);
-	json_object_set_new(top, "exact", json_boolean(exact && !doubt));
+	add_to(top, "error_bound", candidate);
+	json_object_set_new(top, "exact", json_boolean(exact && !candidate));
 	return top;
 }
 

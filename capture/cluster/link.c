@@ -37,7 +37,8 @@ static const char *advice(natsStatus status)
 	}
 }
 
-int link_failure(const struct link *link, natsStatus status, const char *doing, struct error *error)
+int link_failure(const struct nats_link *link, natsStatus status, const char *doing,
+		 struct error *error)
 {
 	int code = status == NATS_TIMEOUT ? -ETIMEDOUT : -EIO;
 
@@ -163,14 +164,14 @@ int link_prepare(const struct cluster_settings *settings, natsOptions **options,
 	return result;
 }
 
-int link_open(struct link *link, const struct cluster_settings *settings, natsOptions *options,
+int link_open(struct nats_link *link, const struct cluster_settings *settings, natsOptions *options,
 	      struct error *error)
 {
 	jsOptions jetstream_options = { .Wait = settings->timeout_ms };
 	natsStatus status;
 	int result;
 
-	*link = (struct link){ .settings = settings };
+	*link = (struct nats_link){ .settings = settings };
 	status = natsConnection_Connect(&link->connection, options);
 	if (!status)
 		status = natsConnection_JetStream(&link->jetstream, link->connection,
@@ -182,27 +183,27 @@ int link_open(struct link *link, const struct cluster_settings *settings, natsOp
 	return result;
 }
 
-bool link_is_up(const struct link *link)
+bool link_is_up(const struct nats_link *link)
 {
 	return natsConnection_Status(link->connection) == NATS_CONN_STATUS_CONNECTED;
 }
 
-void link_break(struct link *link)
+void link_break(struct nats_link *link)
 {
 	natsConnection_Close(link->connection);
 }
 
-void link_close(struct link *link)
+void link_close(struct nats_link *link)
 {
 	link_break(link);
 	for (size_t i = 0; i < LINK_RETIRED; i++)
 		natsSubscription_Destroy(link->retired[i]);
 	jsCtx_Destroy(link->jetstream);
 	natsConnection_Destroy(link->connection);
-	*link = (struct link){ .settings = link->settings };
+	*link = (struct nats_link){ .settings = link->settings };
 }
 
-int link_send(struct link *link, const char *subject, const char *reply,
+int link_send(struct nats_link *link, const char *subject, const char *reply,
 	      const struct message *message, struct error *error)
 {
 	struct array bytes = { 0 };
@@ -217,7 +218,7 @@ int link_send(struct link *link, const char *subject, const char *reply,
 	return status ? link_failure(link, status, "send a message", error) : 0;
 }
 
-int link_listen(struct link *link, const char *subject, natsSubscription **subscription,
+int link_listen(struct nats_link *link, const char *subject, natsSubscription **subscription,
 		struct error *error)
 {
 	natsInbox *inbox = NULL;
@@ -231,7 +232,7 @@ int link_listen(struct link *link, const char *subject, natsSubscription **subsc
 	return status ? link_failure(link, status, "subscribe", error) : 0;
 }
 
-void link_unlisten(struct link *link, natsSubscription *subscription)
+void link_unlisten(struct nats_link *link, natsSubscription *subscription)
 {
 	if (!subscription)
 		return;

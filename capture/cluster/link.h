@@ -12,7 +12,7 @@
 
 #define LINK_RETIRED 16
 
-struct link {
+struct nats_link {
 	const struct cluster_settings *settings; /* borrowed */
 	natsConnection *connection;
 	jsCtx *jetstream;
@@ -23,28 +23,28 @@ struct link {
 /* Loads the certificates, so that a fault shows before any connecting. Borrows the settings. */
 int link_prepare(const struct cluster_settings *settings, natsOptions **options,
 		 struct error *error);
-int link_open(struct link *link, const struct cluster_settings *settings, natsOptions *options,
+int link_open(struct nats_link *link, const struct cluster_settings *settings, natsOptions *options,
 	      struct error *error);
-bool link_is_up(const struct link *link);
+bool link_is_up(const struct nats_link *link);
 /* Ends every wait on the link, from any thread. It must still be closed. */
-void link_break(struct link *link);
-void link_close(struct link *link);
+void link_break(struct nats_link *link);
+void link_close(struct nats_link *link);
 
 /* Explains the failure of the library call just made. `doing` follows "cannot". */
-int link_failure(const struct link *link, natsStatus status, const char *doing,
+int link_failure(const struct nats_link *link, natsStatus status, const char *doing,
 		 struct error *error);
 
 /* `reply` may be NULL. */
-int link_send(struct link *link, const char *subject, const char *reply,
+int link_send(struct nats_link *link, const char *subject, const char *reply,
 	      const struct message *message, struct error *error);
 /* A NULL subject makes a private inbox, which natsSubscription_GetSubject() names. */
-int link_listen(struct link *link, const char *subject, natsSubscription **subscription,
+int link_listen(struct nats_link *link, const char *subject, natsSubscription **subscription,
 		struct error *error);
 /*
  * Takes the place of natsSubscription_Destroy() on a link that is not broken. The reading thread of
  * libnats 3.4 keeps no reference to a subscription while it delivers to it, and would crash.
  */
-void link_unlisten(struct link *link, natsSubscription *subscription);
+void link_unlisten(struct nats_link *link, natsSubscription *subscription);
 
 /* A message that points into the library's buffer. All zeros is none. */
 struct delivery {

@@ -7,14 +7,14 @@ static const struct layout {
 	size_t fixed_size;
 	size_t item_size;
 } layouts[MESSAGE_KINDS] = {
-	[MESSAGE_BEAT] = { sizeof(struct beat), sizeof(struct run) },
-	[MESSAGE_LEDGER] = { 0, sizeof(struct run) },
+	[MESSAGE_HEARTBEAT] = { sizeof(struct heartbeat), sizeof(struct summary_run) },
+	[MESSAGE_MANIFEST] = { 0, sizeof(struct summary_run) },
 	[MESSAGE_SUMMARY] = { sizeof(struct chain_link), 0 },
 	[MESSAGE_GROUP] = { 0, sizeof(uint64_t) },
 	[MESSAGE_LOOKUP] = { sizeof(struct lookup), sizeof(struct run_name) },
-	[MESSAGE_RULINGS] = { 0, 1 },
+	[MESSAGE_VERDICTS] = { 0, 1 },
 	[MESSAGE_QUESTION] = { sizeof(struct question), 0 },
-	[MESSAGE_FRAME] = { sizeof(struct frame), 0 },
+	[MESSAGE_FRAME] = { sizeof(struct reply_frame), 0 },
 	[MESSAGE_CREDIT] = { sizeof(struct credit), 0 },
 };
 
@@ -26,7 +26,7 @@ int message_encode(const struct message *message, struct array *bytes)
 
 	bytes->size = 0;
 	if (!array_append(bytes, &header, sizeof(header)) ||
-	    !array_append(bytes, &message->beat, layout->fixed_size) ||
+	    !array_append(bytes, &message->heartbeat, layout->fixed_size) ||
 	    !array_append(bytes, message->items, message->count * layout->item_size) ||
 	    !array_append(bytes, message->tail, message->tail_length))
 		return -ENOMEM;
@@ -57,7 +57,7 @@ int message_decode(const void *bytes, size_t length, enum message_kind kind,
 				     .count = header.count,
 				     .tail = fixed + layout->fixed_size + items_size,
 				     .tail_length = header.tail_length };
-	memcpy(&message->beat, fixed, layout->fixed_size);
+	memcpy(&message->heartbeat, fixed, layout->fixed_size);
 	return 0;
 }
 

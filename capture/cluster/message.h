@@ -23,14 +23,15 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "these structures are s
 #define INTERVAL_NS ((int64_t)(600 * NS_PER_SECOND))
 
 enum message_kind {
-	MESSAGE_BEAT = 1, /* struct beat; items: the newest struct run of each stream */
-	MESSAGE_LEDGER,	  /* items: every older struct run */
+	MESSAGE_HEARTBEAT =
+		1, /* struct heartbeat; items: the newest struct summary_run of each stream */
+	MESSAGE_MANIFEST, /* items: every older struct summary_run */
 	MESSAGE_SUMMARY,  /* struct chain_link; tail: a summary */
 	MESSAGE_GROUP,	  /* items: the digests of the runs that it covers; tail: a summary */
 	MESSAGE_LOOKUP,	  /* struct lookup; items: struct run_name; tail: an expression */
-	MESSAGE_RULINGS,  /* items: a byte of enum ruling for each run of the lookup */
+	MESSAGE_VERDICTS, /* items: a byte of enum run_verdict for each run of the lookup */
 	MESSAGE_QUESTION, /* struct question; tail: the archive's question, in JSON */
-	MESSAGE_FRAME,	  /* struct frame; tail: as its type says */
+	MESSAGE_FRAME,	  /* struct reply_frame; tail: as its type says */
 	MESSAGE_CREDIT,	  /* struct credit */
 	MESSAGE_KINDS
 };
@@ -44,25 +45,25 @@ struct message_header {
 };
 static_assert(sizeof(struct message_header) == 16, "message_header");
 
-enum beat_flag {
-	BEAT_STOPPED = 1 << 0,	  /* the monitor has left, or a peer speaks for it */
-	BEAT_REBUILDING = 1 << 1, /* the server has just lost its list of monitors */
+enum heartbeat_flag {
+	HEARTBEAT_STOPPED = 1 << 0,    /* the monitor has left, or a peer speaks for it */
+	HEARTBEAT_REBUILDING = 1 << 1, /* the server has just lost its list of monitors */
 };
 
-struct beat {
-	int64_t started;	/* tells apart two monitors with one name */
-	int64_t open_from;	/* every packet before this time is in a run */
-	int64_t expired_time;	/* the latest in overwritten packets, or negative */
-	uint64_t ledger_digest; /* of the ledger's items; 0 if there are none */
-	int64_t ledger_min_time;
-	int64_t ledger_max_time;
+struct heartbeat {
+	int64_t started;	  /* tells apart two monitors with one name */
+	int64_t open_from;	  /* every packet before this time is in a run */
+	int64_t expired_time;	  /* the latest in overwritten packets, or negative */
+	uint64_t manifest_digest; /* of the manifest's items; 0 if there are none */
+	int64_t manifest_min_time;
+	int64_t manifest_max_time;
 	uint32_t flags;
 	uint32_t reserved;
 };
-static_assert(sizeof(struct beat) == 56, "beat");
+static_assert(sizeof(struct heartbeat) == 56, "heartbeat");
 
 /* Successive summaries of one stream that start in one interval. */
-struct run {
+struct summary_run {
 	uint32_t interval;
 	uint32_t stream;
 	uint64_t first_ordinal;
@@ -74,7 +75,7 @@ struct run {
 	uint32_t count;
 	uint32_t reserved;
 };
-static_assert(sizeof(struct run) == 64, "run");
+static_assert(sizeof(struct summary_run) == 64, "run");
 
 struct chain_link {
 	uint64_t previous; /* the run's digest before this summary; 0 for its first */
@@ -102,10 +103,10 @@ struct run_name {
 };
 static_assert(sizeof(struct run_name) == 16, "run_name");
 
-enum ruling {
-	RULING_UNKNOWN, /* the index node lacks some of the run */
-	RULING_MAYBE,
-	RULING_NO_MATCH,
+enum run_verdict {
+	RUN_UNKNOWN, /* the index node lacks some of the run */
+	RUN_MAYBE,
+	RUN_NO_MATCH,
 };
 
 struct question {
@@ -123,12 +124,12 @@ enum frame_type {
 	FRAME_END,     /* its last piece */
 };
 
-struct frame {
+struct reply_frame {
 	uint64_t sequence;
 	uint32_t type;
 	uint32_t mixed_links;
 };
-static_assert(sizeof(struct frame) == 16, "frame");
+static_assert(sizeof(struct reply_frame) == 16, "frame");
 
 struct packet_record {
 	int64_t time;
@@ -147,11 +148,11 @@ static_assert(sizeof(struct credit) == 8, "credit");
 struct message {
 	enum message_kind kind;
 	union {
-		struct beat beat;
+		struct heartbeat heartbeat;
 		struct chain_link link;
 		struct lookup lookup;
 		struct question question;
-		struct frame frame;
+		struct reply_frame frame;
 		struct credit credit;
 	};
 	const void *items; /* at any alignment; read them with message_item() */
@@ -180,7 +181,7 @@ static inline uint32_t interval_of(int64_t time)
 	return time > 0 ? time / INTERVAL_NS : 0;
 }
 
-static inline uint64_t ledger_digest(const void *runs, size_t count)
+static inline uint64_t manifest_digest(const void *runs, size_t count)
 {
-	return count ? message_hash(runs, count * sizeof(struct run)) : 0;
+	return count ? message_hash(runs, count * sizeof(struct summary_run)) : 0;
 }

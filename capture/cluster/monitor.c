@@ -13,7 +13,7 @@
 #define RETRY_MS 1000
 /* After the server has lost its roster, every monitor that runs is back within this time. */
 #define REBUILDING_MS 6000
-#define FAREWELL_MS 2000
+#define SHUTDOWN_MS 2000
 
 /* When the streams were made. A change means that the server has lost what they held. */
 struct epoch {
@@ -35,7 +35,7 @@ struct cluster_monitor {
 	/* The thread changes these with the lock held. */
 	pthread_mutex_t lock;
 	pthread_cond_t changed;
-	struct link link;
+	struct nats_link link;
 	struct index_node *index_node;
 	struct responder *responder;
 	struct error problem;
@@ -110,7 +110,7 @@ static int join(struct cluster_monitor *monitor, struct error *error)
 {
 	int64_t known_roster = monitor->epoch.roster;
 	jsStreamInfo *summaries = NULL;
-	struct link link;
+	struct nats_link link;
 	int result = link_open(&link, &monitor->settings, monitor->options, error);
 
 	if (result)
@@ -124,7 +124,7 @@ static int join(struct cluster_monitor *monitor, struct error *error)
 	if (known_roster && known_roster != monitor->epoch.roster) {
 		monitor->roster_was_lost = true;
 		monitor->rebuilding_until_ms = link_clock_ms() + REBUILDING_MS;
-		monitor->publisher.beat.flags |= BEAT_REBUILDING;
+		monitor->publisher.heartbeat.flags |= HEARTBEAT_REBUILDING;
 	}
 	result = result
 			 ?: peers_join(&monitor->peers, &monitor->link, monitor->roster_was_lost,
@@ -155,14 +155,14 @@ static int take_turn(struct cluster_monitor *monitor, struct error *error)
 				 monitor->settings.servers);
 	}
 	if (link_clock_ms() >= monitor->rebuilding_until_ms)
-		monitor->publisher.beat.flags &= ~BEAT_REBUILDING;
+		monitor->publisher.heartbeat.flags &= ~HEARTBEAT_REBUILDING;
 	if (!result) {
-		int beat_result;
+		int heartbeat_result;
 
 		peers_assign(&monitor->peers, monitor->index_node);
 		result = publisher_update(&monitor->publisher, summaries, error);
-		beat_result = publisher_beat(&monitor->publisher, result ? NULL : error);
-		result = result ?: beat_result;
+		heartbeat_result = publisher_heartbeat(&monitor->publisher, result ? NULL : error);
+		result = result ?: heartbeat_result;
 	}
 	jsStreamInfo_Destroy(summaries);
 	if (result && !link_is_up(&monitor->link))
@@ -199,13 +199,13 @@ static void take_part(void *context)
 		int result = join(monitor, &error);
 
 		while (!result && !(result = take_turn(monitor, &error)))
-			if (!rest_until(monitor, link_clock_ms() + BEAT_PERIOD_MS))
+			if (!rest_until(monitor, link_clock_ms() + HEARTBEAT_PERIOD_MS))
 				break;
 		if (result) {
 			note_outcome(monitor, result, &error);
 		} else {
-			monitor->publisher.beat.flags = BEAT_STOPPED;
-			publisher_beat(&monitor->publisher, NULL);
+			monitor->publisher.heartbeat.flags = HEARTBEAT_STOPPED;
+			publisher_heartbeat(&monitor->publisher, NULL);
 		}
 		leave(monitor);
 	} while (rest_until(monitor, link_clock_ms() + RETRY_MS));
@@ -263,7 +263,7 @@ int cluster_monitor_start(const struct cluster_settings *settings, struct archiv
 	made->peers.started = (int64_t)clock_realtime_ns();
 	made->publisher = (struct publisher){ .archive = archive,
 					      .name = made->peers.self,
-					      .beat.started = made->peers.started };
+					      .heartbeat.started = made->peers.started };
 	result = result ?: link_prepare(&made->settings, &made->options, error);
 	result = result ?: thread_start(&made->thread, take_part, made, error);
 	if (result)
@@ -294,7 +294,7 @@ json_t *cluster_monitor_status(struct cluster_monitor *monitor)
 
 void cluster_monitor_stop(struct cluster_monitor *monitor)
 {
-	int64_t deadline = link_clock_ms() + FAREWELL_MS;
+	int64_t deadline = link_clock_ms() + SHUTDOWN_MS;
 
 	if (!monitor)
 		return;
@@ -305,7 +305,7 @@ void cluster_monitor_stop(struct cluster_monitor *monitor)
 		/* A long catch-up or a server that hangs must not hold up the recorder's exit. */
 		if (link_clock_ms() >= deadline) {
 			link_break(&monitor->link);
-			deadline = link_clock_ms() + FAREWELL_MS;
+			deadline = link_clock_ms() + SHUTDOWN_MS;
 		}
 		thread_wait_until(&monitor->changed, &monitor->lock, deadline);
 	}

@@ -14,7 +14,7 @@ static int name_is_taken(const struct peers *peers, struct error *error)
 }
 
 /* Silence is no proof of a twin: the server may still hold this monitor's last connection. */
-static int probe_name(struct peers *peers, struct link *link, struct error *error)
+static int probe_name(struct peers *peers, struct nats_link *link, struct error *error)
 {
 	const struct message lookup = { .kind = MESSAGE_LOOKUP };
 	struct delivery delivery = { 0 };
@@ -24,17 +24,18 @@ static int probe_name(struct peers *peers, struct link *link, struct error *erro
 	if (!result)
 		result = link_send(link, subject_of_monitor("lookup", &peers->self).text,
 				   natsSubscription_GetSubject(inbox), &lookup, error);
-	if (!result && !link_receive(inbox, NAME_PROBE_MS, MESSAGE_RULINGS, &delivery))
+	if (!result && !link_receive(inbox, NAME_PROBE_MS, MESSAGE_VERDICTS, &delivery))
 		result = name_is_taken(peers, error);
 	delivery_release(&delivery);
 	link_unlisten(link, inbox);
 	return result;
 }
 
-static int restore_roster(struct peers *peers, struct link *link, struct error *error)
+static int restore_roster(struct peers *peers, struct nats_link *link, struct error *error)
 {
-	const struct message absent = { .kind = MESSAGE_BEAT,
-					.beat = { .open_from = INT64_MIN, .flags = BEAT_STOPPED } };
+	const struct message absent = { .kind = MESSAGE_HEARTBEAT,
+					.heartbeat = { .open_from = INT64_MIN,
+						       .flags = HEARTBEAT_STOPPED } };
 	int result = 0;
 
 	for (size_t i = 0; i < peers->roster.count && !result; i++)
@@ -45,7 +46,8 @@ static int restore_roster(struct peers *peers, struct link *link, struct error *
 	return result;
 }
 
-int peers_join(struct peers *peers, struct link *link, bool roster_was_lost, struct error *error)
+int peers_join(struct peers *peers, struct nats_link *link, bool roster_was_lost,
+	       struct error *error)
 {
 	struct monitor_name group = peers->self;
 	struct roster stored;
@@ -55,7 +57,7 @@ int peers_join(struct peers *peers, struct link *link, bool roster_was_lost, str
 	result = result ?: probe_name(peers, link, error);
 	result = result
 			 ?: link_listen(link, subject_of_monitor("roster.beat", &group).text,
-					&peers->beats, error);
+					&peers->heartbeats, error);
 	result = result ?: roster_read(link, &group, &stored, error);
 	peers->updated_ms = link_clock_ms();
 	if (result)
@@ -73,25 +75,25 @@ static void grow_older(struct peers *peers)
 		struct member *member = &peers->roster.members[i];
 
 		member->age += (now - peers->updated_ms) * (int64_t)NS_PER_MS;
-		if (member->age >= BEAT_LAPSE_NS)
+		if (member->age >= HEARTBEAT_LAPSE_NS)
 			member->state = MEMBER_SILENT;
 	}
 	peers->updated_ms = now;
 }
 
-static int take_beat(struct peers *peers, const struct delivery *delivery, struct error *error)
+static int take_heartbeat(struct peers *peers, const struct delivery *delivery, struct error *error)
 {
-	const struct beat *beat = &delivery->message.beat;
+	const struct heartbeat *heartbeat = &delivery->message.heartbeat;
 	struct monitor_name name;
 	struct member *member;
 
 	if (!subject_to_monitor(natsMsg_GetSubject(delivery->raw), &name))
 		return 0;
-	if (!strcmp(name.node, peers->self.node) && !(beat->flags & BEAT_STOPPED) &&
-	    beat->started < peers->started)
+	if (!strcmp(name.node, peers->self.node) && !(heartbeat->flags & HEARTBEAT_STOPPED) &&
+	    heartbeat->started < peers->started)
 		return name_is_taken(peers, error);
 	member = roster_add(&peers->roster, &name);
-	if (!member || member_take_beat(member, &delivery->message, 0))
+	if (!member || member_take_heartbeat(member, &delivery->message, 0))
 		return error_set(error, -ENOMEM, "out of memory for the list of monitors");
 	return 0;
 }
@@ -103,8 +105,8 @@ int peers_update(struct peers *peers, struct error *error)
 
 	grow_older(peers);
 	do
-		if (!link_receive(peers->beats, 0, MESSAGE_BEAT, &delivery))
-			result = take_beat(peers, &delivery, error);
+		if (!link_receive(peers->heartbeats, 0, MESSAGE_HEARTBEAT, &delivery))
+			result = take_heartbeat(peers, &delivery, error);
 	while (delivery.raw && !result);
 	delivery_release(&delivery);
 	return result;
@@ -116,11 +118,11 @@ void peers_assign(const struct peers *peers, struct index_node *node)
 
 	for (size_t i = 0; self && i < peers->roster.count; i++) {
 		const struct member *member = &peers->roster.members[i];
-		const struct run *runs = member->runs.data;
+		const struct summary_run *runs = member->runs.data;
 
 		if (member->state != MEMBER_RUNNING)
 			continue;
-		for (size_t j = 0; j < ARRAY_COUNT(&member->runs, struct run); j++)
+		for (size_t j = 0; j < ARRAY_COUNT(&member->runs, struct summary_run); j++)
 			if (runs[j].digest && roster_index_node(&peers->roster, peers->self.group,
 								runs[j].interval) == self)
 				index_node_follow(node, &runs[j]);
@@ -129,6 +131,6 @@ void peers_assign(const struct peers *peers, struct index_node *node)
 
 void peers_leave(struct peers *peers)
 {
-	natsSubscription_Destroy(peers->beats);
-	peers->beats = NULL;
+	natsSubscription_Destroy(peers->heartbeats);
+	peers->heartbeats = NULL;
 }

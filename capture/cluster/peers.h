@@ -1,4 +1,4 @@
-/* What a monitor knows of its own group, from overhearing the beats. It outlasts a link. */
+/* What a monitor knows of its own group, from overhearing the heartbeats. It outlasts a link. */
 #pragma once
 
 #include "capture/cluster/index_node.h"
@@ -10,7 +10,7 @@ struct peers {
 	int64_t started;
 
 	struct roster roster;
-	natsSubscription *beats;
+	natsSubscription *heartbeats;
 	int64_t updated_ms;
 };
 
@@ -18,8 +18,9 @@ struct peers {
  * Starts listening, and puts back on the server's roster those that it has lost, so that a dead
  * monitor is still missed. -EEXIST if another monitor answers to this one's name.
  */
-int peers_join(struct peers *peers, struct link *link, bool roster_was_lost, struct error *error);
-/* Takes in the beats that have arrived. -EEXIST if one that started earlier has this name. */
+int peers_join(struct peers *peers, struct nats_link *link, bool roster_was_lost,
+	       struct error *error);
+/* Takes in the heartbeats that have arrived. -EEXIST if one that started earlier has this name. */
 int peers_update(struct peers *peers, struct error *error);
 /* Has the index node copy the newest runs of the intervals in which it is this monitor's turn. */
 void peers_assign(const struct peers *peers, struct index_node *node);

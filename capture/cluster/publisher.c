@@ -14,7 +14,7 @@
 #define BYTES_A_PACKET 0.85
 #define LISTING_ENDED 1
 
-struct listing {
+struct publish_pass {
 	struct publisher *publisher;
 	struct array streams; /* the identifiers of those met */
 	uint32_t stream;
@@ -32,10 +32,10 @@ static bool has_stream(const struct array *streams, uint32_t stream)
 	return false;
 }
 
-/* Until the next whole pass, no time is vouched for. */
-static void vouch_for_nothing(struct publisher *publisher)
+/* Until the next whole pass, the heartbeat claims no time as summarised. */
+static void reset_coverage(struct publisher *publisher)
 {
-	publisher->beat.open_from = INT64_MIN;
+	publisher->heartbeat.open_from = INT64_MIN;
 }
 
 static void note_removal(struct publisher *publisher, bool removed)
@@ -44,36 +44,36 @@ static void note_removal(struct publisher *publisher, bool removed)
 		publisher->next_audit_ms = 0;
 }
 
-int publisher_beat(struct publisher *publisher, struct error *error)
+int publisher_heartbeat(struct publisher *publisher, struct error *error)
 {
 	struct array newest = { 0 }, older = { 0 };
-	struct message ledger = { .kind = MESSAGE_LEDGER };
-	struct message beat = { .kind = MESSAGE_BEAT, .beat = publisher->beat };
+	struct message manifest = { .kind = MESSAGE_MANIFEST };
+	struct message heartbeat = { .kind = MESSAGE_HEARTBEAT, .heartbeat = publisher->heartbeat };
 	int result = 0;
 
-	if (ledger_split(&publisher->ledger, &newest, &older, &beat.beat))
+	if (manifest_split(&publisher->manifest, &newest, &older, &heartbeat.heartbeat))
 		result = error_set(error, -ENOMEM, "out of memory for the list of summaries");
-	ledger.items = older.data;
-	ledger.count = ARRAY_COUNT(&older, struct run);
-	beat.items = newest.data;
-	beat.count = ARRAY_COUNT(&newest, struct run);
-	if (!result && beat.beat.ledger_digest != publisher->stored_ledger_digest)
+	manifest.items = older.data;
+	manifest.count = ARRAY_COUNT(&older, struct summary_run);
+	heartbeat.items = newest.data;
+	heartbeat.count = ARRAY_COUNT(&newest, struct summary_run);
+	if (!result && heartbeat.heartbeat.manifest_digest != publisher->stored_manifest_digest)
 		result = store_put(publisher->link,
 				   subject_of_monitor("roster.ledger", &publisher->name).text,
-				   &ledger, false, error);
+				   &manifest, false, error);
 	if (!result) {
-		publisher->stored_ledger_digest = beat.beat.ledger_digest;
+		publisher->stored_manifest_digest = heartbeat.heartbeat.manifest_digest;
 		result = store_put(publisher->link,
-				   subject_of_monitor("roster.beat", &publisher->name).text, &beat,
-				   false, error);
+				   subject_of_monitor("roster.beat", &publisher->name).text,
+				   &heartbeat, false, error);
 	}
-	publisher->next_beat_ms = link_clock_ms() + BEAT_PERIOD_MS;
+	publisher->next_heartbeat_ms = link_clock_ms() + HEARTBEAT_PERIOD_MS;
 	array_free(&newest);
 	array_free(&older);
 	return result;
 }
 
-static int recall_ledger(struct publisher *publisher, struct error *error)
+static int recall_manifest(struct publisher *publisher, struct error *error)
 {
 	struct roster roster;
 	const struct member *self;
@@ -81,11 +81,13 @@ static int recall_ledger(struct publisher *publisher, struct error *error)
 
 	if (result)
 		return result == -ENOENT ? 0 : result;
-	result = roster_read_ledgers(publisher->link, &publisher->name, &roster, error);
+	result = roster_read_manifests(publisher->link, &publisher->name, &roster, error);
 	self = &roster.members[0];
-	for (size_t i = 0; i < ARRAY_COUNT(&self->runs, struct run) && self->has_all_runs; i++)
-		if (!result && ledger_put(&publisher->ledger, (struct run *)self->runs.data + i)) {
-			publisher->ledger.runs.size = 0;
+	for (size_t i = 0; i < ARRAY_COUNT(&self->runs, struct summary_run) && self->has_all_runs;
+	     i++)
+		if (!result &&
+		    manifest_put(&publisher->manifest, (struct summary_run *)self->runs.data + i)) {
+			publisher->manifest.runs.size = 0;
 			result = error_set(error, -ENOMEM,
 					   "out of memory for the list of summaries");
 		}
@@ -94,20 +96,20 @@ static int recall_ledger(struct publisher *publisher, struct error *error)
 	return result;
 }
 
-int publisher_join(struct publisher *publisher, struct link *link, struct error *error)
+int publisher_join(struct publisher *publisher, struct nats_link *link, struct error *error)
 {
 	publisher->link = link;
-	publisher->stored_ledger_digest = 0;
+	publisher->stored_manifest_digest = 0;
 	publisher->next_audit_ms = 0;
-	vouch_for_nothing(publisher);
-	if (!ledger_count(&publisher->ledger)) {
-		int result = recall_ledger(publisher, error);
+	reset_coverage(publisher);
+	if (!manifest_count(&publisher->manifest)) {
+		int result = recall_manifest(publisher, error);
 
 		if (result)
 			return result;
 	}
 	/* To be on the roster at once. If this fails, so will the next, which is reported. */
-	publisher_beat(publisher, NULL);
+	publisher_heartbeat(publisher, NULL);
 	return 0;
 }
 
@@ -122,17 +124,17 @@ static int compare_subjects(const void *first, const void *second)
 static void match_runs(struct publisher *publisher, jsStreamStateSubject *stored, size_t count,
 		       bool server_evicts)
 {
-	for (size_t i = 0; i < ledger_count(&publisher->ledger);) {
-		const struct run *run = ledger_run(&publisher->ledger, i);
+	for (size_t i = 0; i < manifest_count(&publisher->manifest);) {
+		const struct summary_run *run = manifest_run(&publisher->manifest, i);
 		struct subject subject = subject_of_run(&publisher->name, run);
 		jsStreamStateSubject key = { .Subject = subject.text }, *found = NULL;
 
 		if (count && run->digest)
 			found = bsearch(&key, stored, count, sizeof(key), compare_subjects);
 		if ((found ? found->Msgs : 0) < run->count && !server_evicts) {
-			vouch_for_nothing(publisher);
-			if (ledger_drop_starting_from(&publisher->ledger, run->stream,
-						      run->first_ordinal))
+			reset_coverage(publisher);
+			if (manifest_drop_starting_from(&publisher->manifest, run->stream,
+							run->first_ordinal))
 				continue;
 		}
 		if (found)
@@ -148,7 +150,7 @@ static bool evicts(const jsStreamConfig *config)
 	       (config->Discard == js_DiscardOld && (config->MaxBytes > 0 || config->MaxMsgs > 0));
 }
 
-/* Compares the server's summaries with the ledger, in both directions. */
+/* Compares the server's summaries with the manifest, in both directions. */
 static int audit(struct publisher *publisher, struct error *error)
 {
 	const char *group = publisher->name.group;
@@ -205,95 +207,94 @@ static int fit_summary(struct publisher *publisher, const struct summary_header 
 static int send_summary(void *context, const void *bytes, size_t length)
 {
 	struct message message = { .kind = MESSAGE_SUMMARY, .tail = bytes, .tail_length = length };
-	struct listing *listing = context;
-	struct publisher *publisher = listing->publisher;
+	struct publish_pass *pass = context;
+	struct publisher *publisher = pass->publisher;
 	struct summary_header header;
 	struct array folded = { 0 };
-	struct run run;
+	struct summary_run run;
 	int result = summary_decode(bytes, length, &header);
 
 	result = result ?: fit_summary(publisher, &header, &message, &folded);
 	if (result) {
 		array_free(&folded);
-		return error_set(listing->error, result, "cannot send a summary: %s",
+		return error_set(pass->error, result, "cannot send a summary: %s",
 				 strerror(-result));
 	}
-	run = ledger_extend(&publisher->ledger, listing->stream, &header,
-			    message_hash(message.tail, message.tail_length), &message.link);
+	run = manifest_extend(&publisher->manifest, pass->stream, &header,
+			      message_hash(message.tail, message.tail_length), &message.link);
 	run.last_hash = message_hash(bytes, length);
 	result = store_put(publisher->link, subject_of_run(&publisher->name, &run).text, &message,
-			   false, listing->error);
+			   false, pass->error);
 	array_free(&folded);
 	if (result)
 		return result;
-	if (ledger_put(&publisher->ledger, &run))
-		return error_set(listing->error, -ENOMEM,
-				 "out of memory for the list of summaries");
+	if (manifest_put(&publisher->manifest, &run))
+		return error_set(pass->error, -ENOMEM, "out of memory for the list of summaries");
 	publisher->summaries_sent++;
 	publisher->bytes_sent += message.tail_length;
-	if (link_clock_ms() > publisher->next_beat_ms + BEAT_PERIOD_MS)
-		return publisher_beat(publisher, listing->error);
+	if (link_clock_ms() > publisher->next_heartbeat_ms + HEARTBEAT_PERIOD_MS)
+		return publisher_heartbeat(publisher, pass->error);
 	return 0;
 }
 
 static int resume_stream(void *context, const struct summary_stream *stream, uint64_t *from)
 {
-	struct listing *listing = context;
-	struct publisher *publisher = listing->publisher;
-	const struct run *last;
+	struct publish_pass *pass = context;
+	struct publisher *publisher = pass->publisher;
+	const struct summary_run *last;
 
-	note_removal(publisher,
-		     ledger_drop_ending_by(&publisher->ledger, stream->id, stream->oldest_ordinal));
-	last = ledger_last(&publisher->ledger, stream->id);
+	note_removal(publisher, manifest_drop_ending_by(&publisher->manifest, stream->id,
+							stream->oldest_ordinal));
+	last = manifest_last(&publisher->manifest, stream->id);
 	*from = MAX(last ? last->end_ordinal : 0, stream->oldest_ordinal);
-	listing->stream = stream->id;
-	listing->expired_time = MAX(listing->expired_time, stream->expired_time);
+	pass->stream = stream->id;
+	pass->expired_time = MAX(pass->expired_time, stream->expired_time);
 	if (stream->open_min_time <= stream->open_max_time)
-		listing->open_from = MIN(listing->open_from, stream->open_min_time);
-	if (!array_append(&listing->streams, &stream->id, sizeof(stream->id)))
-		return error_set(listing->error, -ENOMEM, "out of memory for the list of streams");
+		pass->open_from = MIN(pass->open_from, stream->open_min_time);
+	if (!array_append(&pass->streams, &stream->id, sizeof(stream->id)))
+		return error_set(pass->error, -ENOMEM, "out of memory for the list of streams");
 	return 0;
 }
 
 static void drop_removed_streams(struct publisher *publisher, const struct array *streams)
 {
-	for (size_t i = 0; i < ledger_count(&publisher->ledger);) {
-		uint32_t stream = ledger_run(&publisher->ledger, i)->stream;
+	for (size_t i = 0; i < manifest_count(&publisher->manifest);) {
+		uint32_t stream = manifest_run(&publisher->manifest, i)->stream;
 
 		if (has_stream(streams, stream))
 			i++;
 		else
-			note_removal(publisher,
-				     ledger_drop_ending_by(&publisher->ledger, stream, UINT64_MAX));
+			note_removal(publisher, manifest_drop_ending_by(&publisher->manifest,
+									stream, UINT64_MAX));
 	}
 }
 
 static int send_new_summaries(struct publisher *publisher, struct error *error)
 {
-	struct listing listing = { .publisher = publisher,
-				   .open_from = (int64_t)clock_realtime_ns() - CAPTURE_DELAY_NS,
-				   .expired_time = INT64_MIN,
-				   .error = error };
-	struct summary_visitor visitor = { resume_stream, send_summary, &listing };
+	struct publish_pass pass = { .publisher = publisher,
+				     .open_from = (int64_t)clock_realtime_ns() - CAPTURE_DELAY_NS,
+				     .expired_time = INT64_MIN,
+				     .error = error };
+	struct summary_visitor visitor = { resume_stream, send_summary, &pass };
 	int result = archive_list_summaries(publisher->archive, &visitor, error);
 
 	if (!result) {
-		drop_removed_streams(publisher, &listing.streams);
-		publisher->beat.open_from = listing.open_from;
-		publisher->beat.expired_time = listing.expired_time;
+		drop_removed_streams(publisher, &pass.streams);
+		publisher->heartbeat.open_from = pass.open_from;
+		publisher->heartbeat.expired_time = pass.expired_time;
 	}
-	array_free(&listing.streams);
+	array_free(&pass.streams);
 	return result;
 }
 
-struct check {
-	const struct run *run;
+struct run_check {
+	const struct summary_run *run;
 	bool agrees;
 };
 
 static int find_last_summary(void *context, const struct summary_stream *stream, uint64_t *from)
 {
-	const struct check *check = context;
+	const struct run_check *check = context;
 
 	*from = stream->id == check->run->stream ? check->run->end_ordinal - 1 : UINT64_MAX;
 	return 0;
@@ -301,23 +302,23 @@ static int find_last_summary(void *context, const struct summary_stream *stream,
 
 static int compare_last_summary(void *context, const void *bytes, size_t length)
 {
-	struct check *check = context;
+	struct run_check *check = context;
 
 	check->agrees = message_hash(bytes, length) == check->run->last_hash;
 	return LISTING_ENDED;
 }
 
 /*
- * A recalled ledger may describe packets that a crash took back, or another volume altogether,
+ * A recalled manifest may describe packets that a crash took back, or another volume altogether,
  * and other packets then have their ordinals. A stream only grows, so the newest run whose last
- * summary is still on the volume vouches for all before it.
+ * summary is still on the volume shows that all before it are there too.
  */
 static int check_recalled_runs(struct publisher *publisher, struct error *error)
 {
-	struct ledger *ledger = &publisher->ledger;
+	struct manifest *manifest = &publisher->manifest;
 
-	for (size_t end = ledger_count(ledger); end;) {
-		struct check check = { ledger_run(ledger, end - 1), false };
+	for (size_t end = manifest_count(manifest); end;) {
+		struct run_check check = { manifest_run(manifest, end - 1), false };
 		struct summary_visitor visitor = { find_last_summary, compare_last_summary,
 						   &check };
 		uint32_t stream = check.run->stream;
@@ -326,8 +327,8 @@ static int check_recalled_runs(struct publisher *publisher, struct error *error)
 		if (result < 0)
 			return result;
 		if (!check.agrees)
-			ledger_remove(ledger, --end);
-		while (check.agrees && end && ledger_run(ledger, end - 1)->stream == stream)
+			manifest_remove(manifest, --end);
+		while (check.agrees && end && manifest_run(manifest, end - 1)->stream == stream)
 			end--;
 	}
 	publisher->recalled = false;
@@ -344,11 +345,11 @@ int publisher_update(struct publisher *publisher, const jsStreamInfo *summaries,
 		result = audit(publisher, error);
 	result = result ?: send_new_summaries(publisher, error);
 	if (result)
-		vouch_for_nothing(publisher);
+		reset_coverage(publisher);
 	return result;
 }
 
 void publisher_free(struct publisher *publisher)
 {
-	array_free(&publisher->ledger.runs);
+	array_free(&publisher->manifest.runs);
 }

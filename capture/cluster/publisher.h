@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "capture/cluster/ledger.h"
+#include "capture/cluster/manifest.h"
 #include "capture/cluster/roster.h"
 #include "capture/query/archive.h"
 
@@ -12,23 +12,24 @@
 struct publisher {
 	struct archive *archive;
 	struct monitor_name name;
-	struct beat beat; /* `started` and `flags` are the caller's to set */
+	struct heartbeat heartbeat; /* `started` and `flags` are the caller's to set */
 
-	struct link *link;
-	struct ledger ledger;
-	bool recalled; /* the ledger is an earlier process's, and not yet checked */
-	uint64_t stored_ledger_digest;
+	struct nats_link *link;
+	struct manifest manifest;
+	bool recalled; /* the manifest is an earlier process's, and not yet checked */
+	uint64_t stored_manifest_digest;
 	uint64_t audited_first_sequence;
 	int64_t next_audit_ms;
-	int64_t next_beat_ms;
+	int64_t next_heartbeat_ms;
 	uint64_t summaries_sent;
 	uint64_t bytes_sent;
 };
 
-/* Starts on a new link, with the ledger that an earlier process left if it has none itself. */
-int publisher_join(struct publisher *publisher, struct link *link, struct error *error);
-/* One pass over the volume. `summaries` describes the group's stream. Beats during a long one. */
+/* Starts on a new link, with the manifest that an earlier process left if it has none itself. */
+int publisher_join(struct publisher *publisher, struct nats_link *link, struct error *error);
+/* One pass over the volume. `summaries` describes the group's stream. Heartbeats during a long one.
+ */
 int publisher_update(struct publisher *publisher, const jsStreamInfo *summaries,
 		     struct error *error);
-int publisher_beat(struct publisher *publisher, struct error *error);
+int publisher_heartbeat(struct publisher *publisher, struct error *error);
 void publisher_free(struct publisher *publisher);

@@ -10,27 +10,28 @@
 /* A client that reads nothing for this long has its thread taken back. */
 #define MOST_STALL_MS (30 * 60 * 1000)
 
-int reply_open(struct reply *reply, struct link *link, const char *subject,
+int reply_open(struct cluster_reply *reply, struct nats_link *link, const char *subject,
 	       const struct question *question)
 {
 	size_t most = MIN(natsConnection_GetMaxPayload(link->connection) / 2, MOST_FRAME_SIZE);
 	size_t wished = MAX(question->frame_size, LEAST_FRAME_SIZE);
 
-	*reply = (struct reply){ .link = link,
-				 .subject = subject,
-				 .frame_size = MIN(wished, most),
-				 .limit = MAX(question->window, 1) };
+	*reply = (struct cluster_reply){ .link = link,
+					 .subject = subject,
+					 .frame_size = MIN(wished, most),
+					 .limit = MAX(question->window, 1) };
 	return link_listen(link, NULL, &reply->credits, NULL);
 }
 
-void reply_close(struct reply *reply)
+void reply_close(struct cluster_reply *reply)
 {
 	link_unlisten(reply->link, reply->credits);
 	array_free(&reply->pending);
 }
 
 /* Each frame asks for a reply, so the server itself says when the client has vanished. */
-static int send_frame(struct reply *reply, enum frame_type type, const void *bytes, size_t length)
+static int send_frame(struct cluster_reply *reply, enum frame_type type, const void *bytes,
+		      size_t length)
 {
 	struct message message = { .kind = MESSAGE_FRAME,
 				   .frame = { reply->sequence, type, reply->mixed_links },
@@ -45,7 +46,7 @@ static int send_frame(struct reply *reply, enum frame_type type, const void *byt
 	return reply->cancelled ? -ECANCELED : 0;
 }
 
-static void take_credits(struct reply *reply, int64_t timeout_ms)
+static void take_credits(struct cluster_reply *reply, int64_t timeout_ms)
 {
 	struct delivery delivery = { 0 };
 	int result;
@@ -63,12 +64,12 @@ static void take_credits(struct reply *reply, int64_t timeout_ms)
 	delivery_release(&delivery);
 }
 
-static bool is_quiet(const struct reply *reply)
+static bool is_quiet(const struct cluster_reply *reply)
 {
 	return link_clock_ms() - reply->sent_ms >= REPLY_ALIVE_MS;
 }
 
-static int send_with_credit(struct reply *reply, enum frame_type type, const void *bytes,
+static int send_with_credit(struct cluster_reply *reply, enum frame_type type, const void *bytes,
 			    size_t length)
 {
 	reply->heard_ms = link_clock_ms();
@@ -82,7 +83,7 @@ static int send_with_credit(struct reply *reply, enum frame_type type, const voi
 	return reply->cancelled ? -ECANCELED : send_frame(reply, type, bytes, length);
 }
 
-static int send_packets(struct reply *reply)
+static int send_packets(struct cluster_reply *reply)
 {
 	size_t length = reply->pending.size;
 
@@ -90,7 +91,7 @@ static int send_packets(struct reply *reply)
 	return length ? send_with_credit(reply, FRAME_PACKETS, reply->pending.data, length) : 0;
 }
 
-int reply_add_packet(struct reply *reply, const struct packet *packet, const char *stream)
+int reply_add_packet(struct cluster_reply *reply, const struct packet *packet, const char *stream)
 {
 	int result = message_put_packet(&reply->pending, packet, stream);
 
@@ -99,7 +100,7 @@ int reply_add_packet(struct reply *reply, const struct packet *packet, const cha
 
 bool reply_is_cancelled(void *context)
 {
-	struct reply *reply = context;
+	struct cluster_reply *reply = context;
 
 	if (!is_quiet(reply))
 		return reply->cancelled;
@@ -111,7 +112,7 @@ bool reply_is_cancelled(void *context)
 	return reply->cancelled;
 }
 
-int reply_finish(struct reply *reply, json_t *document)
+int reply_finish(struct cluster_reply *reply, json_t *document)
 {
 	char *text = json_dumps(document, JSON_COMPACT);
 	int result = text ? send_packets(reply) : -ENOMEM;
@@ -127,7 +128,7 @@ int reply_finish(struct reply *reply, json_t *document)
 	return result;
 }
 
-void reply_refuse(struct link *link, const char *subject, const char *reason)
+void reply_refuse(struct nats_link *link, const char *subject, const char *reason)
 {
 	json_t *document = json_pack("{so}", "error", text_or_null(reason));
 	char *text = json_dumps(document, JSON_COMPACT);

@@ -8,8 +8,8 @@
 /* No monitor at work is silent for longer. */
 #define REPLY_ALIVE_MS 400
 
-struct reply {
-	struct link *link;
+struct cluster_reply {
+	struct nats_link *link;
 	const char *subject;
 	natsSubscription *credits;
 	struct array pending; /* the next frame's tail */
@@ -22,15 +22,15 @@ struct reply {
 };
 
 /* `subject` is borrowed. Close the reply even if this fails. */
-int reply_open(struct reply *reply, struct link *link, const char *subject,
+int reply_open(struct cluster_reply *reply, struct nats_link *link, const char *subject,
 	       const struct question *question);
 /* Waits while the client is behind. -ECANCELED once it has gone. */
-int reply_add_packet(struct reply *reply, const struct packet *packet, const char *stream);
+int reply_add_packet(struct cluster_reply *reply, const struct packet *packet, const char *stream);
 /* Call often during long work: sends what waits, or a sign of life. Fits struct archive_cancel. */
 bool reply_is_cancelled(void *reply);
 /* Ends the answer with a document, which it takes over. */
-int reply_finish(struct reply *reply, json_t *document);
-void reply_close(struct reply *reply);
+int reply_finish(struct cluster_reply *reply, json_t *document);
+void reply_close(struct cluster_reply *reply);
 
 /* A whole answer that is only an error. Needs no credit and never waits. */
-void reply_refuse(struct link *link, const char *subject, const char *reason);
+void reply_refuse(struct nats_link *link, const char *subject, const char *reason);

@@ -1,5 +1,5 @@
 /* One report from many: what each monitor said, who was asked and why, and who is missing. */
-#include "capture/cluster/survey.h"
+#include "capture/cluster/fanout.h"
 #include "capture/cluster/text.h"
 #include "common/macros.h"
 #include "common/units.h"
@@ -78,7 +78,7 @@ static void add_missing(json_t *report, const struct call *call)
 			 "from", text_or_null(call->packet_count ? after.text : "")));
 }
 
-static void add_route(json_t *report, const struct route *route)
+static void add_route(json_t *report, const struct cluster_route *route)
 {
 	json_t *monitors = json_object_get(report, "monitors");
 	size_t counts[ROUTE_REASONS] = { 0 };
@@ -88,8 +88,8 @@ static void add_route(json_t *report, const struct route *route)
 		const struct member *member = &route->roster.members[i];
 
 		counts[route->stops[i].reason]++;
-		rebuilding |=
-			member->state == MEMBER_RUNNING && member->beat.flags & BEAT_REBUILDING;
+		rebuilding |= member->state == MEMBER_RUNNING &&
+			      member->heartbeat.flags & HEARTBEAT_REBUILDING;
 		if (route_asks(route, i))
 			append(monitors, "asked", json_string(member->name.node));
 		if (route->stops[i].lookups)
@@ -117,16 +117,16 @@ static void add_route(json_t *report, const struct route *route)
 }
 
 /* A monitor that is asked says this itself. */
-static void add_overwritten(json_t *report, const struct survey *survey)
+static void add_overwritten(json_t *report, const struct fanout *fanout)
 {
-	const struct route *route = &survey->route;
+	const struct cluster_route *route = &fanout->route;
 	int64_t latest = INT64_MIN;
 	size_t count = 0;
 
 	for (size_t i = 0; i < route->roster.count; i++) {
-		int64_t time = route->roster.members[i].beat.expired_time;
+		int64_t time = route->roster.members[i].heartbeat.expired_time;
 
-		if (!route_asks(route, i) && time >= MAX(survey->first, 0)) {
+		if (!route_asks(route, i) && time >= MAX(fanout->first, 0)) {
 			latest = MAX(latest, time);
 			count++;
 		}
@@ -138,18 +138,18 @@ static void add_overwritten(json_t *report, const struct survey *survey)
 			       count, units_time(latest).text));
 }
 
-json_t *survey_report(const struct survey *survey)
+json_t *fanout_report(const struct fanout *fanout)
 {
 	json_t *report = json_pack("{sb s[] s[] s[] si si s{sI s[] s[] s[] s{}}}", "complete", true,
 				   "gaps", "warnings", "plan", "bytes_read", 0, "archive_bytes", 0,
-				   "monitors", "known", (json_int_t)survey->route.roster.count,
+				   "monitors", "known", (json_int_t)fanout->route.roster.count,
 				   "asked", "missing", "index_nodes", "reasons");
 	size_t without_streams = 0;
 
-	add_route(report, &survey->route);
-	add_overwritten(report, survey);
-	for (size_t i = 0; i < survey->call_count; i++) {
-		const struct call *call = &survey->calls[i];
+	add_route(report, &fanout->route);
+	add_overwritten(report, fanout);
+	for (size_t i = 0; i < fanout->call_count; i++) {
+		const struct call *call = &fanout->calls[i];
 
 		/* The reader stopped early, as after --limit. */
 		if (!call->ended)
@@ -162,9 +162,9 @@ json_t *survey_report(const struct survey *survey)
 			add_part(report, json_object_get(call->result, "report") ?: call->result,
 				 call->name->node);
 	}
-	if (survey->streams && without_streams && without_streams == survey->call_count)
+	if (fanout->streams && without_streams && without_streams == fanout->call_count)
 		append(report, "warnings",
 		       json_sprintf("no monitor that was asked has a stream among '%s'",
-				    survey->streams));
+				    fanout->streams));
 	return report;
 }

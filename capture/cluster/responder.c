@@ -9,7 +9,7 @@
 
 #define IDLE_WAIT_MS 10000
 
-struct worker {
+struct responder_worker {
 	struct responder *responder;
 	struct thread thread;
 	struct delivery delivery;
@@ -17,11 +17,11 @@ struct worker {
 };
 
 struct responder {
-	struct link *link;
+	struct nats_link *link;
 	struct archive *archive;
 	natsSubscription *questions;
 	struct thread dispatcher;
-	struct worker workers[RESPONDER_MOST_QUESTIONS];
+	struct responder_worker workers[RESPONDER_MOST_QUESTIONS];
 	atomic_llong answered, cancelled, refused;
 };
 
@@ -55,7 +55,7 @@ static int keep_own_streams(struct archive *archive, const char *names, struct a
 }
 
 static int send_packets(struct archive *archive, const struct archive_query *query,
-			struct reply *reply, json_t **report, struct error *error)
+			struct cluster_reply *reply, json_t **report, struct error *error)
 {
 	struct archive_cursor *cursor;
 	struct packet_origin origin;
@@ -74,8 +74,8 @@ static int send_packets(struct archive *archive, const struct archive_query *que
 }
 
 /* The result is null if the monitor has none of the streams that were asked for. */
-static int work_out(struct archive *archive, const struct message *message, struct reply *reply,
-		    json_t **answer, struct error *error)
+static int run_question(struct archive *archive, const struct message *message,
+			struct cluster_reply *reply, json_t **answer, struct error *error)
 {
 	json_t *json = json_loadb(message->tail, message->tail_length, 0, NULL);
 	struct archive_question question;
@@ -101,17 +101,17 @@ static int work_out(struct archive *archive, const struct message *message, stru
 
 static void answer_question(void *context)
 {
-	struct worker *worker = context;
+	struct responder_worker *worker = context;
 	struct responder *responder = worker->responder;
 	const struct message *message = &worker->delivery.message;
 	struct error error = { "out of memory" };
 	json_t *answer = NULL;
-	struct reply reply;
+	struct cluster_reply reply;
 	int result = reply_open(&reply, responder->link, natsMsg_GetReply(worker->delivery.raw),
 				&message->question);
 
 	if (!result && !reply_is_cancelled(&reply)) {
-		result = work_out(responder->archive, message, &reply, &answer, &error);
+		result = run_question(responder->archive, message, &reply, &answer, &error);
 		reply_finish(&reply,
 			     result ? json_pack("{so}", "error", text_or_null(error.message))
 				    : json_pack("{so}", "result", answer));
@@ -126,7 +126,7 @@ static void answer_question(void *context)
 static const char *assign(struct responder *responder, struct delivery *delivery)
 {
 	for (size_t i = 0; i < RESPONDER_MOST_QUESTIONS; i++) {
-		struct worker *worker = &responder->workers[i];
+		struct responder_worker *worker = &responder->workers[i];
 
 		if (worker->busy)
 			continue;
@@ -165,8 +165,8 @@ static void dispatch(void *context)
 	}
 }
 
-int responder_start(struct link *link, const struct monitor_name *name, struct archive *archive,
-		    struct responder **responder, struct error *error)
+int responder_start(struct nats_link *link, const struct monitor_name *name,
+		    struct archive *archive, struct responder **responder, struct error *error)
 {
 	struct responder *made = calloc(1, sizeof(*made));
 	int result;

@@ -14,8 +14,8 @@
 struct responder;
 
 /* Stop the responder even if this fails. */
-int responder_start(struct link *link, const struct monitor_name *name, struct archive *archive,
-		    struct responder **responder, struct error *error);
+int responder_start(struct nats_link *link, const struct monitor_name *name,
+		    struct archive *archive, struct responder **responder, struct error *error);
 /* {"answered", "running", "cancelled", "refused"}, since it started. */
 json_t *responder_status(struct responder *responder);
 /* Break the link first. Takes NULL. */

@@ -42,40 +42,41 @@ void roster_free(struct roster *roster)
 	*roster = (struct roster){ 0 };
 }
 
-int member_take_beat(struct member *member, const struct message *beat, int64_t age)
+int member_take_heartbeat(struct member *member, const struct message *heartbeat, int64_t age)
 {
 	member->state = MEMBER_SILENT;
 	member->runs.size = 0;
-	if (!array_append(&member->runs, beat->items, beat->count * sizeof(struct run)))
+	if (!array_append(&member->runs, heartbeat->items,
+			  heartbeat->count * sizeof(struct summary_run)))
 		return -ENOMEM;
-	member->beat = beat->beat;
+	member->heartbeat = heartbeat->heartbeat;
 	member->age = age > 0 ? age : 0;
-	member->has_all_runs = !beat->beat.ledger_digest;
-	if (beat->beat.flags & BEAT_STOPPED)
+	member->has_all_runs = !heartbeat->heartbeat.manifest_digest;
+	if (heartbeat->heartbeat.flags & HEARTBEAT_STOPPED)
 		member->state = MEMBER_STOPPED;
-	else if (age < BEAT_LAPSE_NS)
+	else if (age < HEARTBEAT_LAPSE_NS)
 		member->state = MEMBER_RUNNING;
 	return 0;
 }
 
-static int take_beat(void *context, const struct stored *stored)
+static int take_heartbeat(void *context, const struct stored *stored)
 {
 	struct monitor_name name;
 	struct member *member;
-	struct message beat;
+	struct message heartbeat;
 
 	if (!subject_to_monitor(stored->subject, &name))
 		return 0;
 	member = roster_add(context, &name);
 	if (!member)
 		return -ENOMEM;
-	if (message_decode(stored->bytes, stored->length, MESSAGE_BEAT, &beat))
+	if (message_decode(stored->bytes, stored->length, MESSAGE_HEARTBEAT, &heartbeat))
 		return 0;
-	return member_take_beat(member, &beat, stored->age);
+	return member_take_heartbeat(member, &heartbeat, stored->age);
 }
 
-/* The names come from one snapshot, so a beat replaced during the replay hides no monitor. */
-static int read_names(struct link *link, const char *filter, struct roster *roster,
+/* The names come from one snapshot, so a heartbeat replaced during the replay hides no monitor. */
+static int read_names(struct nats_link *link, const char *filter, struct roster *roster,
 		      struct error *error)
 {
 	jsStreamInfo *info;
@@ -92,7 +93,7 @@ static int read_names(struct link *link, const char *filter, struct roster *rost
 	return result;
 }
 
-static int explain(struct link *link, int result, struct error *error)
+static int explain(struct nats_link *link, int result, struct error *error)
 {
 	if (result == -ENOMEM)
 		return error_set(error, result, "out of memory for the list of monitors");
@@ -103,7 +104,7 @@ static int explain(struct link *link, int result, struct error *error)
 	return result;
 }
 
-int roster_read(struct link *link, const struct monitor_name *pattern, struct roster *roster,
+int roster_read(struct nats_link *link, const struct monitor_name *pattern, struct roster *roster,
 		struct error *error)
 {
 	struct subject filter = subject_of_monitor("roster.beat", pattern);
@@ -114,42 +115,43 @@ int roster_read(struct link *link, const struct monitor_name *pattern, struct ro
 	if (!result && !roster->count)
 		result = -ENOENT;
 	if (!result)
-		result =
-			store_replay(link, ROSTER_STREAM, filter.text, 0, take_beat, roster, error);
+		result = store_replay(link, ROSTER_STREAM, filter.text, 0, take_heartbeat, roster,
+				      error);
 	if (result)
 		roster_free(roster);
 	return explain(link, result, error);
 }
 
-static int take_ledger(void *context, const struct stored *stored)
+static int take_manifest(void *context, const struct stored *stored)
 {
 	struct monitor_name name;
-	struct message ledger;
+	struct message manifest;
 	struct member *member;
 	size_t size;
 
 	member = subject_to_monitor(stored->subject, &name) ? roster_find(context, &name) : NULL;
 	if (!member || member->has_all_runs ||
-	    message_decode(stored->bytes, stored->length, MESSAGE_LEDGER, &ledger) ||
-	    !ledger.count ||
-	    ledger_digest(ledger.items, ledger.count) != member->beat.ledger_digest)
+	    message_decode(stored->bytes, stored->length, MESSAGE_MANIFEST, &manifest) ||
+	    !manifest.count ||
+	    manifest_digest(manifest.items, manifest.count) != member->heartbeat.manifest_digest)
 		return 0;
-	size = ledger.count * sizeof(struct run);
+	size = manifest.count * sizeof(struct summary_run);
 	if (!array_extend(&member->runs, size))
 		return -ENOMEM;
 	memmove((char *)member->runs.data + size, member->runs.data, member->runs.size - size);
-	memcpy(member->runs.data, ledger.items, size);
+	memcpy(member->runs.data, manifest.items, size);
 	member->has_all_runs = true;
 	return 0;
 }
 
-int roster_read_ledgers(struct link *link, const struct monitor_name *pattern,
-			struct roster *roster, struct error *error)
+int roster_read_manifests(struct nats_link *link, const struct monitor_name *pattern,
+			  struct roster *roster, struct error *error)
 {
 	struct subject filter = subject_of_monitor("roster.ledger", pattern);
 
 	return explain(
-		link, store_replay(link, ROSTER_STREAM, filter.text, 0, take_ledger, roster, error),
+		link,
+		store_replay(link, ROSTER_STREAM, filter.text, 0, take_manifest, roster, error),
 		error);
 }
 

@@ -23,17 +23,17 @@ struct route_stop {
 	unsigned int lookups; /* that it was sent as an index node */
 };
 
-struct route {
+struct cluster_route {
 	struct roster roster;
 	struct route_stop *stops; /* one for each member */
 };
 
-static inline bool route_asks(const struct route *route, size_t member)
+static inline bool route_asks(const struct cluster_route *route, size_t member)
 {
 	return route->stops[member].reason >= ROUTE_MAY_MATCH;
 }
 
 /* `first` and `last` are inclusive. Free the route even if this fails. */
-int route_plan(struct route *route, struct link *link, const struct archive_query *query,
-	       int64_t first, int64_t last, struct error *error);
-void route_free(struct route *route);
+int route_plan(struct cluster_route *route, struct nats_link *link,
+	       const struct archive_query *query, int64_t first, int64_t last, struct error *error);
+void route_free(struct cluster_route *route);

@@ -5,10 +5,10 @@
 #include "common/macros.h"
 
 /* How long a replay waits before it asks whether the rest was purged. */
-#define REPLAY_PATIENCE_MS 500
+#define REPLAY_TIMEOUT_MS 500
 #define FIRST_CONSUMER_WAIT_MS 1000
 
-static int failure(struct link *link, natsStatus status, jsErrCode code, const char *doing,
+static int failure(struct nats_link *link, natsStatus status, jsErrCode code, const char *doing,
 		   struct error *error)
 {
 	int result = link_failure(link, status, doing, error);
@@ -16,8 +16,8 @@ static int failure(struct link *link, natsStatus status, jsErrCode code, const c
 	return code == JSStreamNotFoundErr || status == NATS_NOT_FOUND ? -ENOENT : result;
 }
 
-int store_describe(struct link *link, const char *stream, const char *filter, jsStreamInfo **info,
-		   struct error *error)
+int store_describe(struct nats_link *link, const char *stream, const char *filter,
+		   jsStreamInfo **info, struct error *error)
 {
 	jsOptions options = { .Stream.Info.SubjectsFilter = filter };
 	jsErrCode code = 0;
@@ -29,8 +29,8 @@ int store_describe(struct link *link, const char *stream, const char *filter, js
 }
 
 /* A stream that exists stays as it is, since an operator may have tuned it. */
-static int create_stream(struct link *link, const char *name, const char *filter, bool newest_only,
-			 struct error *error)
+static int create_stream(struct nats_link *link, const char *name, const char *filter,
+			 bool newest_only, struct error *error)
 {
 	jsStreamConfig config;
 	jsStreamInfo *info;
@@ -55,7 +55,7 @@ static int create_stream(struct link *link, const char *name, const char *filter
 	return 0;
 }
 
-int store_create(struct link *link, const char *group, struct error *error)
+int store_create(struct nats_link *link, const char *group, struct error *error)
 {
 	int result = create_stream(link, ROSTER_STREAM, "hyperion.roster.>", true, error);
 
@@ -65,7 +65,7 @@ int store_create(struct link *link, const char *group, struct error *error)
 					subject_stream_filter(group).text, false, error);
 }
 
-int store_put(struct link *link, const char *subject, const struct message *message,
+int store_put(struct nats_link *link, const char *subject, const struct message *message,
 	      bool only_if_absent, struct error *error)
 {
 	jsPubOptions options = { .ExpectNoMessage = only_if_absent };
@@ -82,7 +82,7 @@ int store_put(struct link *link, const char *subject, const struct message *mess
 	return 0;
 }
 
-int store_purge(struct link *link, const char *stream, const char *filter, struct error *error)
+int store_purge(struct nats_link *link, const char *stream, const char *filter, struct error *error)
 {
 	jsOptions options = { .Stream.Purge.Subject = filter };
 	jsErrCode code = 0;
@@ -91,7 +91,8 @@ int store_purge(struct link *link, const char *stream, const char *filter, struc
 	return status ? failure(link, status, code, "remove from JetStream", error) : 0;
 }
 
-int store_remove_run(struct link *link, const char *group, const char *subject, struct error *error)
+int store_remove_run(struct nats_link *link, const char *group, const char *subject,
+		     struct error *error)
 {
 	struct subject stream = subject_stream_name(group);
 	uint32_t interval = subject_to_interval(subject);
@@ -108,8 +109,8 @@ int store_remove_run(struct link *link, const char *group, const char *subject, 
 	return result;
 }
 
-struct replay {
-	struct link *link;
+struct store_replay {
+	struct nats_link *link;
 	natsSubscription *subscription;
 	int64_t began;	  /* by the server's clock */
 	uint64_t visited; /* messages */
@@ -119,7 +120,7 @@ struct replay {
 	int result; /* the visitor's */
 };
 
-static natsStatus ask_progress(struct replay *replay)
+static natsStatus ask_progress(struct store_replay *replay)
 {
 	jsConsumerInfo *info;
 	natsStatus status =
@@ -133,12 +134,11 @@ static natsStatus ask_progress(struct replay *replay)
 	return NATS_OK;
 }
 
-static natsStatus visit_next(struct replay *replay)
+static natsStatus visit_next(struct store_replay *replay)
 {
 	jsMsgMetaData *meta = NULL;
 	natsMsg *raw = NULL;
-	natsStatus status =
-		natsSubscription_NextMsg(&raw, replay->subscription, REPLAY_PATIENCE_MS);
+	natsStatus status = natsSubscription_NextMsg(&raw, replay->subscription, REPLAY_TIMEOUT_MS);
 
 	status = status ?: natsMsg_GetMetaData(&meta, raw);
 	if (!status) {
@@ -155,7 +155,7 @@ static natsStatus visit_next(struct replay *replay)
 	return status;
 }
 
-static natsStatus visit_all(struct replay *replay)
+static natsStatus visit_all(struct store_replay *replay)
 {
 	natsStatus status = ask_progress(replay);
 	int64_t heard = link_clock_ms();
@@ -172,7 +172,7 @@ static natsStatus visit_all(struct replay *replay)
 }
 
 /* For minutes after a server dies, JetStream places some consumers on it, and never answers. */
-static natsStatus subscribe(struct replay *replay, const char *filter, jsSubOptions *options,
+static natsStatus subscribe(struct store_replay *replay, const char *filter, jsSubOptions *options,
 			    jsErrCode *code)
 {
 	int64_t left = replay->link->settings->timeout_ms;
@@ -188,10 +188,10 @@ static natsStatus subscribe(struct replay *replay, const char *filter, jsSubOpti
 	return status;
 }
 
-int store_replay(struct link *link, const char *stream, const char *filter, uint64_t after,
+int store_replay(struct nats_link *link, const char *stream, const char *filter, uint64_t after,
 		 store_visitor *visit, void *context, struct error *error)
 {
-	struct replay replay = { .link = link, .visit = visit, .context = context };
+	struct store_replay replay = { .link = link, .visit = visit, .context = context };
 	jsSubOptions options;
 	jsErrCode code = 0;
 	natsStatus status;

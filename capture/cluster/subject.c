@@ -60,7 +60,7 @@ bool subject_to_monitor(const char *subject, struct monitor_name *name)
 	       take_last_name(subject, &end, name->group);
 }
 
-struct subject subject_of_run(const struct monitor_name *name, const struct run *run)
+struct subject subject_of_run(const struct monitor_name *name, const struct summary_run *run)
 {
 	return compose("hyperion.summary.%s.%s.%" PRIu32 "-%" PRIu64 ".%" PRIu32,
 		       token(name->group).text, token(name->node).text, run->stream,

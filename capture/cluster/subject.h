@@ -22,7 +22,7 @@ struct subject subject_of_monitor(const char *topic, const struct monitor_name *
 /* False if the subject does not end in a group and a node. */
 bool subject_to_monitor(const char *subject, struct monitor_name *name);
 
-struct subject subject_of_run(const struct monitor_name *name, const struct run *run);
+struct subject subject_of_run(const struct monitor_name *name, const struct summary_run *run);
 struct subject subject_of_all_runs(const struct monitor_name *name);
 /* The interval in the subject of a run. */
 uint32_t subject_to_interval(const char *subject);

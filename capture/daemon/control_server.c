@@ -12,31 +12,31 @@
 #include <unistd.h>
 
 #include "capture/daemon/privileges.h"
-#include "capture/query/control.h"
+#include "capture/control/control.h"
 
 /* This bounds the memory that queries take. Further clients wait for their turn. */
 #define WORKERS 16
 #define ACCEPT_RETRY_MS 100
 
-struct worker {
-	struct control_server *server;
+struct control_worker {
+	struct control_listener *server;
 	pthread_t thread;
 	int client;
 };
 
-struct control_server {
+struct control_listener {
 	struct archive *archive;
 	struct sockaddr_un address;
 	int listener;
 	bool bound;
 	pthread_mutex_t lock;
 	bool stopping;
-	struct worker workers[WORKERS];
+	struct control_worker workers[WORKERS];
 	unsigned int worker_count;
 };
 
 /* Returns false once the server is stopping. */
-static bool set_client(struct worker *worker, int client)
+static bool set_client(struct control_worker *worker, int client)
 {
 	pthread_mutex_lock(&worker->server->lock);
 	worker->client = client;
@@ -49,7 +49,7 @@ static bool set_client(struct worker *worker, int client)
 
 static void *serve(void *argument)
 {
-	struct worker *worker = argument;
+	struct control_worker *worker = argument;
 	bool running = true;
 
 	privileges_shed_thread();
@@ -78,7 +78,7 @@ static bool is_in_use(const struct sockaddr_un *address)
 	return answered;
 }
 
-static int listen_privately(struct control_server *server)
+static int listen_privately(struct control_listener *server)
 {
 	char folder[sizeof(server->address.sun_path)];
 
@@ -98,9 +98,9 @@ static int listen_privately(struct control_server *server)
 }
 
 int control_server_open(const uint8_t uuid[16], struct archive *archive,
-			struct control_server **server, struct error *error)
+			struct control_listener **server, struct error *error)
 {
-	struct control_server *created = calloc(1, sizeof(*created));
+	struct control_listener *created = calloc(1, sizeof(*created));
 
 	if (!created)
 		return error_set(error, -ENOMEM, "out of memory");
@@ -123,12 +123,12 @@ int control_server_open(const uint8_t uuid[16], struct archive *archive,
 	return 0;
 }
 
-int control_server_start(struct control_server *server, struct error *error)
+int control_server_start(struct control_listener *server, struct error *error)
 {
 	for (; server->worker_count < WORKERS; server->worker_count++) {
-		struct worker *worker = &server->workers[server->worker_count];
+		struct control_worker *worker = &server->workers[server->worker_count];
 
-		*worker = (struct worker){ .server = server, .client = -1 };
+		*worker = (struct control_worker){ .server = server, .client = -1 };
 
 		int result = -pthread_create(&worker->thread, NULL, serve, worker);
 
@@ -139,7 +139,7 @@ int control_server_start(struct control_server *server, struct error *error)
 	return 0;
 }
 
-void control_server_stop(struct control_server *server)
+void control_server_stop(struct control_listener *server)
 {
 	if (!server)
 		return;

@@ -21,7 +21,7 @@
 
 struct daemon {
 	const struct settings_source *source;
-	const struct settings *settings;
+	const struct capture_settings *settings;
 	sigset_t signals;
 	int64_t started;
 	_Atomic uint64_t reloads;
@@ -33,7 +33,7 @@ struct daemon {
 	struct archive *archive;
 	struct archive_recorder archive_recorder;
 	struct status_source status_source;
-	struct control_server *control;
+	struct control_listener *control;
 	struct services services;
 
 	/* What the log has been told. */
@@ -44,7 +44,7 @@ struct daemon {
 	uint64_t told_drops_ns;
 };
 
-static void take_status(void *context, struct status *status)
+static void take_status(void *context, struct daemon_status *status)
 {
 	struct daemon *daemon = context;
 	struct streamfs_writer *volume = archive_writer_volume(daemon->writer);
@@ -60,7 +60,7 @@ static void take_status(void *context, struct status *status)
 static json_t *describe(void *context)
 {
 	struct daemon *daemon = context;
-	struct status status;
+	struct daemon_status status;
 
 	take_status(daemon, &status);
 
@@ -72,7 +72,7 @@ static json_t *describe(void *context)
 
 static int open_archive(struct daemon *daemon, struct error *error)
 {
-	const struct settings *settings = daemon->settings;
+	const struct capture_settings *settings = daemon->settings;
 	struct streamfs_writer_status volume;
 
 	daemon->location.count = settings->volume_count;
@@ -106,7 +106,7 @@ static void open_control(struct daemon *daemon)
 			 error.message);
 }
 
-static void announce(const struct settings *settings, const char *event)
+static void announce(const struct capture_settings *settings, const char *event)
 {
 	for (unsigned int i = 0; i < settings->interface_count; i++)
 		cli_warn("recording %s into stream '%s'", settings->interfaces[i].tap.interface,
@@ -117,9 +117,9 @@ static void announce(const struct settings *settings, const char *event)
 /* Whatever needs root is opened first, and no packet is looked at before root is given up. */
 static int start(struct daemon *daemon, struct error *error)
 {
-	const struct settings *settings = daemon->settings;
+	const struct capture_settings *settings = daemon->settings;
 	const char *path = daemon->source->path;
-	struct identity identity;
+	struct run_as identity;
 	int result = privileges_resolve(settings->user, &identity, error);
 
 	if (!result)
@@ -148,7 +148,7 @@ static int start(struct daemon *daemon, struct error *error)
 
 static void reload(struct daemon *daemon)
 {
-	struct settings *settings = NULL;
+	struct capture_settings *settings = NULL;
 	struct error error;
 	int result = settings_load(daemon->source, true, &settings, &error);
 
@@ -185,7 +185,7 @@ static void tell_of_volume(struct daemon *daemon, const struct streamfs_writer_s
 	daemon->told_outages = writer->outages;
 }
 
-static void tell_of_packets(struct daemon *daemon, const struct status *status)
+static void tell_of_packets(struct daemon *daemon, const struct daemon_status *status)
 {
 	uint64_t now = clock_monotonic_ns();
 	uint64_t packets = 0;
@@ -212,7 +212,7 @@ static void tell_of_packets(struct daemon *daemon, const struct status *status)
 static void supervise(struct daemon *daemon)
 {
 	static const struct timespec interval = { .tv_sec = 1 };
-	struct status status;
+	struct daemon_status status;
 
 	progress_start(&daemon->progress, "Packets", PROGRESS_ITEMS);
 	for (;;) {
@@ -225,7 +225,7 @@ static void supervise(struct daemon *daemon)
 			progress_finish(&daemon->progress);
 			reload(daemon);
 		}
-		interfaces_tend(daemon->interfaces);
+		interfaces_poll(daemon->interfaces);
 		tell_of_volume(daemon, &status.writer);
 		tell_of_packets(daemon, &status);
 		malloc_trim(0);
@@ -237,7 +237,7 @@ static void supervise(struct daemon *daemon)
 }
 
 /* Packets go to the volume before anything that could take its time. */
-static int stop(struct daemon *daemon, struct status *totals, struct error *error)
+static int stop(struct daemon *daemon, struct daemon_status *totals, struct error *error)
 {
 	interfaces_stop(daemon->interfaces);
 	if (!daemon->writer)
@@ -251,7 +251,7 @@ static int stop(struct daemon *daemon, struct status *totals, struct error *erro
 	return archive_writer_close(daemon->writer, error);
 }
 
-static void print_totals(const struct status *totals, bool json)
+static void print_totals(const struct daemon_status *totals, bool json)
 {
 	if (!json) {
 		status_write_summary(totals, stdout);
@@ -274,7 +274,8 @@ static void print_totals(const struct status *totals, bool json)
 	json_decref(all);
 }
 
-int daemon_run(const struct settings_source *source, const struct settings *settings, bool json)
+int daemon_run(const struct settings_source *source, const struct capture_settings *settings,
+	       bool json)
 {
 	struct daemon daemon = {
 		.source = source,
@@ -282,7 +283,7 @@ int daemon_run(const struct settings_source *source, const struct settings *sett
 		.started = (int64_t)clock_realtime_ns(),
 		.interfaces = interfaces_new(),
 	};
-	struct status totals = { 0 };
+	struct daemon_status totals = { 0 };
 	struct error error;
 
 	if (!daemon.interfaces)

@@ -4,4 +4,5 @@
 #include "capture/daemon/settings.h"
 
 /* Runs until SIGTERM or SIGINT, prints its totals, and returns an exit status. */
-int daemon_run(const struct settings_source *source, const struct settings *settings, bool json);
+int daemon_run(const struct settings_source *source, const struct capture_settings *settings,
+	       bool json);

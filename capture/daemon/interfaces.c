@@ -8,7 +8,7 @@
 #include "common/cli.h"
 #include "common/clock.h"
 
-struct interface {
+struct recorded_interface {
 	struct tap_settings settings;
 	struct recorder *recorder;	   /* NULL if there is none at the moment */
 	struct recorder_counters counters; /* as the last one left them */
@@ -19,7 +19,7 @@ struct interfaces {
 	struct tap prepared[SETTINGS_MAX_INTERFACES]; /* closed where the old tap will do */
 
 	pthread_mutex_t lock; /* held while the list changes */
-	struct interface *list;
+	struct recorded_interface *list;
 	unsigned int count;
 };
 
@@ -48,7 +48,7 @@ void interfaces_free(struct interfaces *interfaces)
 	free(interfaces);
 }
 
-static struct interface *find(const struct interfaces *interfaces, const char *name)
+static struct recorded_interface *find(const struct interfaces *interfaces, const char *name)
 {
 	for (unsigned int i = 0; i < interfaces->count; i++)
 		if (strcmp(interfaces->list[i].settings.interface, name) == 0)
@@ -63,14 +63,14 @@ static bool same_tap(const struct tap_settings *one, const struct tap_settings *
 	       one->headers_only == other->headers_only && one->promiscuous == other->promiscuous;
 }
 
-int interfaces_prepare(struct interfaces *interfaces, const struct settings *settings,
+int interfaces_prepare(struct interfaces *interfaces, const struct capture_settings *settings,
 		       struct error *error)
 {
 	int result = 0;
 
 	for (unsigned int i = 0; i < settings->interface_count && !result; i++) {
 		const struct tap_settings *wanted = &settings->interfaces[i].tap;
-		const struct interface *running = find(interfaces, wanted->interface);
+		const struct recorded_interface *running = find(interfaces, wanted->interface);
 
 		if (!running || !same_tap(&running->settings, wanted))
 			result = tap_open(&interfaces->prepared[i], wanted, error);
@@ -81,7 +81,7 @@ int interfaces_prepare(struct interfaces *interfaces, const struct settings *set
 }
 
 /* Guarantees that shrink go first, to make room for those that grow. */
-static int set_up_streams(const struct settings *settings, struct archive_writer *writer,
+static int set_up_streams(const struct capture_settings *settings, struct archive_writer *writer,
 			  bool shrinking, struct error *error)
 {
 	int result = 0;
@@ -111,7 +111,7 @@ static int64_t handover_time(void)
 	return (int64_t)(clock_realtime_ns() + RECORDER_NOTICE_MS * NS_PER_MS);
 }
 
-static void finish(struct interface *interface)
+static void finish(struct recorded_interface *interface)
 {
 	if (interface->recorder)
 		interface->counters = recorder_finish(interface->recorder);
@@ -119,11 +119,11 @@ static void finish(struct interface *interface)
 }
 
 /* Moves the recorders that stay to the new list, and ends the others. */
-static void retire(struct interfaces *interfaces, struct interface *list, unsigned int count,
-		   int64_t *handover)
+static void retire(struct interfaces *interfaces, struct recorded_interface *list,
+		   unsigned int count, int64_t *handover)
 {
 	for (unsigned int i = 0; i < count; i++) {
-		struct interface *old = find(interfaces, list[i].settings.interface);
+		struct recorded_interface *old = find(interfaces, list[i].settings.interface);
 
 		if (old && !interfaces->prepared[i].pcap) {
 			list[i].recorder = old->recorder;
@@ -138,15 +138,15 @@ static void retire(struct interfaces *interfaces, struct interface *list, unsign
 		finish(&interfaces->list[i]);
 }
 
-static int switch_over(struct interfaces *interfaces, struct interface *list, unsigned int count,
-		       struct error *error)
+static int switch_over(struct interfaces *interfaces, struct recorded_interface *list,
+		       unsigned int count, struct error *error)
 {
 	int64_t handover;
 	int result = 0;
 
 	retire(interfaces, list, count, &handover);
 	for (unsigned int i = 0; i < count; i++) {
-		const struct interface *old = find(interfaces, list[i].settings.interface);
+		const struct recorded_interface *old = find(interfaces, list[i].settings.interface);
 		int started = 0;
 
 		if (old)
@@ -165,10 +165,10 @@ static int switch_over(struct interfaces *interfaces, struct interface *list, un
 	return result;
 }
 
-int interfaces_apply(struct interfaces *interfaces, const struct settings *settings,
+int interfaces_apply(struct interfaces *interfaces, const struct capture_settings *settings,
 		     struct archive_writer *writer, struct error *error)
 {
-	struct interface *list = calloc(settings->interface_count + 1, sizeof(*list));
+	struct recorded_interface *list = calloc(settings->interface_count + 1, sizeof(*list));
 	int result = list ? set_up_streams(settings, writer, true, error)
 			  : error_set(error, -ENOMEM, "out of memory");
 
@@ -188,7 +188,7 @@ int interfaces_apply(struct interfaces *interfaces, const struct settings *setti
 	return result;
 }
 
-static void revive(struct interfaces *interfaces, struct interface *interface)
+static void revive(struct interfaces *interfaces, struct recorded_interface *interface)
 {
 	struct tap tap;
 
@@ -207,10 +207,10 @@ static void revive(struct interfaces *interfaces, struct interface *interface)
 		cli_warn("%s is up again", interface->settings.interface);
 }
 
-void interfaces_tend(struct interfaces *interfaces)
+void interfaces_poll(struct interfaces *interfaces)
 {
 	for (unsigned int i = 0; i < interfaces->count; i++) {
-		struct interface *interface = &interfaces->list[i];
+		struct recorded_interface *interface = &interfaces->list[i];
 
 		if (!interface->recorder || recorder_status(interface->recorder).needs_tap)
 			revive(interfaces, interface);
@@ -236,7 +236,7 @@ unsigned int interfaces_status(struct interfaces *interfaces,
 	unsigned int count = interfaces->count;
 
 	for (unsigned int i = 0; i < count; i++) {
-		const struct interface *interface = &interfaces->list[i];
+		const struct recorded_interface *interface = &interfaces->list[i];
 
 		memcpy(status[i].name, interface->settings.interface, sizeof(status[i].name));
 		memcpy(status[i].stream, interface->settings.stream, sizeof(status[i].stream));

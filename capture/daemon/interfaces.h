@@ -18,14 +18,14 @@ struct interface_status {
 
 struct interfaces *interfaces_new(void);
 /* Opens the taps that the settings call for. If that fails, nothing has changed. */
-int interfaces_prepare(struct interfaces *interfaces, const struct settings *settings,
+int interfaces_prepare(struct interfaces *interfaces, const struct capture_settings *settings,
 		       struct error *error);
 /* Then sets up their streams, and switches over. If a stream is refused, recording goes on as
  * before. */
-int interfaces_apply(struct interfaces *interfaces, const struct settings *settings,
+int interfaces_apply(struct interfaces *interfaces, const struct capture_settings *settings,
 		     struct archive_writer *writer, struct error *error);
 /* Call every second. Follows interfaces that vanished and came back. */
-void interfaces_tend(struct interfaces *interfaces);
+void interfaces_poll(struct interfaces *interfaces);
 /* Stores all that has arrived. The status stays. */
 void interfaces_stop(struct interfaces *interfaces);
 void interfaces_free(struct interfaces *interfaces);

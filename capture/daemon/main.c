@@ -155,7 +155,7 @@ static void parse(int argc, char **argv, struct command_line *line)
 			   argv[optind]);
 }
 
-static int run(const struct command_line *line, const struct settings *settings)
+static int run(const struct command_line *line, const struct capture_settings *settings)
 {
 	const char *path = line->source.path;
 
@@ -177,7 +177,7 @@ static int run(const struct command_line *line, const struct settings *settings)
 int main(int argc, char **argv)
 {
 	struct command_line line = { 0 };
-	struct settings *settings = NULL;
+	struct capture_settings *settings = NULL;
 	struct error error;
 
 	parse(argc, argv, &line);

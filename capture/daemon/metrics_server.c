@@ -14,7 +14,7 @@
 
 static struct MHD_Response *render(const struct status_source *source)
 {
-	struct status status;
+	struct daemon_status status;
 	char *text = NULL;
 	size_t length = 0;
 	FILE *out = open_memstream(&text, &length);

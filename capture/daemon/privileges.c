@@ -10,9 +10,9 @@
 
 #include "common/cli.h"
 
-int privileges_resolve(const char *name, struct identity *identity, struct error *error)
+int privileges_resolve(const char *name, struct run_as *identity, struct error *error)
 {
-	*identity = (struct identity){ .chosen = *name != '\0' };
+	*identity = (struct run_as){ .chosen = *name != '\0' };
 	if (!*name && geteuid() != 0)
 		return 0;
 
@@ -47,7 +47,7 @@ static int keep_only(const cap_value_t *kept, int count)
 }
 
 /* glibc changes the user of every thread, and all but this one lose their capabilities with it. */
-static int become(const struct identity *identity)
+static int become(const struct run_as *identity)
 {
 	if (prctl(PR_SET_KEEPCAPS, 1, 0, 0, 0) || setgroups(0, NULL) ||
 	    setresgid(identity->group, identity->group, identity->group) ||
@@ -56,7 +56,7 @@ static int become(const struct identity *identity)
 	return 0;
 }
 
-int privileges_drop(const struct identity *identity, struct error *error)
+int privileges_drop(const struct run_as *identity, struct error *error)
 {
 	static const cap_value_t capture = CAP_NET_RAW;
 	int result = identity->change ? become(identity) : 0;

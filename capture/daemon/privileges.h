@@ -9,7 +9,7 @@
 
 #include "common/error.h"
 
-struct identity {
+struct run_as {
 	bool change;
 	bool chosen; /* by the operator */
 	uid_t user;
@@ -18,9 +18,9 @@ struct identity {
 
 /* An empty name is "hyperion", or failing that "nobody", for root; anybody else stays who they are.
  */
-int privileges_resolve(const char *name, struct identity *identity, struct error *error);
+int privileges_resolve(const char *name, struct run_as *identity, struct error *error);
 /* Call from the main thread. */
-int privileges_drop(const struct identity *identity, struct error *error);
+int privileges_drop(const struct run_as *identity, struct error *error);
 /*
  * Capabilities belong to threads, and a new one inherits the main thread's. Not before
  * privileges_drop(): glibc aborts if some threads can change their user and others cannot.

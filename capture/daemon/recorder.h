@@ -5,7 +5,7 @@
 #pragma once
 
 #include "capture/daemon/tap.h"
-#include "capture/index/writer.h"
+#include "capture/writer/writer.h"
 
 #define RECORDER_CAUSES (GAP_TOO_LARGE + 1)
 #define RECORDER_NOTICE_MS 20

@@ -8,7 +8,7 @@
 #include "capture/daemon/metrics_server.h"
 #include "common/listener.h"
 
-void services_init_settings(struct settings *settings)
+void services_init_settings(struct capture_settings *settings)
 {
 #ifdef WITH_WEB
 	web_settings_init(&settings->web);
@@ -25,8 +25,8 @@ bool services_has_section(const char *section)
 	       strcmp(section, "cluster") == 0;
 }
 
-int services_set(struct settings *settings, const char *section, const char *key, const char *value,
-		 struct error *error)
+int services_set(struct capture_settings *settings, const char *section, const char *key,
+		 const char *value, struct error *error)
 {
 #ifdef WITH_WEB
 	if (strcmp(section, "metrics") == 0)
@@ -47,7 +47,7 @@ int services_set(struct settings *settings, const char *section, const char *key
 			 strcmp(section, "cluster") == 0 ? "cluster" : "web");
 }
 
-bool services_answer_queries(const struct settings *settings)
+bool services_answer_queries(const struct capture_settings *settings)
 {
 	return settings->web.address.ss_family != AF_UNSPEC || settings->cluster.servers[0];
 }
@@ -62,7 +62,7 @@ void services_hide_secret(const char *key, char *value)
 	(void)value;
 }
 
-int services_start(struct services *services, const struct settings *settings,
+int services_start(struct services *services, const struct capture_settings *settings,
 		   struct archive *archive, const struct status_source *source, struct error *error)
 {
 	int result = 0;

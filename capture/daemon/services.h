@@ -12,18 +12,18 @@ struct services {
 	struct archive *all_monitors;
 };
 
-void services_init_settings(struct settings *settings);
+void services_init_settings(struct capture_settings *settings);
 bool services_has_section(const char *section);
 /* -ENOENT for an unknown key. */
-int services_set(struct settings *settings, const char *section, const char *key, const char *value,
-		 struct error *error);
+int services_set(struct capture_settings *settings, const char *section, const char *key,
+		 const char *value, struct error *error);
 /* Whether they would answer queries, which makes a recorder useful without an interface. */
-bool services_answer_queries(const struct settings *settings);
+bool services_answer_queries(const struct capture_settings *settings);
 /* Overwrites the credentials in an option's value. */
 void services_hide_secret(const char *key, char *value);
 
 /* Call services_stop() even if this fails. */
-int services_start(struct services *services, const struct settings *settings,
+int services_start(struct services *services, const struct capture_settings *settings,
 		   struct archive *archive, const struct status_source *source,
 		   struct error *error);
 void services_add_status(struct services *services, json_t *status);

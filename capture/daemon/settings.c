@@ -28,8 +28,8 @@ enum pass {
 	PASS_INTERFACES,
 };
 
-struct loader {
-	struct settings *settings;
+struct settings_loader {
+	struct capture_settings *settings;
 	struct interface_settings defaults;
 	enum pass pass;
 	bool reloading;
@@ -103,7 +103,8 @@ static int set_interface_key(struct interface_settings *interface, const char *k
 	return units_parse_size(value, &interface->guarantee, error);
 }
 
-static struct interface_settings *find_interface(struct settings *settings, const char *name)
+static struct interface_settings *find_interface(struct capture_settings *settings,
+						 const char *name)
 {
 	for (unsigned int i = 0; i < settings->interface_count; i++)
 		if (strcmp(settings->interfaces[i].tap.interface, name) == 0)
@@ -111,7 +112,7 @@ static struct interface_settings *find_interface(struct settings *settings, cons
 	return NULL;
 }
 
-static int add_interface(struct settings *settings, const char *name, struct error *error)
+static int add_interface(struct capture_settings *settings, const char *name, struct error *error)
 {
 	if (!*name || strlen(name) >= IF_NAMESIZE || strpbrk(name, " \t,"))
 		return error_set(error, -EINVAL, "'%s' is not the name of one interface", name);
@@ -125,9 +126,10 @@ static int add_interface(struct settings *settings, const char *name, struct err
 }
 
 /* The options' devices replace the file's, instead of joining their stripe. */
-static int add_volume(struct loader *loader, const struct config_entry *entry, struct error *error)
+static int add_volume(struct settings_loader *loader, const struct config_entry *entry,
+		      struct error *error)
 {
-	struct settings *settings = loader->settings;
+	struct capture_settings *settings = loader->settings;
 
 	if (!entry->line && loader->volumes_from_file)
 		settings->volume_count = 0;
@@ -141,7 +143,8 @@ static int add_volume(struct loader *loader, const struct config_entry *entry, s
 			 entry->value, error);
 }
 
-static int set_commit_interval(struct settings *settings, const char *value, struct error *error)
+static int set_commit_interval(struct capture_settings *settings, const char *value,
+			       struct error *error)
 {
 	uint64_t interval = 0;
 	int result = units_parse_duration(value, &interval, error);
@@ -152,10 +155,10 @@ static int set_commit_interval(struct settings *settings, const char *value, str
 	return result;
 }
 
-static int set_startup_key(struct loader *loader, const struct config_entry *entry,
+static int set_startup_key(struct settings_loader *loader, const struct config_entry *entry,
 			   struct error *error)
 {
-	struct settings *settings = loader->settings;
+	struct capture_settings *settings = loader->settings;
 	const char *const words[] = { entry->section, entry->key, entry->value };
 
 	for (size_t i = 0; i < sizeof(words) / sizeof(words[0]); i++)
@@ -184,7 +187,7 @@ static int set_startup_key(struct loader *loader, const struct config_entry *ent
 
 static int take_entry(void *context, const struct config_entry *entry, struct error *error)
 {
-	struct loader *loader = context;
+	struct settings_loader *loader = context;
 	bool of_interface = strcmp(entry->section, "interface") == 0;
 	int result = -ENOENT;
 
@@ -208,7 +211,7 @@ static int take_entry(void *context, const struct config_entry *entry, struct er
 	return result == -ENOENT ? set_startup_key(loader, entry, error) : result;
 }
 
-static int take_override(struct loader *loader, const struct setting_override *override,
+static int take_override(struct settings_loader *loader, const struct setting_override *override,
 			 struct error *error)
 {
 	char section[SETTINGS_TEXT_SIZE];
@@ -235,7 +238,7 @@ static int take_override(struct loader *loader, const struct setting_override *o
 	return result ? error_prefix(error, -EDOM, "%s", override->option) : 0;
 }
 
-static void apply_defaults(struct loader *loader)
+static void apply_defaults(struct settings_loader *loader)
 {
 	for (unsigned int i = 0; i < loader->settings->interface_count; i++) {
 		struct interface_settings *interface = &loader->settings->interfaces[i];
@@ -245,7 +248,7 @@ static void apply_defaults(struct loader *loader)
 	}
 }
 
-static int name_streams(struct settings *settings, struct error *error)
+static int name_streams(struct capture_settings *settings, struct error *error)
 {
 	for (unsigned int i = 0; i < settings->interface_count; i++) {
 		struct tap_settings *tap = &settings->interfaces[i].tap;
@@ -263,7 +266,8 @@ static int name_streams(struct settings *settings, struct error *error)
 	return 0;
 }
 
-static int load(struct loader *loader, const struct settings_source *source, struct error *error)
+static int load(struct settings_loader *loader, const struct settings_source *source,
+		struct error *error)
 {
 	int result = source->path ? config_file_read(source->path, take_entry, loader, error) : 0;
 
@@ -278,11 +282,11 @@ static int load(struct loader *loader, const struct settings_source *source, str
 	return result;
 }
 
-int settings_load(const struct settings_source *source, bool reloading, struct settings **settings,
-		  struct error *error)
+int settings_load(const struct settings_source *source, bool reloading,
+		  struct capture_settings **settings, struct error *error)
 {
-	struct loader loader = { .settings = calloc(1, sizeof(**settings)),
-				 .reloading = reloading };
+	struct settings_loader loader = { .settings = calloc(1, sizeof(**settings)),
+					  .reloading = reloading };
 
 	if (!loader.settings)
 		return error_set(error, -ENOMEM, "out of memory");

@@ -31,7 +31,7 @@ struct interface_settings {
 	char keys[SETTINGS_KEYS_SIZE]; /* empty leaves the stream's as they are */
 };
 
-struct settings {
+struct capture_settings {
 	struct interface_settings interfaces[SETTINGS_MAX_INTERFACES];
 	unsigned int interface_count;
 
@@ -64,5 +64,5 @@ struct settings_source {
  * otherwise skipped, as the files that it names may be out of reach by then. -EDOM if an option is
  * at fault, rather than the file.
  */
-int settings_load(const struct settings_source *source, bool reloading, struct settings **settings,
-		  struct error *error);
+int settings_load(const struct settings_source *source, bool reloading,
+		  struct capture_settings **settings, struct error *error);

@@ -38,7 +38,7 @@ static json_t *interface_json(const struct interface_status *interface)
 			 (json_int_t)counters->bytes, "dropped", dropped);
 }
 
-json_t *status_json(const struct status *status)
+json_t *status_json(const struct daemon_status *status)
 {
 	const struct streamfs_writer_status *writer = &status->writer;
 	json_t *interfaces = json_array();
@@ -62,7 +62,7 @@ static void write_single(FILE *out, const char *name, enum metrics_type type, co
 	metrics_integer(out, name, NULL, value);
 }
 
-static void write_interface_metrics(const struct status *status, FILE *out)
+static void write_interface_metrics(const struct daemon_status *status, FILE *out)
 {
 	const struct interface_status *first = status->interfaces;
 	const struct interface_status *end = first + status->interface_count;
@@ -93,7 +93,7 @@ static void write_interface_metrics(const struct status *status, FILE *out)
 					each->recorder.counters.dropped[cause]);
 }
 
-void status_write_metrics(const struct status *status, FILE *out)
+void status_write_metrics(const struct daemon_status *status, FILE *out)
 {
 	const struct streamfs_writer_status *writer = &status->writer;
 
@@ -120,7 +120,7 @@ void status_write_metrics(const struct status *status, FILE *out)
 		     status->started / NS_PER_SECOND);
 }
 
-void status_write_summary(const struct status *status, FILE *out)
+void status_write_summary(const struct daemon_status *status, FILE *out)
 {
 	for (unsigned int i = 0; i < status->interface_count; i++) {
 		const struct recorder_counters *counters = &status->interfaces[i].recorder.counters;

@@ -6,7 +6,7 @@
 
 #include "capture/daemon/interfaces.h"
 
-struct status {
+struct daemon_status {
 	int64_t started; /* since the epoch */
 	uint64_t reloads;
 	bool reload_failed; /* the last one */
@@ -18,12 +18,12 @@ struct status {
 
 /* Any thread may call it. */
 struct status_source {
-	void (*take)(void *context, struct status *status);
+	void (*take)(void *context, struct daemon_status *status);
 	void *context;
 };
 
 uint64_t status_dropped(const struct recorder_counters *counters);
-json_t *status_json(const struct status *status);
-void status_write_metrics(const struct status *status, FILE *out);
+json_t *status_json(const struct daemon_status *status);
+void status_write_metrics(const struct daemon_status *status, FILE *out);
 /* A line for each interface. */
-void status_write_summary(const struct status *status, FILE *out);
+void status_write_summary(const struct daemon_status *status, FILE *out);

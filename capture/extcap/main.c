@@ -13,7 +13,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "capture/query/expression.h"
+#include "capture/expression/expression.h"
 #include "common/cli.h"
 #include "common/clock.h"
 #include "common/macros.h"
@@ -82,7 +82,7 @@ struct invocation {
 	char *values[ARRAY_LENGTH(fields)];
 };
 
-struct command {
+struct extcap_command {
 	char *words[MAX_WORDS + 1];
 	size_t count;
 };
@@ -141,7 +141,7 @@ static int check_filter(const char *filter)
 	return CLI_OK;
 }
 
-__attribute__((format(printf, 2, 3))) static void add_word(struct command *command,
+__attribute__((format(printf, 2, 3))) static void add_word(struct extcap_command *command,
 							   const char *format, ...)
 {
 	va_list arguments;
@@ -154,7 +154,7 @@ __attribute__((format(printf, 2, 3))) static void add_word(struct command *comma
 	va_end(arguments);
 }
 
-static void add_field(struct command *command, const char *option, char *value)
+static void add_field(struct extcap_command *command, const char *option, char *value)
 {
 	bool is_list = !strcmp(option, "volume") || !strcmp(option, "stream");
 
@@ -165,7 +165,7 @@ static void add_field(struct command *command, const char *option, char *value)
 }
 
 /* A capture filter joins the query if it can, since the index cannot help with a libpcap filter. */
-static void add_query(struct command *command, const char *query, const char *filter)
+static void add_query(struct extcap_command *command, const char *query, const char *filter)
 {
 	if (filter && !is_expression(filter)) {
 		add_word(command, "--bpf=%s", filter);
@@ -194,7 +194,7 @@ static int become_hyperion(char **words)
 
 static int capture(struct invocation *invocation)
 {
-	static struct command command;
+	static struct extcap_command command;
 
 	if (!invocation->fifo)
 		cli_misuse("--capture needs --fifo");

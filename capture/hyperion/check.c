@@ -2,7 +2,7 @@
 #include "capture/hyperion/commands.h"
 #include "capture/hyperion/options.h"
 #include "capture/hyperion/report.h"
-#include "capture/query/check.h"
+#include "capture/check/check.h"
 #include "common/progress.h"
 
 static const char help[] =
@@ -65,7 +65,7 @@ int check_main(int argc, char **argv)
 {
 	struct progress progress;
 	struct archive_check_options settings = { true, show_progress, &progress };
-	struct source source = { 0 };
+	struct archive_source source = { 0 };
 	struct error error;
 	json_t *findings;
 	int option;

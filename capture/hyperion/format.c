@@ -41,7 +41,7 @@ static uint32_t block_size_option(void)
 int format_main(int argc, char **argv)
 {
 	struct streamfs_format_options settings = { 0 };
-	struct source source = { 0 };
+	struct archive_source source = { 0 };
 	struct error error;
 	json_t *status;
 	int option;

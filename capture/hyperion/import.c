@@ -7,7 +7,7 @@
 #include "capture/hyperion/commands.h"
 #include "capture/hyperion/options.h"
 #include "capture/hyperion/report.h"
-#include "capture/index/writer.h"
+#include "capture/writer/writer.h"
 #include "capture/packet/reader.h"
 #include "common/clock.h"
 #include "common/progress.h"
@@ -156,8 +156,8 @@ static void warn_of_wrapping(struct archive_writer *writer, const char *stream, 
 			 stream, units_time(now.expired_time).text);
 }
 
-static int import_files(struct import *import, const struct source *source, const char *stream,
-			char **paths)
+static int import_files(struct import *import, const struct archive_source *source,
+			const char *stream, char **paths)
 {
 	struct streamfs_stream before = { 0 };
 	struct archive_writer *writer;
@@ -194,7 +194,7 @@ int import_main(int argc, char **argv)
 {
 	struct import import = { .files = json_array(), .earliest = INT64_MAX };
 	uint64_t started = clock_monotonic_ns();
-	struct source source = { 0 };
+	struct archive_source source = { 0 };
 	const char *stream = "import";
 	int option;
 

@@ -57,7 +57,7 @@ static void print_monitors(const json_t *answer)
 		       time_in(monitor, "summarised_to").text);
 }
 
-static int forget(const struct source *source, const char *name)
+static int forget(const struct archive_source *source, const char *name)
 {
 	struct error error;
 	json_t *answer;
@@ -76,7 +76,7 @@ static int forget(const struct source *source, const char *name)
 int monitors_main(int argc, char **argv)
 {
 	const struct archive_question question = { .kind = ASK_STATUS };
-	struct source source = { 0 };
+	struct archive_source source = { 0 };
 	const char *retired = NULL;
 	json_t *answer;
 	int option;

@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "capture/query/control.h"
+#include "capture/control/control.h"
 #include "common/macros.h"
 #include "initiator-tools/libdss/dss.h"
 
@@ -20,7 +20,7 @@ static const char *take_volume(char *argument)
 }
 
 #ifdef WITH_CLUSTER
-static void take_cluster_option(struct source *source, int option)
+static void take_cluster_option(struct archive_source *source, int option)
 {
 	static const struct option options[] = { CLUSTER_OPTIONS };
 	const char *name = options[option - OPTION_NATS].name;
@@ -37,7 +37,7 @@ static void take_cluster_option(struct source *source, int option)
 		cluster_hide_credentials(optarg);
 }
 
-static int open_cluster(const struct source *source, struct archive **archive)
+static int open_cluster(const struct archive_source *source, struct archive **archive)
 {
 	struct error error;
 
@@ -48,14 +48,14 @@ static int open_cluster(const struct source *source, struct archive **archive)
 	return CLI_OK;
 }
 #else
-static void take_cluster_option(struct source *source, int option)
+static void take_cluster_option(struct archive_source *source, int option)
 {
 	(void)source, (void)option;
 	cli_misuse("this program was built without its cluster part");
 }
 #endif
 
-bool source_option(struct source *source, int option)
+bool source_option(struct archive_source *source, int option)
 {
 	struct streamfs_location *location = &source->location;
 
@@ -74,13 +74,13 @@ bool source_option(struct source *source, int option)
 	return true;
 }
 
-void source_require_volume(const struct source *source)
+void source_require_volume(const struct archive_source *source)
 {
 	if (!source->location.count)
 		cli_misuse("name a volume with --volume");
 }
 
-int source_open(const struct source *source, struct archive **archive)
+int source_open(const struct archive_source *source, struct archive **archive)
 {
 	struct error error;
 	int result;
@@ -98,7 +98,7 @@ int source_open(const struct source *source, struct archive **archive)
 	return result ? cli_fail("%s", error.message) : CLI_OK;
 }
 
-int source_ask(const struct source *source, const struct archive_question *question,
+int source_ask(const struct archive_source *source, const struct archive_question *question,
 	       json_t **answer)
 {
 	struct archive *archive;

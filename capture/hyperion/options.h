@@ -69,7 +69,7 @@ enum shared_option {
 	"  --no-index       read every packet\n"                                                     \
 	"  --explain        show the plan and the bytes read, on standard error\n"
 
-struct source {
+struct archive_source {
 	struct streamfs_location location;
 	const char *socket;
 	bool is_cluster;
@@ -78,13 +78,13 @@ struct source {
 };
 
 /* Returns whether the option was one of SOURCE_OPTIONS or CLUSTER_OPTIONS. */
-bool source_option(struct source *source, int option);
+bool source_option(struct archive_source *source, int option);
 /* Exits unless a volume was named. */
-void source_require_volume(const struct source *source);
+void source_require_volume(const struct archive_source *source);
 /* Returns an exit status, having said what went wrong. */
-int source_open(const struct source *source, struct archive **archive);
+int source_open(const struct archive_source *source, struct archive **archive);
 /* Opens, asks and closes. */
-int source_ask(const struct source *source, const struct archive_question *question,
+int source_ask(const struct archive_source *source, const struct archive_question *question,
 	       json_t **answer);
 
 struct selection {

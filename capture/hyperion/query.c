@@ -47,8 +47,8 @@ static const struct option options[] = {
 	{ 0 },
 };
 
-struct request {
-	struct source source;
+struct query_request {
+	struct archive_source source;
 	struct selection selection;
 	bool count;
 	const char *path;
@@ -60,12 +60,12 @@ struct request {
 	uint64_t found;
 };
 
-static bool to_standard_output(const struct request *request)
+static bool to_standard_output(const struct query_request *request)
 {
 	return !request->path || !strcmp(request->path, "-");
 }
 
-static void refuse_to_overwrite_volume(const struct request *request)
+static void refuse_to_overwrite_volume(const struct query_request *request)
 {
 	const struct streamfs_location *location = &request->source.location;
 	struct stat output;
@@ -80,7 +80,7 @@ static void refuse_to_overwrite_volume(const struct request *request)
 				   request->path);
 }
 
-static void read_options(struct request *request, int argc, char **argv)
+static void read_options(struct query_request *request, int argc, char **argv)
 {
 	static const char *const formats[] = { "text", "json", "pcap", "pcapng", NULL };
 	int option;
@@ -104,7 +104,7 @@ static void read_options(struct request *request, int argc, char **argv)
 	refuse_to_overwrite_volume(request);
 }
 
-static enum packet_format choose_format(const struct request *request, bool mixed_links)
+static enum packet_format choose_format(const struct query_request *request, bool mixed_links)
 {
 	const char *suffix = request->path ? strrchr(request->path, '.') : NULL;
 
@@ -123,13 +123,13 @@ static enum packet_format choose_format(const struct request *request, bool mixe
 /* The archive polls this between reads, which is when there is progress to show. */
 static bool show_progress(void *context)
 {
-	struct request *request = context;
+	struct query_request *request = context;
 
 	progress_update(&request->progress, request->found, 0);
 	return false;
 }
 
-static int copy_packets(struct request *request, struct archive_cursor *cursor,
+static int copy_packets(struct query_request *request, struct archive_cursor *cursor,
 			struct packet_writer *writer, struct error *error)
 {
 	struct packet_origin origin;
@@ -148,7 +148,7 @@ static int copy_packets(struct request *request, struct archive_cursor *cursor,
 }
 
 /* Writes through a stream of its own, so that a reader who leaves is no error of stdout's. */
-static int write_packets(struct request *request, struct archive_cursor *cursor,
+static int write_packets(struct query_request *request, struct archive_cursor *cursor,
 			 struct error *error)
 {
 	static char buffer[256 << 10];
@@ -181,7 +181,7 @@ static int write_packets(struct request *request, struct archive_cursor *cursor,
 	return result;
 }
 
-static int finish_search(const struct request *request, struct archive_cursor *cursor)
+static int finish_search(const struct query_request *request, struct archive_cursor *cursor)
 {
 	json_t *report = archive_cursor_report(cursor);
 	int status = report_finish(report, request->selection.explain);
@@ -197,7 +197,7 @@ static int finish_search(const struct request *request, struct archive_cursor *c
 	return status;
 }
 
-static int search(struct request *request)
+static int search(struct query_request *request)
 {
 	struct archive_cursor *cursor = NULL;
 	struct archive *archive;
@@ -229,7 +229,7 @@ static void print_count(const json_t *answer)
 	printf("%" PRIu64 "\n", number_in(answer, "packets"));
 }
 
-static int count(const struct request *request)
+static int count(const struct query_request *request)
 {
 	struct archive_question question = { .kind = ASK_COUNT, .query = request->selection.query };
 	json_t *answer;
@@ -242,7 +242,7 @@ static int count(const struct request *request)
 
 int query_main(int argc, char **argv)
 {
-	struct request request = { 0 };
+	struct query_request request = { 0 };
 	int status;
 
 	selection_init(&request.selection);

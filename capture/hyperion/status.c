@@ -106,7 +106,7 @@ static void print_status(const json_t *status)
 
 int status_main(int argc, char **argv)
 {
-	struct source source = { 0 };
+	struct archive_source source = { 0 };
 	json_t *status;
 	int option;
 

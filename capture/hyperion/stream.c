@@ -6,7 +6,7 @@
 #include "capture/hyperion/report.h"
 #include "capture/hyperion/status.h"
 #include "capture/index/keys.h"
-#include "capture/index/writer.h"
+#include "capture/writer/writer.h"
 #include "common/macros.h"
 
 static const char help[] =
@@ -69,7 +69,8 @@ static void read_action(struct archive_stream_change *change, int argc, char **a
 		cli_misuse("remove takes neither --guarantee nor --keys");
 }
 
-static int change_and_list(const struct source *source, const struct archive_stream_change *change)
+static int change_and_list(const struct archive_source *source,
+			   const struct archive_stream_change *change)
 {
 	struct archive *archive;
 	struct error error;
@@ -94,7 +95,7 @@ static int change_and_list(const struct source *source, const struct archive_str
 int stream_main(int argc, char **argv)
 {
 	struct archive_stream_change change = { 0 };
-	struct source source = { 0 };
+	struct archive_source source = { 0 };
 	struct error error;
 	uint32_t keys;
 	int option;

@@ -83,7 +83,7 @@ int timeline_main(int argc, char **argv)
 					      NULL };
 	struct archive_question question = { .kind = ASK_TIMELINE, .buckets = DEFAULT_ROWS };
 	struct selection selection;
-	struct source source = { 0 };
+	struct archive_source source = { 0 };
 	json_t *answer;
 	int option;
 	int status;

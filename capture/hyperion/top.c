@@ -98,7 +98,7 @@ int top_main(int argc, char **argv)
 					       NULL };
 	struct archive_question question = { .kind = ASK_TOP };
 	struct selection selection;
-	struct source source = { 0 };
+	struct archive_source source = { 0 };
 	json_t *answer;
 	int option;
 	int status;

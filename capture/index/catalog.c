@@ -31,7 +31,7 @@ int entries_validate(const struct array *entries, unsigned int level, struct err
 int catalog_read(struct streamfs_reader *reader, struct streamfs_handle handle, unsigned int level,
 		 struct array *entries, struct error *error)
 {
-	struct node node;
+	struct stored_node node;
 	int result = node_open(&node, reader, handle, RECORD_CATALOG, error);
 
 	if (!result)

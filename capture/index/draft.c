@@ -28,7 +28,7 @@ struct flow_key {
 	uint64_t hash;
 };
 
-struct batch {
+struct packet_batch {
 	struct member_set chunk;
 	uint32_t new_flows; /* in this chunk so far */
 	unsigned int count;
@@ -116,7 +116,7 @@ static inline void make_key(const struct draft *draft, const struct packet_layer
 			      rest);
 }
 
-static inline struct flow *note_flow(struct draft *draft, struct batch *batch,
+static inline struct flow *note_flow(struct draft *draft, struct packet_batch *batch,
 				     const struct flow_key *key)
 {
 	struct flow *flow = table_row(&draft->flows, key->hash, key, FLOW_KEY_SIZE, sizeof(*flow));
@@ -156,8 +156,8 @@ static struct leaf *find_leaf(struct draft *draft, const struct packet_fields *f
 }
 
 /* A packet with no layer, several, or extension headers. */
-static struct leaf *note_layers(struct draft *draft, struct batch *batch, unsigned int packet,
-				uint64_t amount)
+static struct leaf *note_layers(struct draft *draft, struct packet_batch *batch,
+				unsigned int packet, uint64_t amount)
 {
 	const struct packet_fields *fields = &batch->fields[packet];
 	const struct packet_layer *main_layer = packet_main_layer(fields);
@@ -180,8 +180,8 @@ static inline bool is_plain(const struct packet_fields *fields)
 	       !(fields->layers[0].flags & LAYER_QUOTED);
 }
 
-static inline struct leaf *note_plain(struct draft *draft, struct batch *batch, unsigned int i,
-				      uint64_t amount)
+static inline struct leaf *note_plain(struct draft *draft, struct packet_batch *batch,
+				      unsigned int i, uint64_t amount)
 {
 	struct flow *flow = note_flow(draft, batch, &batch->keys[i]);
 	struct leaf *leaves = draft->leaves.rows;
@@ -199,7 +199,7 @@ static inline struct leaf *note_plain(struct draft *draft, struct batch *batch, 
 	return leaf;
 }
 
-static int note_batch(struct draft *draft, struct batch *batch)
+static int note_batch(struct draft *draft, struct packet_batch *batch)
 {
 	if (table_reserve(&draft->flows, BATCH * PACKET_MAX_LAYERS, sizeof(struct flow)) ||
 	    table_reserve(&draft->tags, BATCH * PACKET_MAX_TAGS, sizeof(struct key_row)) ||
@@ -231,7 +231,7 @@ static int note_packets(struct draft *draft, const void *bytes, size_t length)
 {
 	struct chunk_reader reader;
 	struct packet packet;
-	struct batch batch;
+	struct packet_batch batch;
 	int result = chunk_open(&reader, bytes, length);
 
 	batch.chunk = members_only(draft->chunk_count);

@@ -53,12 +53,12 @@ int node_write(const struct node_sink *sink, enum record_type type, const void *
 	return result;
 }
 
-static size_t contents_start(const struct node *node)
+static size_t contents_start(const struct stored_node *node)
 {
 	return sizeof(struct node_header) + (size_t)node->piece_count * sizeof(node->handle);
 }
 
-static struct streamfs_handle piece_handle(const struct node *node, uint32_t piece)
+static struct streamfs_handle piece_handle(const struct stored_node *node, uint32_t piece)
 {
 	struct streamfs_handle handle;
 
@@ -68,7 +68,7 @@ static struct streamfs_handle piece_handle(const struct node *node, uint32_t pie
 	return handle;
 }
 
-static int read_head(struct node *node, size_t length, struct error *error)
+static int read_head(struct stored_node *node, size_t length, struct error *error)
 {
 	if (length <= node->head.size)
 		return 0;
@@ -78,15 +78,15 @@ static int read_head(struct node *node, size_t length, struct error *error)
 	return streamfs_read(node->reader, node->handle, 0, length, node->head.data, error);
 }
 
-int node_open(struct node *node, struct streamfs_reader *reader, struct streamfs_handle handle,
-	      enum record_type type, struct error *error)
+int node_open(struct stored_node *node, struct streamfs_reader *reader,
+	      struct streamfs_handle handle, enum record_type type, struct error *error)
 {
 	uint32_t first_length = streamfs_handle_length(handle);
 	struct node_header header;
 	uint64_t length;
 	int result;
 
-	*node = (struct node){ .reader = reader, .handle = handle };
+	*node = (struct stored_node){ .reader = reader, .handle = handle };
 	if (first_length < sizeof(header))
 		return node_malformed(error);
 	/* A catalog is always read whole, and the others start with their header. */
@@ -113,7 +113,7 @@ int node_open(struct node *node, struct streamfs_reader *reader, struct streamfs
 	return result;
 }
 
-static int read_records(struct node *node, uint64_t offset, uint64_t length, uint8_t *buffer,
+static int read_records(struct stored_node *node, uint64_t offset, uint64_t length, uint8_t *buffer,
 			struct error *error)
 {
 	for (uint32_t record = 0; length; record++) {
@@ -138,7 +138,7 @@ static int read_records(struct node *node, uint64_t offset, uint64_t length, uin
 	return 0;
 }
 
-int node_read(struct node *node, uint64_t offset, uint64_t length, void *buffer,
+int node_read(struct stored_node *node, uint64_t offset, uint64_t length, void *buffer,
 	      struct error *error)
 {
 	if (offset > node->length || length > node->length - offset)
@@ -159,7 +159,7 @@ int node_read(struct node *node, uint64_t offset, uint64_t length, void *buffer,
 			    error);
 }
 
-int node_read_section(struct node *node, struct section section, struct array *bytes,
+int node_read_section(struct stored_node *node, struct section section, struct array *bytes,
 		      struct error *error)
 {
 	if (!node_has(node, section))
@@ -170,7 +170,7 @@ int node_read_section(struct node *node, struct section section, struct array *b
 	return node_read(node, section.offset, section.length, bytes->data, error);
 }
 
-int node_load(struct node *node, struct error *error)
+int node_load(struct stored_node *node, struct error *error)
 {
 	int result = 0;
 
@@ -182,7 +182,7 @@ int node_load(struct node *node, struct error *error)
 	return result;
 }
 
-void node_close(struct node *node)
+void node_close(struct stored_node *node)
 {
 	array_free(&node->head);
 	array_free(&node->loaded);

@@ -22,7 +22,7 @@ static inline struct section node_section_since(const struct array *bytes, size_
 	return (struct section){ start, bytes->size - start };
 }
 
-struct node {
+struct stored_node {
 	struct streamfs_reader *reader;
 	struct streamfs_handle handle;
 	struct array head;    /* the first bytes of the first record */
@@ -36,23 +36,23 @@ struct node {
  * These fail as streamfs_read() does, with -EBADMSG also for a node that makes no sense and
  * -ENOTSUP for one from a later release. Close a node even if it failed to open.
  */
-int node_open(struct node *node, struct streamfs_reader *reader, struct streamfs_handle handle,
-	      enum record_type type, struct error *error);
+int node_open(struct stored_node *node, struct streamfs_reader *reader,
+	      struct streamfs_handle handle, enum record_type type, struct error *error);
 /* Reads it all, so that later reads cost nothing. */
-int node_load(struct node *node, struct error *error);
-int node_read(struct node *node, uint64_t offset, uint64_t length, void *buffer,
+int node_load(struct stored_node *node, struct error *error);
+int node_read(struct stored_node *node, uint64_t offset, uint64_t length, void *buffer,
 	      struct error *error);
 /* Replaces the contents of `bytes`. */
-int node_read_section(struct node *node, struct section section, struct array *bytes,
+int node_read_section(struct stored_node *node, struct section section, struct array *bytes,
 		      struct error *error);
-void node_close(struct node *node);
+void node_close(struct stored_node *node);
 
-static inline struct node node_in_memory(const void *bytes, uint32_t length)
+static inline struct stored_node node_in_memory(const void *bytes, uint32_t length)
 {
-	return (struct node){ .whole = bytes, .length = length };
+	return (struct stored_node){ .whole = bytes, .length = length };
 }
 
-static inline bool node_has(const struct node *node, struct section section)
+static inline bool node_has(const struct stored_node *node, struct section section)
 {
 	return (uint64_t)section.offset + section.length <= node->length;
 }

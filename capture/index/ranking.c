@@ -142,6 +142,27 @@ int ranking_prune(struct ranking *ranking, enum ranking_kind kind, size_t limit)
 	return result;
 }
 
+static int by_amount(const void *one, const void *other, void *context)
+{
+	const struct ranking_row *first = one;
+	const struct ranking_row *second = other;
+	enum measure measure = *(enum measure *)context;
+
+	if (first->amount[measure] != second->amount[measure])
+		return first->amount[measure] > second->amount[measure] ? -1 : 1;
+	return memcmp(&first->key, &second->key, sizeof(first->key));
+}
+
+const struct ranking_row *ranking_sort(struct ranking *ranking, enum ranking_kind kind,
+				       enum measure measure)
+{
+	struct table *table = &ranking->rows[kind];
+
+	if (table->count)
+		qsort_r(table->rows, table->count, sizeof(struct ranking_row), by_amount, &measure);
+	return table->rows;
+}
+
 int ranking_encode(const struct ranking *ranking, struct array *bytes)
 {
 	if (!array_append(bytes, &ranking->header, sizeof(ranking->header)))

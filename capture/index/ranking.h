@@ -54,5 +54,8 @@ int ranking_add_layer(struct ranking *ranking, const struct packet_layer *layer,
 int ranking_merge(struct ranking *ranking, const void *bytes, size_t length);
 /* Keeps the first `limit` rows of the kind by either measure. */
 int ranking_prune(struct ranking *ranking, enum ranking_kind kind, size_t limit);
+/* The rows of a kind, largest first. Nothing can be added to the ranking afterwards. */
+const struct ranking_row *ranking_sort(struct ranking *ranking, enum ranking_kind kind,
+				       enum measure measure);
 int ranking_encode(const struct ranking *ranking, struct array *bytes);
 void ranking_free(struct ranking *ranking);

@@ -4,7 +4,7 @@
 
 #include "capture/index/catalog.h"
 
-int segment_open(struct segment *segment, struct node *node, struct error *error)
+int segment_open(struct segment *segment, struct stored_node *node, struct error *error)
 {
 	const struct segment_header *header = &segment->header;
 	int result = node_read(node, 0, sizeof(*header), &segment->header, error);

@@ -5,14 +5,14 @@
 #include "capture/index/signature.h"
 
 struct segment {
-	struct node *node;
+	struct stored_node *node;
 	struct segment_header header;
 	uint32_t row_size;
 	uint32_t cached_page; /* plus one */
 	uint8_t page[MAX_PAGE_ROWS * sizeof(struct member_set)];
 };
 
-int segment_open(struct segment *segment, struct node *node, struct error *error);
+int segment_open(struct segment *segment, struct stored_node *node, struct error *error);
 
 /* Removes from *chunks those that cannot hold the key. */
 int segment_test(struct segment *segment, struct key key, struct member_set *chunks,

@@ -11,16 +11,16 @@
 #define MIN_PAGE_ROWS 32
 #define MIN_WIDTH 4
 
-struct step {
+struct sizing_step {
 	enum key_kind kind;
 	uint8_t chunk_probes;
 	uint8_t segment_probes;
 };
 
-static const struct step least[] = { { KEY_HOST, 4, 6 }, { KEY_TAG, 1, 2 } };
+static const struct sizing_step least[] = { { KEY_HOST, 4, 6 }, { KEY_TAG, 1, 2 } };
 
 /* What the budget buys, most useful first. Hosts lead because most searches name one. */
-static const struct step wishes[] = {
+static const struct sizing_step wishes[] = {
 	{ KEY_PORT, 1, 2 },	 { KEY_HOST, 6, 7 },	  { KEY_HOST, 8, 8 },
 	{ KEY_PORT, 1, 4 },	 { KEY_NET, 0, 3 },	  { KEY_HOST, 9, 13 },
 	{ KEY_PORT, 3, 5 },	 { KEY_TAG, 3, 5 },	  { KEY_NET, 2, 5 },
@@ -37,7 +37,7 @@ struct spending {
 	double segment_bits;
 };
 
-static void buy(struct spending *spending, const struct step *step, double limit)
+static void buy(struct spending *spending, const struct sizing_step *step, double limit)
 {
 	const struct signature_load *load = spending->load;
 	double margin = load->skew > TOLERATED_SKEW ? load->skew / TOLERATED_SKEW : 1;
@@ -96,7 +96,7 @@ struct signature_shape signature_choose_shape(const struct signature_load *load)
 		buy(&spending, &least[i], __builtin_inf());
 	for (int kind = 0; kind < KEY_KINDS; kind++)
 		if (load->chosen_kinds >> kind & 1)
-			buy(&spending, &(struct step){ kind, 4, 6 }, __builtin_inf());
+			buy(&spending, &(struct sizing_step){ kind, 4, 6 }, __builtin_inf());
 	for (size_t i = 0; i < ARRAY_LENGTH(wishes); i++)
 		buy(&spending, &wishes[i], (double)load->budget_bits);
 	squeeze(&spending);

@@ -103,7 +103,7 @@ void slab_draft_clear(struct slab_draft *slab)
 	slab->size = 0;
 }
 
-int slab_open(struct slab *slab, struct node *node, struct error *error)
+int slab_open(struct slab *slab, struct stored_node *node, struct error *error)
 {
 	const struct slab_header *header = &slab->header;
 	int result = node_read(node, 0, sizeof(*header), &slab->header, error);

@@ -27,7 +27,7 @@ void slab_draft_clear(struct slab_draft *slab);
 
 /* Reading, which fails as node.h says. */
 struct slab {
-	struct node *node;
+	struct stored_node *node;
 	struct slab_header header;
 	struct slab_member members[MAX_MEMBERS];
 	uint32_t offsets[MAX_MEMBERS + 1]; /* of each member within a slice */
@@ -35,7 +35,7 @@ struct slab {
 };
 
 /* Reads the header alone. Close the slab even if this fails. */
-int slab_open(struct slab *slab, struct node *node, struct error *error);
+int slab_open(struct slab *slab, struct stored_node *node, struct error *error);
 /* Needed before any of the calls below. */
 int slab_read_members(struct slab *slab, struct error *error);
 /* Removes from *segments those that cannot hold the key. */

@@ -208,14 +208,14 @@ struct stored_item {
 	struct member_set chunks;
 };
 
-struct encoder {
+struct tree_encoder {
 	struct array *bytes;
 	size_t item_size;
 };
 
 static int encode_item(void *context, const struct tree_item *item)
 {
-	const struct encoder *encoder = context;
+	const struct tree_encoder *encoder = context;
 	struct stored_item stored = { .row = { .minute = item->path.minute,
 					       .features = item->path.features,
 					       .service = item->path.service,
@@ -230,7 +230,7 @@ static int encode_item(void *context, const struct tree_item *item)
 
 int tree_encode(const struct tree *tree, struct array *bytes)
 {
-	struct encoder encoder = { bytes, stored_size(tree->leaves) };
+	struct tree_encoder encoder = { bytes, stored_size(tree->leaves) };
 
 	return tree_walk(tree, &(struct tree_visitor){ .visit = encode_item, .context = &encoder });
 }

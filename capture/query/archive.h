@@ -11,7 +11,7 @@
 #include <jansson.h>
 
 #include "capture/packet/writer.h"
-#include "capture/query/expression.h"
+#include "capture/expression/expression.h"
 #include "capture/streamfs/streamfs.h"
 
 struct archive;
@@ -80,6 +80,12 @@ struct archive_question {
 json_t *archive_question_encode(const struct archive_question *question);
 int archive_question_decode(const json_t *json, struct archive_question *question,
 			    struct error *error);
+
+#define UUID_TEXT_SIZE 37
+
+/* As answers show them. A time is RFC 3339, or null if no packet can have it. */
+json_t *json_of_time(int64_t time);
+char *archive_uuid_format(const uint8_t uuid[16], char text[UUID_TEXT_SIZE]);
 
 struct archive_operations {
 	int (*search)(struct archive *archive, const struct archive_query *query,
@@ -161,7 +167,7 @@ static inline int archive_ask(struct archive *archive, const struct archive_ques
 	return archive->operations->ask(archive, question, answer, error);
 }
 
-/* Returns once the change is durable. See capture/index/writer.h. */
+/* Returns once the change is durable. See capture/writer/writer.h. */
 static inline int archive_change_stream(struct archive *archive,
 					const struct archive_stream_change *change,
 					struct error *error)

@@ -8,7 +8,7 @@
 
 static struct member_set choose_batch(struct fetch *fetch, size_t *size)
 {
-	size_t limit = MAX_READ_AHEAD / fetch->inquiry->stream_count;
+	size_t limit = MAX_READ_AHEAD / fetch->query->stream_count;
 	struct member_set batch = { 0 };
 
 	fetch->read_ahead = MIN(MAX(2 * fetch->read_ahead, FIRST_READ_AHEAD), limit);
@@ -24,7 +24,7 @@ static struct member_set choose_batch(struct fetch *fetch, size_t *size)
 
 static int read_batch(struct fetch *fetch, struct error *error)
 {
-	const struct archive_view *view = &fetch->inquiry->view;
+	const struct archive_view *view = &fetch->query->view;
 	struct streamfs_part parts[MAX_MEMBERS];
 	unsigned int chunk_of_part[MAX_MEMBERS];
 	size_t count = 0;
@@ -69,7 +69,7 @@ static int hand_out(struct fetch *fetch, struct chunk_reader *chunk)
 		result = chunk_open(chunk, (char *)fetch->bytes.data + fetch->offsets[number],
 				    streamfs_handle_length(row->handle));
 	if (result)
-		inquiry_add_gap(fetch->inquiry, fetch->stream, gap_cause_of(result), &row->totals);
+		query_add_gap(fetch->query, fetch->stream, gap_cause_of(result), &row->totals);
 	return !result;
 }
 
@@ -80,14 +80,14 @@ static void end_run(struct fetch *fetch)
 	fetch->run.end_ordinal = 0;
 }
 
-int fetch_start_run(struct fetch *fetch, const struct run *run, struct error *error)
+int fetch_start_run(struct fetch *fetch, const struct chunk_run *run, struct error *error)
 {
-	const struct inquiry *inquiry = fetch->inquiry;
+	const struct query_context *query = fetch->query;
 	bool has_first = streamfs_handle_is_set(run->first);
 	struct streamfs_selection selection = { .stream = fetch->stream->stream.id,
 						.lane = LANE_DATA,
-						.from = MAX(inquiry->first, run->totals.min_time),
-						.to = MIN(inquiry->last, run->totals.max_time),
+						.from = MAX(query->first, run->totals.min_time),
+						.to = MIN(query->last, run->totals.max_time),
 						.after = has_first ? run->first : run->after,
 						.payloads = true };
 
@@ -95,7 +95,7 @@ int fetch_start_run(struct fetch *fetch, const struct run *run, struct error *er
 		return 0;
 	fetch->run = *run;
 	/* A cursor can only start after a record, so the first is fetched by its handle. */
-	if (has_first && !streamfs_expired(inquiry->view.reader, run->first)) {
+	if (has_first && !streamfs_expired(query->view.reader, run->first)) {
 		fetch->rows[0] =
 			(struct chunk_row){ .handle = run->first,
 					    .totals = { .min_time = run->totals.min_time,
@@ -103,7 +103,7 @@ int fetch_start_run(struct fetch *fetch, const struct run *run, struct error *er
 		fetch->references[0] = (struct chunk_reference){ 0 };
 		fetch->wanted = members_only(0);
 	}
-	return streamfs_cursor_open(inquiry->view.reader, &selection, &fetch->cursor, error);
+	return streamfs_cursor_open(query->view.reader, &selection, &fetch->cursor, error);
 }
 
 /* Returns whether a chunk of the run has packets to search. */
@@ -116,8 +116,8 @@ static bool admit_to_run(struct fetch *fetch, const struct chunk_header *header)
 	if (header->ordinal + 1 >= fetch->run.end_ordinal)
 		fetch->run.end_ordinal = 0;
 	if (inside && header->gap_cause)
-		inquiry_add_gap(fetch->inquiry, fetch->stream, header->gap_cause, &totals);
-	fetch->inquiry->read.unindexed_chunks += inside;
+		query_add_gap(fetch->query, fetch->stream, header->gap_cause, &totals);
+	fetch->query->read.unindexed_chunks += inside;
 	return inside && !header->gap_cause;
 }
 
@@ -139,9 +139,8 @@ static int step_run(struct fetch *fetch, struct chunk_reader *chunk, struct erro
 		return 1;
 	if (!gap_cause_of(result))
 		return result;
-	inquiry_add_gap(
-		fetch->inquiry, fetch->stream, gap_cause_of(result),
-		&(struct totals){ .min_time = record.min_time, .max_time = record.max_time });
+	query_add_gap(fetch->query, fetch->stream, gap_cause_of(result),
+		      &(struct totals){ .min_time = record.min_time, .max_time = record.max_time });
 	return 0;
 }
 
@@ -153,7 +152,7 @@ int fetch_next(struct fetch *fetch, struct chunk_reader *chunk, struct error *er
 		if (members_any(fetch->ready)) {
 			result = hand_out(fetch, chunk);
 		} else if (members_any(fetch->wanted) || fetch->cursor) {
-			result = inquiry_poll(fetch->inquiry, error);
+			result = query_poll(fetch->query, error);
 			if (!result)
 				result = members_any(fetch->wanted) ? read_batch(fetch, error)
 								    : step_run(fetch, chunk, error);
@@ -163,7 +162,7 @@ int fetch_next(struct fetch *fetch, struct chunk_reader *chunk, struct error *er
 		if (result > 0 && fetch->cursor)
 			result = admit_to_run(fetch, &chunk->header);
 	}
-	fetch->inquiry->read.chunks += result > 0;
+	fetch->query->read.chunks += result > 0;
 	return result;
 }
 

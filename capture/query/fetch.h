@@ -4,10 +4,10 @@
  */
 #pragma once
 
-#include "capture/query/inquiry.h"
+#include "capture/query/context.h"
 
 /* The chunks of a lane with these ordinals. */
-struct run {
+struct chunk_run {
 	struct streamfs_handle first; /* if set, the chunk to start with */
 	struct streamfs_handle after; /* otherwise the chunk before it, if there is one */
 	uint64_t first_ordinal;
@@ -16,7 +16,7 @@ struct run {
 };
 
 struct fetch {
-	struct inquiry *inquiry;
+	struct query_context *query;
 	const struct stream_view *stream;
 
 	/* The walk fills these in while the fetch is idle. */
@@ -30,11 +30,11 @@ struct fetch {
 	struct array bytes;
 	size_t read_ahead;
 
-	struct run run;
+	struct chunk_run run;
 	struct streamfs_cursor *cursor;
 };
 
-int fetch_start_run(struct fetch *fetch, const struct run *run, struct error *error);
+int fetch_start_run(struct fetch *fetch, const struct chunk_run *run, struct error *error);
 
 /* Returns 1 with a chunk of packets, valid until the next call, or 0 when it is idle. */
 int fetch_next(struct fetch *fetch, struct chunk_reader *chunk, struct error *error);

@@ -3,41 +3,10 @@
 #include <errno.h>
 
 #include "capture/index/node.h"
-#include "capture/index/writer.h"
 #include "common/macros.h"
 
 /* A stream change is answered even if the recorder's volume stays away. */
 #define CHANGE_TIMEOUT_MS 30000
-
-int local_borrow_reader(struct local_archive *local, struct lent_reader *lent, struct error *error)
-{
-	*lent = (struct lent_reader){ 0 };
-	pthread_mutex_lock(&local->lock);
-	if (local->idle_count)
-		*lent = local->idle[--local->idle_count];
-	pthread_mutex_unlock(&local->lock);
-	if (lent->reader)
-		return 0;
-	if (local->writer)
-		return streamfs_reader_attach(archive_writer_volume(local->writer), &lent->reader,
-					      error);
-	return streamfs_reader_open(&local->location, &lent->reader, error);
-}
-
-void local_return_reader(struct local_archive *local, struct lent_reader *lent, bool reusable)
-{
-	if (!lent->reader)
-		return;
-	pthread_mutex_lock(&local->lock);
-	reusable &= local->idle_count < IDLE_READERS;
-	if (reusable)
-		local->idle[local->idle_count++] =
-			(struct lent_reader){ lent->reader, streamfs_reader_traffic(lent->reader) };
-	pthread_mutex_unlock(&local->lock);
-	if (!reusable)
-		streamfs_reader_close(lent->reader);
-	lent->reader = NULL;
-}
 
 static int local_search(struct archive *archive, const struct archive_query *query,
 			struct archive_cursor **cursor, struct error *error)
@@ -67,7 +36,7 @@ static int local_change_stream(struct archive *archive, const struct archive_str
 			       struct error *error)
 {
 	struct local_archive *local = local_archive_of(archive);
-	struct archive_writer *writer = local->writer;
+	struct archive_writer *writer = local->readers.writer;
 	int result = 0;
 
 	if (writer) {
@@ -76,8 +45,8 @@ static int local_change_stream(struct archive *archive, const struct archive_str
 			      : streamfs_sync(archive_writer_volume(writer), CHANGE_TIMEOUT_MS,
 					      error);
 	}
-	result = archive_writer_open(&local->location, &(struct streamfs_writer_options){ 0 },
-				     &writer, error);
+	result = archive_writer_open(&local->readers.location,
+				     &(struct streamfs_writer_options){ 0 }, &writer, error);
 	if (result)
 		return result;
 	result = archive_writer_change_stream(writer, change, error);
@@ -91,9 +60,7 @@ static void local_close(struct archive *archive)
 {
 	struct local_archive *local = local_archive_of(archive);
 
-	while (local->idle_count)
-		streamfs_reader_close(local->idle[--local->idle_count].reader);
-	pthread_mutex_destroy(&local->lock);
+	reader_pool_close(&local->readers);
 	free(local);
 }
 
@@ -111,38 +78,30 @@ static int create(const struct local_archive *settings, struct archive **archive
 		  struct error *error)
 {
 	struct local_archive *local = malloc(sizeof(*local));
-	struct lent_reader first;
-	struct streamfs_info info;
 	int result;
 
 	if (!local)
 		return no_memory(error);
 	*local = *settings;
 	local->archive.operations = &operations;
-	pthread_mutex_init(&local->lock, NULL);
-	result = local_borrow_reader(local, &first, error);
-	if (result) {
+	result = reader_pool_open(&local->readers, error);
+	if (result)
 		local_close(&local->archive);
-		return result;
-	}
-	streamfs_reader_info(first.reader, &info);
-	memcpy(local->uuid, info.uuid, sizeof(local->uuid));
-	/* What opening has read is charged to the first question. */
-	local->idle[local->idle_count++] = first;
-	*archive = &local->archive;
-	return 0;
+	else
+		*archive = &local->archive;
+	return result;
 }
 
 int archive_open(const struct streamfs_location *location, struct archive **archive,
 		 struct error *error)
 {
-	return create(&(struct local_archive){ .location = *location }, archive, error);
+	return create(&(struct local_archive){ .readers.location = *location }, archive, error);
 }
 
 int archive_attach(struct archive_writer *writer, const struct archive_recorder *recorder,
 		   struct archive **archive, struct error *error)
 {
-	struct local_archive settings = { .writer = writer };
+	struct local_archive settings = { .readers.writer = writer };
 
 	if (recorder)
 		settings.recorder = *recorder;

@@ -7,7 +7,7 @@
 #include <stdio.h>
 
 #include "capture/index/signature.h"
-#include "capture/query/expression.h"
+#include "capture/expression/expression.h"
 
 struct plan;
 

@@ -5,6 +5,7 @@
 #include "capture/query/archive.h"
 #include "common/clock.h"
 #include "common/macros.h"
+#include "common/units.h"
 
 static const char *const kinds[] = { "count", "top", "timeline", "status" };
 static const char *const methods[] = { "automatic", "exact", "summaries" };
@@ -110,4 +111,20 @@ int archive_question_decode(const json_t *json, struct archive_question *questio
 	question->buckets = MIN(buckets, UINT_MAX);
 	question->split = split;
 	return 0;
+}
+
+json_t *json_of_time(int64_t time)
+{
+	return time >= 0 && time <= PACKET_MAX_TIME ? json_string(units_time(time).text)
+						    : json_null();
+}
+
+char *archive_uuid_format(const uint8_t uuid[16], char text[UUID_TEXT_SIZE])
+{
+	int length = 0;
+
+	for (int i = 0; i < 16; i++)
+		length += snprintf(text + length, UUID_TEXT_SIZE - length, "%s%02x",
+				   i >= 4 && i <= 10 && i % 2 == 0 ? "-" : "", uuid[i]);
+	return text;
 }

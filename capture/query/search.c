@@ -1,135 +1,110 @@
-/* A search for packets: one descent for each stream, merged by time. */
-#include "capture/query/descent.h"
+/* A search for packets: one scan for each stream, merged by time. */
+#include "capture/query/index_scan.h"
 #include "common/macros.h"
+#include "capture/query/merge_heap.h"
 
-struct source {
-	struct descent *descent;
+struct stream_scan {
+	const struct stream_view *stream;
+	struct index_scan *scan;
 	struct chunk_reader chunk;
 	struct packet packet;
 };
 
-struct search {
+struct packet_search {
 	struct archive_cursor cursor;
-	struct inquiry inquiry;
+	struct query_context query;
 	bool started;
 	int failure;
 	struct error problem;
-	struct source sources[STREAMFS_MAX_STREAMS];
-	struct source *heap[STREAMFS_MAX_STREAMS]; /* those that have a packet, earliest first */
-	unsigned int heap_count;
+	struct stream_scan sources[STREAMFS_MAX_STREAMS];
+	struct packet *heads[STREAMFS_MAX_STREAMS];
+	struct merge_heap heap; /* of the sources that have a packet */
 };
 
-static int advance(struct search *search, struct source *source)
+static int advance(struct packet_search *search, struct stream_scan *source)
 {
-	for (;;) {
-		int result =
-			inquiry_next_match(&search->inquiry, &source->chunk, &source->packet, NULL);
+	while (!query_next_match(&search->query, source->stream, &source->chunk, &source->packet,
+				 NULL)) {
+		int result = index_scan_next(source->scan, &source->chunk, &search->problem);
 
-		if (result > 0)
-			return result;
-		if (result) {
-			struct totals totals = chunk_header_totals(&source->chunk.header);
-
-			inquiry_add_gap(&search->inquiry, source->descent->fetch.stream,
-					GAP_DAMAGED, &totals);
-		}
-		result = descent_next(source->descent, &source->chunk, &search->problem);
 		if (result <= 0)
 			return result;
 	}
+	return 1;
 }
 
-static bool precedes(const struct source *first, const struct source *second)
+static struct stream_scan *earliest(const struct packet_search *search)
 {
-	return first->packet.time != second->packet.time ? first->packet.time < second->packet.time
-							 : first < second;
+	return CONTAINER_OF(search->heads[0], struct stream_scan, packet);
 }
 
-static void sift_down(struct search *search, unsigned int place)
-{
-	struct source **heap = search->heap;
-	struct source *moved = heap[place];
-
-	for (unsigned int child; (child = 2 * place + 1) < search->heap_count; place = child) {
-		if (child + 1 < search->heap_count && precedes(heap[child + 1], heap[child]))
-			child++;
-		if (precedes(moved, heap[child]))
-			break;
-		heap[place] = heap[child];
-	}
-	heap[place] = moved;
-}
-
-static int start(struct search *search)
+static int start(struct packet_search *search)
 {
 	search->started = true;
-	for (unsigned int i = 0; i < search->inquiry.stream_count; i++) {
+	search->heap.heads = search->heads;
+	for (unsigned int i = 0; i < search->query.stream_count; i++) {
 		int result = advance(search, &search->sources[i]);
 
 		if (result < 0)
 			return result;
 		if (result)
-			search->heap[search->heap_count++] = &search->sources[i];
+			merge_heap_add(&search->heap, &search->sources[i].packet);
 	}
-	for (unsigned int place = search->heap_count / 2; place--;)
-		sift_down(search, place);
 	return 0;
 }
 
-static int replace_earliest(struct search *search)
+static int replace_earliest(struct packet_search *search)
 {
-	int result = advance(search, search->heap[0]);
+	int result = advance(search, earliest(search));
 
-	if (!result)
-		search->heap[0] = search->heap[--search->heap_count];
-	sift_down(search, 0);
+	merge_heap_update(&search->heap, !result);
 	return MIN(result, 0);
 }
 
 static int search_next(struct archive_cursor *cursor, struct packet *packet,
 		       struct packet_origin *origin, struct error *error)
 {
-	struct search *search = CONTAINER_OF(cursor, struct search, cursor);
+	struct packet_search *search = CONTAINER_OF(cursor, struct packet_search, cursor);
 
 	if (!search->started)
 		search->failure = start(search);
-	else if (!search->failure && search->heap_count)
+	else if (!search->failure && search->heap.count)
 		search->failure = replace_earliest(search);
 	if (search->failure) {
-		search->inquiry.incomplete = true;
+		search->query.incomplete = true;
 		return error_set(error, search->failure, "%s", search->problem.message);
 	}
-	if (!search->heap_count)
+	if (!search->heap.count)
 		return 0;
-	*packet = search->heap[0]->packet;
+	*packet = *search->heads[0];
 	if (origin)
 		*origin = (struct packet_origin){
-			.stream = search->heap[0]->descent->fetch.stream->stream.settings.name
+			.stream = earliest(search)->stream->stream.settings.name
 		};
 	return 1;
 }
 
 static json_t *search_report(struct archive_cursor *cursor)
 {
-	return inquiry_report(&CONTAINER_OF(cursor, struct search, cursor)->inquiry);
+	return query_report(&CONTAINER_OF(cursor, struct packet_search, cursor)->query);
 }
 
 static void search_close(struct archive_cursor *cursor)
 {
-	struct search *search = CONTAINER_OF(cursor, struct search, cursor);
+	struct packet_search *search = CONTAINER_OF(cursor, struct packet_search, cursor);
 
-	for (unsigned int i = 0; i < search->inquiry.stream_count; i++)
-		descent_destroy(search->sources[i].descent);
-	inquiry_close(&search->inquiry);
+	for (unsigned int i = 0; i < search->query.stream_count; i++)
+		index_scan_destroy(search->sources[i].scan);
+	query_close(&search->query);
 	free(search);
 }
 
-static bool has_mixed_links(const struct inquiry *inquiry)
+static bool has_mixed_links(const struct query_context *query)
 {
 	int known = -1;
 
-	for (unsigned int i = 0; i < inquiry->stream_count; i++) {
-		const struct stream_note *note = &inquiry->streams[i]->note;
+	for (unsigned int i = 0; i < query->stream_count; i++) {
+		const struct stream_note *note = &query->streams[i]->note;
 
 		if (!note->link_type_count)
 			continue;
@@ -145,23 +120,24 @@ int search_start(struct local_archive *local, const struct archive_query *query,
 {
 	static const struct archive_cursor_operations operations = { search_next, search_report,
 								     search_close };
-	struct search *search = calloc(1, sizeof(*search));
+	struct packet_search *search = calloc(1, sizeof(*search));
 	int result;
 
 	if (!search)
 		return no_memory(error);
-	result = inquiry_open(&search->inquiry, local, query, error);
-	for (unsigned int i = 0; i < search->inquiry.stream_count && !result; i++) {
-		search->sources[i].descent =
-			descent_create(&search->inquiry, search->inquiry.streams[i], NULL);
-		if (!search->sources[i].descent)
+	result = query_open(&search->query, &local->readers, query, error);
+	for (unsigned int i = 0; i < search->query.stream_count && !result; i++) {
+		search->sources[i].stream = search->query.streams[i];
+		search->sources[i].scan =
+			index_scan_create(&search->query, search->query.streams[i], NULL);
+		if (!search->sources[i].scan)
 			result = no_memory(error);
 	}
 	if (result) {
 		search_close(&search->cursor);
 		return result;
 	}
-	search->cursor = (struct archive_cursor){ &operations, has_mixed_links(&search->inquiry) };
+	search->cursor = (struct archive_cursor){ &operations, has_mixed_links(&search->query) };
 	*cursor = &search->cursor;
 	return 0;
 }

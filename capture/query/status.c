@@ -1,7 +1,6 @@
 /* What a volume and each of its streams hold. */
 #include "capture/index/catalog.h"
-#include "capture/query/control.h"
-#include "capture/query/tally.h"
+#include "capture/query/histogram.h"
 
 static json_t *describe_volume(const struct streamfs_reader *reader)
 {
@@ -16,12 +15,12 @@ static json_t *describe_volume(const struct streamfs_reader *reader)
 			 "closed_cleanly", info.closed_cleanly);
 }
 
-static uint64_t missed_packets(const struct inquiry *inquiry)
+static uint64_t missed_packets(const struct query_context *query)
 {
-	const struct gap *gaps = inquiry->gaps.data;
+	const struct gap *gaps = query->gaps.data;
 	uint64_t sum = 0;
 
-	for (size_t i = 0; i < ARRAY_COUNT(&inquiry->gaps, *gaps); i++)
+	for (size_t i = 0; i < ARRAY_COUNT(&query->gaps, *gaps); i++)
 		sum += gaps[i].cause <= GAP_TOO_LARGE ? gaps[i].totals.packets : 0;
 	return sum;
 }
@@ -35,19 +34,19 @@ static uint64_t unindexed_chunks(const struct stream_view *stream)
 	return stream->end_ordinal > end ? stream->end_ordinal - end : 0;
 }
 
-static int describe_stream(struct inquiry *inquiry, const struct stream_view *stream, json_t *list,
-			   struct error *error)
+static int describe_stream(struct query_context *query, const struct stream_view *stream,
+			   json_t *list, struct error *error)
 {
 	const struct stream_note *note = &stream->note;
 	struct streamfs_usage usage[STREAMFS_LANES];
 	struct totals totals = TOTALS_EMPTY;
 	char keys[KEYS_TEXT_SIZE];
 	json_t *link_types;
-	int result = tally_extent(inquiry, stream, &totals, usage, error);
+	int result = histogram_extent(query, stream, &totals, usage, error);
 
-	inquiry->gaps.size = 0;
+	query->gaps.size = 0;
 	if (!result)
-		result = tally_count(inquiry, stream, &totals, error);
+		result = histogram_count(query, stream, &totals, error);
 	if (result)
 		return result;
 	link_types = json_array();
@@ -63,8 +62,8 @@ static int describe_stream(struct inquiry *inquiry, const struct stream_view *st
 		(json_int_t)totals.bytes, "first", json_of_time(totals.min_time), "last",
 		json_of_time(totals.max_time), "keys",
 		note->keys_chosen ? keys_format(note->keys, keys) : "auto", "link_types",
-		link_types, "missed_packets", (json_int_t)missed_packets(inquiry),
-		"unindexed_chunks", (json_int_t)unindexed_chunks(stream));
+		link_types, "missed_packets", (json_int_t)missed_packets(query), "unindexed_chunks",
+		(json_int_t)unindexed_chunks(stream));
 
 	return json_array_append_new(list, json) ? no_memory(error) : 0;
 }
@@ -74,20 +73,20 @@ int answer_status(struct local_archive *local, json_t **answer, struct error *er
 	const struct archive_recorder *recorder = &local->recorder;
 	json_t *streams = json_array();
 	struct archive_query everything;
-	struct inquiry inquiry;
+	struct query_context query;
 	int result;
 
 	archive_query_init(&everything);
-	result = inquiry_open(&inquiry, local, &everything, error);
-	for (unsigned int i = 0; i < inquiry.stream_count && !result; i++)
-		result = describe_stream(&inquiry, inquiry.streams[i], streams, error);
+	result = query_open(&query, &local->readers, &everything, error);
+	for (unsigned int i = 0; i < query.stream_count && !result; i++)
+		result = describe_stream(&query, query.streams[i], streams, error);
 	if (!result) {
-		*answer = json_pack("{so sO so?}", "volume", describe_volume(inquiry.view.reader),
+		*answer = json_pack("{so sO so?}", "volume", describe_volume(query.view.reader),
 				    "streams", streams, "recorder",
 				    recorder->status ? recorder->status(recorder->context) : NULL);
 		result = *answer ? 0 : no_memory(error);
 	}
 	json_decref(streams);
-	inquiry_close(&inquiry);
+	query_close(&query);
 	return result;
 }

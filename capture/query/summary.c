@@ -5,7 +5,7 @@
 
 #include "capture/index/catalog.h"
 #include "capture/index/ranges.h"
-#include "capture/query/judge.h"
+#include "capture/query/prune.h"
 #include "capture/query/plan.h"
 #include "common/macros.h"
 
@@ -35,15 +35,15 @@ bool summary_may_match(const void *bytes, size_t length, const struct expression
 	if (summary_decode(bytes, length, &header))
 		return true;
 
-	struct evidence evidence = { .min_time = header.totals.min_time,
+	struct synopsis synopsis = { .min_time = header.totals.min_time,
 				     .max_time = header.totals.max_time,
 				     .ranges = &header.ranges };
 
-	if (judge_interval(evidence.min_time, evidence.max_time, first, last) == NONE_MATCH)
+	if (prune_interval(synopsis.min_time, synopsis.max_time, first, last) == NONE_MATCH)
 		return false;
 	if (header.has_gaps)
 		return true;
-	if (judge(expression, &evidence) == NONE_MATCH)
+	if (prune(expression, &synopsis) == NONE_MATCH)
 		return false;
 	if (plan_create(expression, &plan))
 		return true;

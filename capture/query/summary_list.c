@@ -6,8 +6,8 @@
 #include "capture/query/fetch.h"
 #include "capture/query/summary.h"
 
-struct listing {
-	struct inquiry inquiry;
+struct summary_listing {
+	struct query_context query;
 	const struct summary_visitor *visitor;
 	const struct stream_view *stream;
 	uint64_t from;
@@ -17,14 +17,14 @@ struct listing {
 	struct error *error;
 };
 
-static bool is_wanted(const struct listing *listing, const struct index_entry *entry)
+static bool is_wanted(const struct summary_listing *listing, const struct index_entry *entry)
 {
 	return entry->end_ordinal > listing->from &&
-	       !entry_is_gone(listing->inquiry.view.reader, entry);
+	       !entry_is_gone(listing->query.view.reader, entry);
 }
 
 /* Without ranges it denies nothing, and without a signature no key. */
-static int emit(struct listing *listing, const struct index_entry *entry,
+static int emit(struct summary_listing *listing, const struct index_entry *entry,
 		const struct ranges *ranges, const struct top_signature *signature)
 {
 	struct summary_header header = { .magic = ARCHIVE_MAGIC,
@@ -51,12 +51,12 @@ static int emit(struct listing *listing, const struct index_entry *entry,
 	return listing->stopped ? -ECANCELED : 0;
 }
 
-static int list_segment(struct listing *listing, const struct index_entry *entry,
+static int list_segment(struct summary_listing *listing, const struct index_entry *entry,
 			const struct top_signature *signature)
 {
 	struct segment segment;
-	struct node node;
-	int result = node_open(&node, listing->inquiry.view.reader, entry->node, RECORD_SEGMENT,
+	struct stored_node node;
+	int result = node_open(&node, listing->query.view.reader, entry->node, RECORD_SEGMENT,
 			       listing->error);
 
 	if (!result)
@@ -67,7 +67,7 @@ static int list_segment(struct listing *listing, const struct index_entry *entry
 	return result;
 }
 
-static int list_members(struct listing *listing, struct slab *slab)
+static int list_members(struct summary_listing *listing, struct slab *slab)
 {
 	struct array entries = { 0 };
 	int result = slab_read_members(slab, listing->error);
@@ -88,11 +88,11 @@ static int list_members(struct listing *listing, struct slab *slab)
 	return result;
 }
 
-static int list_slab(struct listing *listing, const struct index_entry *entry)
+static int list_slab(struct summary_listing *listing, const struct index_entry *entry)
 {
 	struct slab slab = { 0 };
-	struct node node;
-	int result = node_open(&node, listing->inquiry.view.reader, entry->node, RECORD_SLAB,
+	struct stored_node node;
+	int result = node_open(&node, listing->query.view.reader, entry->node, RECORD_SLAB,
 			       listing->error);
 
 	if (!result)
@@ -104,10 +104,10 @@ static int list_slab(struct listing *listing, const struct index_entry *entry)
 	return result;
 }
 
-static int list_entries(struct listing *listing, const struct array *entries)
+static int list_entries(struct summary_listing *listing, const struct array *entries)
 {
 	const struct index_entry *entry = entries->data;
-	const struct archive_view *view = &listing->inquiry.view;
+	const struct archive_view *view = &listing->query.view;
 	struct array below = { 0 };
 	int result = 0;
 
@@ -134,12 +134,12 @@ static int list_entries(struct listing *listing, const struct array *entries)
 	return result;
 }
 
-static int read_children(struct listing *listing, const struct index_entry *entry,
+static int read_children(struct summary_listing *listing, const struct index_entry *entry,
 			 struct array *children)
 {
-	struct streamfs_reader *reader = listing->inquiry.view.reader;
+	struct streamfs_reader *reader = listing->query.view.reader;
 	struct slab slab = { 0 };
-	struct node node;
+	struct stored_node node;
 	int result;
 
 	if (entry->level != LEVEL_SLAB)
@@ -158,9 +158,9 @@ static int read_children(struct listing *listing, const struct index_entry *entr
 }
 
 /* Where the oldest segment with packets starts; earlier if a node cannot be read. */
-static uint64_t find_oldest_ordinal(struct listing *listing, const struct array *entries)
+static uint64_t find_oldest_ordinal(struct summary_listing *listing, const struct array *entries)
 {
-	const struct streamfs_reader *reader = listing->inquiry.view.reader;
+	const struct streamfs_reader *reader = listing->query.view.reader;
 	const struct index_entry *entry = entries->data;
 	struct array children = { 0 };
 	uint64_t oldest = 0;
@@ -178,7 +178,7 @@ static uint64_t find_oldest_ordinal(struct listing *listing, const struct array 
 	return oldest;
 }
 
-static struct summary_stream describe_stream(struct listing *listing)
+static struct summary_stream describe_stream(struct summary_listing *listing)
 {
 	const struct stream_view *stream = listing->stream;
 	const struct index_entry *entries = stream->entries.data;
@@ -203,16 +203,16 @@ int archive_list_summaries(struct archive *archive, const struct summary_visitor
 			   struct error *error)
 {
 	struct local_archive *local = local_archive_of(archive);
-	struct listing listing = { .visitor = visitor, .error = error };
+	struct summary_listing listing = { .visitor = visitor, .error = error };
 	struct archive_query everything;
 	int result;
 
 	if (!local)
 		return error_set(error, -ENOTSUP, "only a local archive lists its summaries");
 	archive_query_init(&everything);
-	result = inquiry_open(&listing.inquiry, local, &everything, error);
-	for (unsigned int i = 0; i < listing.inquiry.stream_count && !result; i++) {
-		listing.stream = listing.inquiry.streams[i];
+	result = query_open(&listing.query, &local->readers, &everything, error);
+	for (unsigned int i = 0; i < listing.query.stream_count && !result; i++) {
+		listing.stream = listing.query.streams[i];
 		listing.from = 0;
 
 		struct summary_stream described = describe_stream(&listing);
@@ -221,8 +221,8 @@ int archive_list_summaries(struct archive *archive, const struct summary_visitor
 		result = listing.stopped ? -ECANCELED
 					 : list_entries(&listing, &listing.stream->entries);
 	}
-	listing.inquiry.failed |= result && !listing.stopped;
-	inquiry_close(&listing.inquiry);
+	listing.query.failed |= result && !listing.stopped;
+	query_close(&listing.query);
 	array_free(&listing.signature.slices);
 	array_free(&listing.bytes);
 	return listing.stopped ? listing.stopped : result;

@@ -1,7 +1,7 @@
 /* The busiest hosts, ports and flows, from packets or from the rankings in the index. */
 #include "capture/index/ranking.h"
-#include "capture/query/descent.h"
-#include "capture/query/tally.h"
+#include "capture/query/index_scan.h"
+#include "capture/query/histogram.h"
 #include "common/macros.h"
 
 #define DEFAULT_LIMIT 10U
@@ -38,17 +38,6 @@ static int add_rankings(void *ranking, const void *bytes, size_t length)
 	if (!result)
 		result = stay_bounded(ranking);
 	return result ? result : 1;
-}
-
-static int by_amount(const void *one, const void *other, void *context)
-{
-	const struct ranking_row *first = one;
-	const struct ranking_row *second = other;
-	enum measure measure = *(enum measure *)context;
-
-	if (first->amount[measure] != second->amount[measure])
-		return first->amount[measure] > second->amount[measure] ? -1 : 1;
-	return memcmp(&first->key, &second->key, sizeof(first->key));
 }
 
 static json_t *describe_flow(const struct ranking_key *key)
@@ -90,15 +79,12 @@ static json_t *describe(struct ranking *ranking, enum measure measure, unsigned 
 	bool exact = true;
 
 	for (int kind = 0; kind < RANK_KINDS; kind++) {
-		struct table *table = &ranking->rows[kind];
-		struct ranking_row *rows = table->rows;
+		const struct ranking_row *rows = ranking_sort(ranking, kind, measure);
 
 		bound = MAX(bound, ranking->header.largest_omitted[kind][measure]);
 		exact &= !ranking->header.largest_omitted[kind][BY_PACKETS];
-		if (table->count)
-			qsort_r(rows, table->count, sizeof(*rows), by_amount, &measure);
 		lists[kind] = json_array();
-		for (size_t i = 0; i < MIN(table->count, limit); i++)
+		for (size_t i = 0; i < MIN(ranking->rows[kind].count, limit); i++)
 			json_array_append_new(lists[kind], describe_row(&rows[i]));
 	}
 	return json_pack("{ss sb sI so so so}", "by", measure == BY_BYTES ? "bytes" : "packets",
@@ -108,7 +94,7 @@ static json_t *describe(struct ranking *ranking, enum measure measure, unsigned 
 
 /* Returns 1 if the stored rankings are to be used. */
 static int choose_method(struct local_archive *local, const struct archive_question *question,
-			 const struct inquiry *inquiry, struct error *error)
+			 const struct query_context *query, struct error *error)
 {
 	struct archive_question count = { .kind = ASK_COUNT, .query = question->query };
 	json_t *answer;
@@ -117,7 +103,7 @@ static int choose_method(struct local_archive *local, const struct archive_quest
 	if (question->method != TOP_AUTOMATIC)
 		return question->method == TOP_SUMMARIES;
 	/* Rankings are of whole segments, so they are no use with most expressions. */
-	if (!inquiry->paths_decide || inquiry->paths_help || inquiry->no_index)
+	if (!query->paths_decide || query->paths_help || query->no_index)
 		return 0;
 	result = answer_count(local, &count, &answer, error);
 	if (result)
@@ -133,23 +119,23 @@ int answer_top(struct local_archive *local, const struct archive_question *quest
 	struct ranking ranking = { 0 };
 	struct packet_visitor visitor = { add_packet, true, { .context = &ranking } };
 	unsigned int limit = question->limit ? MIN(question->limit, MAX_LIMIT) : DEFAULT_LIMIT;
-	struct inquiry inquiry;
-	int result = inquiry_open(&inquiry, local, &question->query, error);
+	struct query_context query;
+	int result = query_open(&query, &local->readers, &question->query, error);
 
 	if (!result)
-		result = choose_method(local, question, &inquiry, error);
+		result = choose_method(local, question, &query, error);
 	if (result > 0) {
-		visitor.shortcuts.rankings = add_rankings;
+		visitor.pushdown.rankings = add_rankings;
 		result = 0;
 	}
-	for (unsigned int i = 0; i < inquiry.stream_count && !result; i++)
-		result = descent_visit(&inquiry, inquiry.streams[i], &visitor, error);
+	for (unsigned int i = 0; i < query.stream_count && !result; i++)
+		result = index_scan_visit(&query, query.streams[i], &visitor, error);
 	if (!result)
-		result = inquiry_deliver(
-			&inquiry,
+		result = query_deliver(
+			&query,
 			describe(&ranking, question->by_packets ? BY_PACKETS : BY_BYTES, limit),
 			answer, error);
 	ranking_free(&ranking);
-	inquiry_close(&inquiry);
+	query_close(&query);
 	return result;
 }

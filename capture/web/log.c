@@ -10,7 +10,7 @@
 #include "common/listener.h"
 #include "common/units.h"
 
-static json_t *new_entry(const struct request *request, const char *event)
+static json_t *new_entry(const struct web_request *request, const char *event)
 {
 	return json_pack("{ss,ss,sI}", "time", units_time(clock_realtime_ns()).text, "event", event,
 			 "request", (json_int_t)request->number);
@@ -43,7 +43,7 @@ static void add_text(json_t *entry, const char *key, const char *text)
 		json_object_set_new(entry, key, web_json_text(text));
 }
 
-int web_log_start(struct request *request, const char *method, const char *const *parameters)
+int web_log_start(struct web_request *request, const char *method, const char *const *parameters)
 {
 	const union MHD_ConnectionInfo *client =
 		MHD_get_connection_info(request->connection, MHD_CONNECTION_INFO_CLIENT_ADDRESS);
@@ -66,7 +66,7 @@ int web_log_start(struct request *request, const char *method, const char *const
 			 "the query log cannot be written, so no query runs");
 }
 
-void web_log_end(const struct request *request, bool delivered)
+void web_log_end(const struct web_request *request, bool delivered)
 {
 	double seconds = (double)(clock_monotonic_ns() - request->started_ns) / NS_PER_SECOND;
 	json_t *entry = new_entry(request, "end");

@@ -49,7 +49,7 @@ static const struct {
 };
 
 /* `status` is 1 if a limit held back a packet, 0 at the end of the search, or -errno. */
-static void end_search(struct request *request, int status)
+static void end_search(struct web_request *request, int status)
 {
 	struct download *download = request->download;
 	json_t *report = archive_cursor_report(download->cursor);
@@ -79,7 +79,7 @@ static void end_search(struct request *request, int status)
 }
 
 /* Returns 0, or -errno if the search has just failed. */
-static int make_piece(struct request *request)
+static int make_piece(struct web_request *request)
 {
 	struct download *download = request->download;
 	uint64_t deadline = clock_monotonic_ns() + PIECE_WAIT_NS;
@@ -113,7 +113,7 @@ static int make_piece(struct request *request)
 
 static ssize_t read_download(void *context, uint64_t position, char *buffer, size_t size)
 {
-	struct request *request = context;
+	struct web_request *request = context;
 	struct download *download = request->download;
 
 	(void)position;
@@ -133,7 +133,7 @@ static ssize_t read_download(void *context, uint64_t position, char *buffer, siz
 	return size;
 }
 
-static int start_search(struct request *request, const char *expression)
+static int start_search(struct web_request *request, const char *expression)
 {
 	struct download *download = request->download;
 	struct archive_query query;
@@ -159,7 +159,8 @@ static int start_search(struct request *request, const char *expression)
 	return make_piece(request);
 }
 
-static int send_packets(struct request *request, const char *expression, struct download settings)
+static int send_packets(struct web_request *request, const char *expression,
+			struct download settings)
 {
 	struct download *download = request->download = malloc(sizeof(*download));
 
@@ -181,7 +182,7 @@ static int send_packets(struct request *request, const char *expression, struct 
 	return web_reply(request, MHD_HTTP_OK, formats[download->format].type, response);
 }
 
-int serve_packets(struct request *request)
+int serve_packets(struct web_request *request)
 {
 	struct download settings = { .packet_limit = UINT64_MAX, .byte_limit = UINT64_MAX };
 	unsigned int format = PACKET_FORMAT_PCAP;
@@ -195,7 +196,7 @@ int serve_packets(struct request *request)
 }
 
 /* As in stenographer, 0 means no limit. */
-static int read_limit(struct request *request, const char *header, uint64_t *limit)
+static int read_limit(struct web_request *request, const char *header, uint64_t *limit)
 {
 	const char *text = request_header(request, header);
 	int status = text ? units_parse_number(text, 0, INT64_MAX, limit, &request->error) : 0;
@@ -205,7 +206,7 @@ static int read_limit(struct request *request, const char *header, uint64_t *lim
 	return request_blame(request, header, status);
 }
 
-int serve_stenographer(struct request *request)
+int serve_stenographer(struct web_request *request)
 {
 	struct download settings = { .format = PACKET_FORMAT_PCAP };
 	char *query = request->body;

@@ -2,7 +2,7 @@
 #include <errno.h>
 #include <string.h>
 
-#include "capture/index/writer.h"
+#include "capture/writer/writer.h"
 #include "capture/web/server.h"
 #include "common/macros.h"
 #include "common/units.h"
@@ -10,7 +10,7 @@
 #define MAX_TOP_ROWS 1000
 #define MAX_BUCKETS 10000
 
-static int ask_status(struct request *request, struct archive *archive, json_t **answer)
+static int ask_status(struct web_request *request, struct archive *archive, json_t **answer)
 {
 	struct archive_question question = { .kind = ASK_STATUS };
 
@@ -18,7 +18,7 @@ static int ask_status(struct request *request, struct archive *archive, json_t *
 	return archive_ask(archive, &question, answer, &request->error);
 }
 
-int serve_status(struct request *request)
+int serve_status(struct web_request *request)
 {
 	struct archive *archive;
 	json_t *answer;
@@ -33,7 +33,7 @@ int serve_status(struct request *request)
 	return web_reply_json(request, MHD_HTTP_OK, answer);
 }
 
-static int answer_question(struct request *request, struct archive_question *question)
+static int answer_question(struct web_request *request, struct archive_question *question)
 {
 	struct archive *archive;
 	json_t *answer;
@@ -46,12 +46,12 @@ static int answer_question(struct request *request, struct archive_question *que
 	return status ? status : web_reply_json(request, MHD_HTTP_OK, answer);
 }
 
-int serve_count(struct request *request)
+int serve_count(struct web_request *request)
 {
 	return answer_question(request, &(struct archive_question){ .kind = ASK_COUNT });
 }
 
-int serve_top(struct request *request)
+int serve_top(struct web_request *request)
 {
 	unsigned int by_packets = false, method = TOP_AUTOMATIC;
 	uint64_t limit = 0;
@@ -70,7 +70,7 @@ int serve_top(struct request *request)
 	return status ? status : answer_question(request, &question);
 }
 
-int serve_timeline(struct request *request)
+int serve_timeline(struct web_request *request)
 {
 	const char *step_text = request_parameter(request, "step");
 	unsigned int split = SPLIT_NONE;
@@ -92,7 +92,7 @@ int serve_timeline(struct request *request)
 	return status ? status : answer_question(request, &question);
 }
 
-int serve_stream_list(struct request *request)
+int serve_stream_list(struct web_request *request)
 {
 	json_t *answer;
 	int status = ask_status(request, request->server->archive, &answer);
@@ -106,7 +106,7 @@ int serve_stream_list(struct request *request)
 	return web_reply_json(request, MHD_HTTP_OK, list);
 }
 
-static int change_stream(struct request *request, struct archive_stream_change *change)
+static int change_stream(struct web_request *request, struct archive_stream_change *change)
 {
 	if (request->server->settings.read_only)
 		return error_set(&request->error, -EROFS, "web.read_only forbids changing streams");
@@ -128,7 +128,7 @@ static int read_guarantee(const json_t *json, uint64_t *bytes, struct error *err
 	return 0;
 }
 
-int serve_stream_setting(struct request *request)
+int serve_stream_setting(struct web_request *request)
 {
 	struct archive_stream_change change = { .action = STREAM_ADD_OR_SET };
 	json_t *guarantee = NULL;
@@ -155,7 +155,7 @@ int serve_stream_setting(struct request *request)
 	return status;
 }
 
-int serve_stream_removal(struct request *request)
+int serve_stream_removal(struct web_request *request)
 {
 	return change_stream(request, &(struct archive_stream_change){ .action = STREAM_REMOVE });
 }

@@ -18,7 +18,7 @@ static const char *const safety_headers[][2] = {
 	{ "X-Content-Type-Options", "nosniff" },
 };
 
-int web_reply(struct request *request, unsigned int status, const char *type,
+int web_reply(struct web_request *request, unsigned int status, const char *type,
 	      struct MHD_Response *response)
 {
 	if (!response)
@@ -39,7 +39,7 @@ int web_reply(struct request *request, unsigned int status, const char *type,
 				 : error_set(&request->error, -EPIPE, "the connection has closed");
 }
 
-int web_reply_json(struct request *request, unsigned int status, json_t *json)
+int web_reply_json(struct web_request *request, unsigned int status, json_t *json)
 {
 	char *text = json ? json_dumps(json, JSON_COMPACT) : NULL;
 	struct MHD_Response *response = NULL;
@@ -84,7 +84,7 @@ static unsigned int status_for(int cause)
 	}
 }
 
-int web_reply_error(struct request *request, int cause)
+int web_reply_error(struct web_request *request, int cause)
 {
 	const struct expression_error *fault = &request->fault;
 	json_t *json = json_pack("{so,ss*}", "error", web_json_text(request->error.message),

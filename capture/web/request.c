@@ -11,12 +11,12 @@
 /* Long enough for a query that its client has just abandoned to end. */
 #define SLOT_WAIT_SECONDS 2
 
-const char *request_header(const struct request *request, const char *name)
+const char *request_header(const struct web_request *request, const char *name)
 {
 	return MHD_lookup_connection_value(request->connection, MHD_HEADER_KIND, name);
 }
 
-const char *request_parameter(const struct request *request, const char *name)
+const char *request_parameter(const struct web_request *request, const char *name)
 {
 	const char *value =
 		MHD_lookup_connection_value(request->connection, MHD_GET_ARGUMENT_KIND, name);
@@ -24,7 +24,7 @@ const char *request_parameter(const struct request *request, const char *name)
 	return value && *value ? value : NULL;
 }
 
-int request_blame(struct request *request, const char *parameter, int status)
+int request_blame(struct web_request *request, const char *parameter, int status)
 {
 	if (!status)
 		return 0;
@@ -32,7 +32,7 @@ int request_blame(struct request *request, const char *parameter, int status)
 	return error_prefix(&request->error, status, "%s", parameter);
 }
 
-int request_number(struct request *request, const char *name, uint64_t most, uint64_t *number)
+int request_number(struct web_request *request, const char *name, uint64_t most, uint64_t *number)
 {
 	const char *text = request_parameter(request, name);
 
@@ -42,7 +42,7 @@ int request_number(struct request *request, const char *name, uint64_t most, uin
 			     units_parse_number(text, 1, most, number, &request->error));
 }
 
-int request_choice(struct request *request, const char *name, const char *const *choices,
+int request_choice(struct web_request *request, const char *name, const char *const *choices,
 		   unsigned int *choice)
 {
 	const char *text = request_parameter(request, name);
@@ -59,7 +59,7 @@ int request_choice(struct request *request, const char *name, const char *const 
 	return request_blame(request, name, -EINVAL);
 }
 
-int request_archive(struct request *request, struct archive **archive)
+int request_archive(struct web_request *request, struct archive **archive)
 {
 	unsigned int all = false;
 	int status = request_choice(request, "scope", NAMES("local", "all"), &all);
@@ -71,7 +71,7 @@ int request_archive(struct request *request, struct archive **archive)
 	return request_blame(request, "scope", -EINVAL);
 }
 
-static int read_time(struct request *request, const char *name, int64_t now, int64_t *time)
+static int read_time(struct web_request *request, const char *name, int64_t now, int64_t *time)
 {
 	const char *text = request_parameter(request, name);
 	uint64_t parsed = *time;
@@ -82,7 +82,7 @@ static int read_time(struct request *request, const char *name, int64_t now, int
 }
 
 /* The archive parses these again, but would not say which is at fault, or where. */
-static int check_filters(struct request *request, const struct archive_query *query)
+static int check_filters(struct web_request *request, const struct archive_query *query)
 {
 	struct expression *tree;
 	int status = expression_parse(query->expression, query->now, &tree, &request->fault);
@@ -100,13 +100,13 @@ static int check_filters(struct request *request, const struct archive_query *qu
 
 static bool is_abandoned(void *context)
 {
-	const struct request *request = context;
+	const struct web_request *request = context;
 	struct pollfd client = { .fd = request->socket, .events = POLLRDHUP };
 
 	return atomic_load(&request->server->stopping) || poll(&client, 1, 0) > 0;
 }
 
-static int take_slot(struct request *request)
+static int take_slot(struct web_request *request)
 {
 	struct web_server *server = request->server;
 	struct timespec deadline;
@@ -121,14 +121,14 @@ static int take_slot(struct request *request)
 	return 0;
 }
 
-void request_release_slot(struct request *request)
+void request_release_slot(struct web_request *request)
 {
 	if (request->holds_slot)
 		sem_post(&request->server->query_slots);
 	request->holds_slot = false;
 }
 
-int request_query(struct request *request, const char *expression, struct archive_query *query,
+int request_query(struct web_request *request, const char *expression, struct archive_query *query,
 		  struct archive **archive)
 {
 	archive_query_init(query);

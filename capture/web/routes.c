@@ -11,14 +11,14 @@
 
 #define QUERY_PARAMETERS(...) NAMES("q", "bpf", "from", "to", "streams", __VA_ARGS__)
 
-struct route {
+struct web_route {
 	const char *method;
 	const char *path; /* one that ends in '/' is followed by a name */
-	int (*serve)(struct request *request);
+	int (*serve)(struct web_request *request);
 	const char *const *parameters;
 };
 
-static int serve_ticket(struct request *request)
+static int serve_ticket(struct web_request *request)
 {
 	struct secret ticket;
 	int status = access_issue_ticket(&request->server->access, &ticket, &request->error);
@@ -28,7 +28,7 @@ static int serve_ticket(struct request *request)
 				       json_pack("{ss}", "ticket", ticket.text));
 }
 
-static const struct route routes[] = {
+static const struct web_route routes[] = {
 	{ "GET", "/api/v1/status", serve_status, NAMES("scope") },
 	{ "GET", "/api/v1/count", serve_count, QUERY_PARAMETERS("scope") },
 	{ "GET", "/api/v1/top", serve_top, QUERY_PARAMETERS("scope", "limit", "by", "method") },
@@ -43,11 +43,12 @@ static const struct route routes[] = {
 	{ "POST", "/query", serve_stenographer, NAMES("scope", "partial") },
 };
 
-static int find_route(struct request *request, const char *method)
+static int find_route(struct web_request *request, const char *method)
 {
 	const char *other_method = NULL;
 
-	for (const struct route *route = routes; route < routes + ARRAY_LENGTH(routes); route++) {
+	for (const struct web_route *route = routes; route < routes + ARRAY_LENGTH(routes);
+	     route++) {
 		size_t length = strlen(route->path);
 
 		if (strncmp(request->path, route->path, length) != 0 ||
@@ -73,7 +74,7 @@ static const struct page_file *find_page_file(const char *path)
 	return NULL;
 }
 
-static int serve_page_file(struct request *request, const struct page_file *file)
+static int serve_page_file(struct web_request *request, const struct page_file *file)
 {
 	static const char *const types[][2] = {
 		{ ".html", "text/html; charset=utf-8" },
@@ -91,7 +92,7 @@ static int serve_page_file(struct request *request, const struct page_file *file
 							 MHD_RESPMEM_PERSISTENT));
 }
 
-static bool is_authorised(const struct request *request)
+static bool is_authorised(const struct web_request *request)
 {
 	struct access *access = &request->server->access;
 
@@ -101,7 +102,7 @@ static bool is_authorised(const struct request *request)
 }
 
 /* With the headers alone, so that a stranger's body is never read. */
-static int admit(struct request *request, const char *method)
+static int admit(struct web_request *request, const char *method)
 {
 	const char *length = request_header(request, MHD_HTTP_HEADER_CONTENT_LENGTH);
 	int status = find_route(request, method);
@@ -115,7 +116,7 @@ static int admit(struct request *request, const char *method)
 	return status;
 }
 
-static bool take_body(struct request *request, const char *bytes, size_t size)
+static bool take_body(struct web_request *request, const char *bytes, size_t size)
 {
 	size_t length = request->body_length + size;
 	char *body = length <= MAX_BODY ? realloc(request->body, length + 1) : NULL;
@@ -133,7 +134,7 @@ static bool take_body(struct request *request, const char *bytes, size_t size)
 static enum MHD_Result check_parameter(void *context, enum MHD_ValueKind kind, const char *name,
 				       const char *value)
 {
-	struct request *request = context;
+	struct web_request *request = context;
 	const char *const *known = request->route->parameters;
 
 	while (*known && strcmp(*known, name) != 0)
@@ -145,7 +146,7 @@ static enum MHD_Result check_parameter(void *context, enum MHD_ValueKind kind, c
 	return *request->error.message ? MHD_NO : MHD_YES;
 }
 
-static int serve(struct request *request, const char *method)
+static int serve(struct web_request *request, const char *method)
 {
 	int status = web_log_start(request, method, request->route->parameters);
 
@@ -156,13 +157,13 @@ static int serve(struct request *request, const char *method)
 	return *request->error.message ? -EINVAL : request->route->serve(request);
 }
 
-static struct request *create_request(struct web_server *server, struct MHD_Connection *connection,
-				      const char *path)
+static struct web_request *create_request(struct web_server *server,
+					  struct MHD_Connection *connection, const char *path)
 {
-	struct request *request = malloc(sizeof(*request));
+	struct web_request *request = malloc(sizeof(*request));
 
 	if (request)
-		*request = (struct request){
+		*request = (struct web_request){
 			.server = server,
 			.connection = connection,
 			.path = path,
@@ -181,7 +182,7 @@ enum MHD_Result web_handle(void *server, struct MHD_Connection *connection, cons
 {
 	bool reading = !strcmp(method, "GET") || !strcmp(method, "HEAD");
 	const struct page_file *file = reading ? find_page_file(path) : NULL;
-	struct request *request = *context;
+	struct web_request *request = *context;
 	int status;
 
 	(void)version;
@@ -206,7 +207,7 @@ enum MHD_Result web_handle(void *server, struct MHD_Connection *connection, cons
 void web_finish(void *server, struct MHD_Connection *connection, void **context,
 		enum MHD_RequestTerminationCode outcome)
 {
-	struct request *request = *context;
+	struct web_request *request = *context;
 
 	(void)server;
 	(void)connection;

@@ -9,7 +9,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "capture/query/control.h"
+#include "capture/control/control.h"
 #include "common/listener.h"
 
 /* Room for the longest expression in a URL, where a byte can take three. */

@@ -31,10 +31,10 @@ struct web_server {
 	atomic_bool stopping;
 };
 
-struct request {
+struct web_request {
 	struct web_server *server;
 	struct MHD_Connection *connection;
-	const struct route *route;
+	const struct web_route *route;
 	const char *path;
 	int socket;
 	char *body; /* terminated */
@@ -61,45 +61,45 @@ void web_finish(void *server, struct MHD_Connection *connection, void **context,
 		enum MHD_RequestTerminationCode outcome);
 
 /* request.c */
-const char *request_header(const struct request *request, const char *name);
+const char *request_header(const struct web_request *request, const char *name);
 /* NULL if it is absent or empty. */
-const char *request_parameter(const struct request *request, const char *name);
+const char *request_parameter(const struct web_request *request, const char *name);
 /* Names the parameter in the message and the answer, unless `status` is 0. Returns `status`. */
-int request_blame(struct request *request, const char *parameter, int status);
+int request_blame(struct web_request *request, const char *parameter, int status);
 /* Each leaves the value alone if the parameter is absent. */
-int request_number(struct request *request, const char *name, uint64_t most, uint64_t *number);
-int request_choice(struct request *request, const char *name, const char *const *choices,
+int request_number(struct web_request *request, const char *name, uint64_t most, uint64_t *number);
+int request_choice(struct web_request *request, const char *name, const char *const *choices,
 		   unsigned int *choice);
-int request_archive(struct request *request, struct archive **archive);
+int request_archive(struct web_request *request, struct archive **archive);
 /* Reads which packets are meant, and of which archive, then waits briefly for a turn to ask. */
-int request_query(struct request *request, const char *expression, struct archive_query *query,
+int request_query(struct web_request *request, const char *expression, struct archive_query *query,
 		  struct archive **archive);
-void request_release_slot(struct request *request);
+void request_release_slot(struct web_request *request);
 
 /* reply.c. Each takes over the response or JSON it is given, which is NULL if memory ran out. */
-int web_reply(struct request *request, unsigned int status, const char *type,
+int web_reply(struct web_request *request, unsigned int status, const char *type,
 	      struct MHD_Response *response);
-int web_reply_json(struct request *request, unsigned int status, json_t *json);
-int web_reply_error(struct request *request, int cause);
+int web_reply_json(struct web_request *request, unsigned int status, json_t *json);
+int web_reply_error(struct web_request *request, int cause);
 /* A JSON string of any bytes: if they are not UTF-8, those beyond ASCII become '?'. */
 json_t *web_json_text(const char *text);
 
 /* log.c. A query whose start cannot be logged must not run. */
-int web_log_start(struct request *request, const char *method, const char *const *parameters);
-void web_log_end(const struct request *request, bool delivered);
+int web_log_start(struct web_request *request, const char *method, const char *const *parameters);
+void web_log_end(const struct web_request *request, bool delivered);
 
 /* questions.c */
-int serve_status(struct request *request);
-int serve_count(struct request *request);
-int serve_top(struct request *request);
-int serve_timeline(struct request *request);
-int serve_stream_list(struct request *request);
-int serve_stream_setting(struct request *request);
-int serve_stream_removal(struct request *request);
+int serve_status(struct web_request *request);
+int serve_count(struct web_request *request);
+int serve_top(struct web_request *request);
+int serve_timeline(struct web_request *request);
+int serve_stream_list(struct web_request *request);
+int serve_stream_setting(struct web_request *request);
+int serve_stream_removal(struct web_request *request);
 
 /* packets.c */
-int serve_packets(struct request *request);
-int serve_stenographer(struct request *request);
+int serve_packets(struct web_request *request);
+int serve_stenographer(struct web_request *request);
 void download_close(struct download *download);
 
 #define STREAMS_PATH "/api/v1/streams"

@@ -3,9 +3,9 @@
 #include <unistd.h>
 
 #include "capture/index/keys.h"
-#include "capture/index/writer.h"
-#include "capture/query/channel.h"
-#include "capture/query/control.h"
+#include "capture/writer/writer.h"
+#include "capture/control/channel.h"
+#include "capture/control/control.h"
 #include "tests/support/volatile_disks.h"
 
 static struct volatile_disks *disks;

@@ -2,7 +2,7 @@
 #include <stdlib.h>
 
 #include "capture/cluster/combine.h"
-#include "capture/cluster/ledger.h"
+#include "capture/cluster/manifest.h"
 #include "capture/cluster/roster.h"
 #include "capture/query/summary.h"
 
@@ -35,20 +35,20 @@ static void take_answers(const uint8_t *data, size_t size)
 static void take_runs(const struct message *message)
 {
 	struct array newest = { 0 }, older = { 0 };
-	struct ledger ledger = { 0 };
-	struct beat beat;
-	struct run run;
+	struct manifest manifest = { 0 };
+	struct heartbeat heartbeat;
+	struct summary_run run;
 
 	for (size_t i = 0; i < message->count; i++) {
 		message_item(message, i, &run);
-		ledger_put(&ledger, &run);
+		manifest_put(&manifest, &run);
 	}
-	if (ledger_split(&ledger, &newest, &older, &beat) ||
-	    newest.size + older.size != ledger.runs.size)
+	if (manifest_split(&manifest, &newest, &older, &heartbeat) ||
+	    newest.size + older.size != manifest.runs.size)
 		abort();
 	array_free(&newest);
 	array_free(&older);
-	array_free(&ledger.runs);
+	array_free(&manifest.runs);
 }
 
 static void take_summary(const struct message *message)
@@ -78,7 +78,7 @@ static void take_message(const uint8_t *bytes, size_t size, enum message_kind ki
 	array_free(&again);
 	if (kind == MESSAGE_FRAME)
 		take_packets(&message);
-	else if (kind == MESSAGE_BEAT || kind == MESSAGE_LEDGER)
+	else if (kind == MESSAGE_HEARTBEAT || kind == MESSAGE_MANIFEST)
 		take_runs(&message);
 	else if (kind == MESSAGE_SUMMARY || kind == MESSAGE_GROUP)
 		take_summary(&message);
@@ -104,10 +104,11 @@ static void take_text(const uint8_t *data, size_t size)
 static void take_as_body(const uint8_t *data, size_t size, enum message_kind kind, size_t count)
 {
 	struct message message = { .kind = kind, .items = data, .count = count };
-	bool has_items = kind == MESSAGE_BEAT || kind == MESSAGE_LEDGER || kind == MESSAGE_GROUP;
+	bool has_items =
+		kind == MESSAGE_HEARTBEAT || kind == MESSAGE_MANIFEST || kind == MESSAGE_GROUP;
 	struct array bytes = { 0 };
 
-	if (!has_items || count * sizeof(struct run) > size)
+	if (!has_items || count * sizeof(struct summary_run) > size)
 		message.count = 0;
 	message.tail = data;
 	message.tail_length = size;

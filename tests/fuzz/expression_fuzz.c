@@ -1,7 +1,7 @@
 /* A text is refused with a place inside it, or gives a tree that survives being written out. */
 #include <stdlib.h>
 
-#include "capture/query/expression.h"
+#include "capture/expression/expression.h"
 #include "common/error.h"
 
 #define NOW 1767225600000000000

@@ -5,7 +5,7 @@
 #include "capture/index/catalog.h"
 #include "capture/index/segment.h"
 #include "capture/index/slab.h"
-#include "capture/query/judge.h"
+#include "capture/query/prune.h"
 #include "capture/query/summary.h"
 #include "common/bytes.h"
 #include "tests/traffic/generator.h"
@@ -106,7 +106,7 @@ static int judge_leaf(void *context, const struct tree_item *item)
 	return 0;
 }
 
-static void read_summaries(struct node *node, struct section paths, enum tree_leaves leaves,
+static void read_summaries(struct stored_node *node, struct section paths, enum tree_leaves leaves,
 			   struct section rankings, struct ranges *ranges)
 {
 	struct ranking ranking = { 0 };
@@ -125,7 +125,7 @@ static void read_summaries(struct node *node, struct section paths, enum tree_le
 	array_free(&bytes);
 }
 
-static void read_segment(struct node *node, struct key key)
+static void read_segment(struct stored_node *node, struct key key)
 {
 	struct chunk_row rows[MAX_MEMBERS];
 	struct segment segment;
@@ -140,7 +140,7 @@ static void read_segment(struct node *node, struct key key)
 		       &segment.header.ranges);
 }
 
-static void read_slab(struct node *node, struct key key)
+static void read_slab(struct stored_node *node, struct key key)
 {
 	struct top_signature signature = { 0 };
 	struct array entries = { 0 };
@@ -162,7 +162,7 @@ static void read_slab(struct node *node, struct key key)
 
 static void read_structure(int structure, const struct array *bytes, struct key key)
 {
-	struct node node = node_in_memory(bytes->data, bytes->size);
+	struct stored_node node = node_in_memory(bytes->data, bytes->size);
 	struct sealer sealer = { 0 };
 	struct array sum = { 0 };
 

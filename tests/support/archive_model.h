@@ -3,7 +3,7 @@
 #pragma once
 
 #include "capture/index/array.h"
-#include "capture/index/writer.h"
+#include "capture/writer/writer.h"
 #include "capture/query/archive.h"
 #include "tests/support/volatile_disks.h"
 #include "tests/traffic/generator.h"

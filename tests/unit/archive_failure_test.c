@@ -2,7 +2,7 @@
 #include <errno.h>
 
 #include "capture/index/format.h"
-#include "capture/query/check.h"
+#include "capture/check/check.h"
 #include "common/macros.h"
 #include "tests/support/archive_model.h"
 #include "tests/support/random.h"

@@ -5,7 +5,7 @@
 #include <unistd.h>
 
 #include "capture/index/tree.h"
-#include "capture/query/control.h"
+#include "capture/control/control.h"
 #include "capture/query/summary.h"
 #include "common/macros.h"
 #include "common/units.h"

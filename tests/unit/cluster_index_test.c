@@ -1,10 +1,10 @@
-/* From a monitor's ledger, through messages, to an index node's ruling. */
+/* From a monitor's manifest, through messages, to an index node's verdict. */
 #include <arpa/inet.h>
 #include <errno.h>
 
-#include "capture/cluster/ledger.h"
+#include "capture/cluster/manifest.h"
 #include "capture/cluster/roster.h"
-#include "capture/cluster/shelf.h"
+#include "capture/cluster/summary_cache.h"
 #include "capture/index/ranges.h"
 #include "capture/index/signature.h"
 #include "capture/query/summary.h"
@@ -48,82 +48,85 @@ static struct summary summary_of(uint64_t ordinal, int64_t second, uint32_t firs
 	return summary;
 }
 
-static struct run publish(struct ledger *ledger, struct summary summary, struct array *bytes)
+static struct summary_run publish(struct manifest *manifest, struct summary summary,
+				  struct array *bytes)
 {
 	struct message message = { .kind = MESSAGE_SUMMARY,
 				   .tail = &summary,
 				   .tail_length = sizeof(summary) };
-	struct run run = ledger_extend(ledger, STREAM, &summary.header,
-				       message_hash(&summary, sizeof(summary)), &message.link);
+	struct summary_run run =
+		manifest_extend(manifest, STREAM, &summary.header,
+				message_hash(&summary, sizeof(summary)), &message.link);
 
-	ck_assert_int_eq(ledger_put(ledger, &run), 0);
+	ck_assert_int_eq(manifest_put(manifest, &run), 0);
 	ck_assert_int_eq(message_encode(&message, bytes), 0);
 	return run;
 }
 
-static enum ruling judge(struct shelf *shelf, uint64_t digest, uint32_t host, int64_t last)
+static enum run_verdict judge(struct summary_cache *cache, uint64_t digest, uint32_t host,
+			      int64_t last)
 {
 	struct expression_error fault;
 	struct expression *expression;
-	enum ruling ruling;
+	enum run_verdict verdict;
 	char text[32];
 
 	snprintf(text, sizeof(text), "host 10.0.%u.%u", host >> 8 & 255, host & 255);
 	ck_assert_int_eq(expression_parse(text, 0, &expression, &fault), 0);
-	ruling = shelf_judge(shelf, digest, expression, 0, last);
+	verdict = summary_cache_test(cache, digest, expression, 0, last);
 	expression_free(expression);
-	return ruling;
+	return verdict;
 }
 
 START_TEST(lost_repeated_and_damaged_summaries_never_deny_a_match)
 {
-	struct shelf *shelf = shelf_create(INDEX_MONITORS, P_tmpdir);
-	struct ledger ledger = { 0 };
+	struct summary_cache *cache = summary_cache_create(INDEX_MONITORS, P_tmpdir);
+	struct manifest manifest = { 0 };
 	struct array bytes = { 0 };
 	uint64_t random = _i;
 	bool whole = true;
 
 	for (uint32_t i = 0; i < RUN_LENGTH; i++) {
-		struct run run = publish(&ledger, summary_of(i, i, i, 1), &bytes);
+		struct summary_run run = publish(&manifest, summary_of(i, i, i, 1), &bytes);
 		uint64_t fate = random_below(&random, 12);
 
 		if (fate == 1)
 			((uint8_t *)bytes.data)[random_below(&random, bytes.size)] ^= 1;
 		whole &= fate > 1;
 		if (fate)
-			ck_assert_int_eq(shelf_add(shelf, bytes.data, bytes.size), whole);
+			ck_assert_int_eq(summary_cache_add(cache, bytes.data, bytes.size), whole);
 		if (fate == 2)
-			ck_assert_int_eq(shelf_add(shelf, bytes.data, bytes.size), 0);
+			ck_assert_int_eq(summary_cache_add(cache, bytes.data, bytes.size), 0);
 		for (uint32_t host = 0; host < RUN_LENGTH; host++) {
-			enum ruling truth = host <= i ? RULING_MAYBE : RULING_NO_MATCH;
+			enum run_verdict truth = host <= i ? RUN_MAYBE : RUN_NO_MATCH;
 
-			ck_assert_int_eq(judge(shelf, run.digest, host, INT64_MAX),
-					 whole ? truth : RULING_UNKNOWN);
+			ck_assert_int_eq(judge(cache, run.digest, host, INT64_MAX),
+					 whole ? truth : RUN_UNKNOWN);
 		}
 		if (whole && i)
-			ck_assert_int_eq(judge(shelf, run.digest, i, 0), RULING_NO_MATCH);
+			ck_assert_int_eq(judge(cache, run.digest, i, 0), RUN_NO_MATCH);
 	}
-	ck_assert_uint_eq(ledger_count(&ledger), 1);
+	ck_assert_uint_eq(manifest_count(&manifest), 1);
 	array_free(&bytes);
-	array_free(&ledger.runs);
-	shelf_destroy(shelf);
+	array_free(&manifest.runs);
+	summary_cache_destroy(cache);
 }
 END_TEST
 
 START_TEST(a_group_summary_covers_its_runs_even_when_too_full)
 {
-	struct shelf *monitors = shelf_create(INDEX_MONITORS, P_tmpdir);
-	struct shelf *groups = shelf_create(INDEX_GROUPS, P_tmpdir);
+	struct summary_cache *monitors = summary_cache_create(INDEX_MONITORS, P_tmpdir);
+	struct summary_cache *groups = summary_cache_create(INDEX_GROUPS, P_tmpdir);
 	struct array bytes = { 0 }, digests = { 0 }, sum = { 0 };
-	struct ledger ledgers[2] = { 0 };
+	struct manifest manifests[2] = { 0 };
 	struct message message;
-	struct run runs[2];
+	struct summary_run runs[2];
 
 	for (uint32_t i = 0; i < 4; i++) {
-		runs[i % 2] = publish(&ledgers[i % 2], summary_of(i / 2, i, 2 * i, 1), &bytes);
-		ck_assert_int_eq(shelf_add(monitors, bytes.data, bytes.size), 1);
+		runs[i % 2] = publish(&manifests[i % 2], summary_of(i / 2, i, 2 * i, 1), &bytes);
+		ck_assert_int_eq(summary_cache_add(monitors, bytes.data, bytes.size), 1);
 	}
-	ck_assert_int_eq(shelf_merge(monitors, &digests, &sum), 0);
+	ck_assert_int_eq(summary_cache_merge(monitors, &digests, &sum), 0);
 	ck_assert_uint_eq(ARRAY_COUNT(&digests, uint64_t), 2);
 	message = (struct message){ .kind = MESSAGE_GROUP,
 				    .items = digests.data,
@@ -131,16 +134,16 @@ START_TEST(a_group_summary_covers_its_runs_even_when_too_full)
 				    .tail = sum.data,
 				    .tail_length = sum.size };
 	ck_assert_int_eq(message_encode(&message, &bytes), 0);
-	ck_assert_int_eq(shelf_add(groups, bytes.data, bytes.size), 1);
+	ck_assert_int_eq(summary_cache_add(groups, bytes.data, bytes.size), 1);
 	for (uint32_t host = 0; host < 16; host++)
 		ck_assert_int_eq(judge(groups, runs[host / 8].digest, host % 8, INT64_MAX),
-				 host % 2 ? RULING_NO_MATCH : RULING_MAYBE);
+				 host % 2 ? RUN_NO_MATCH : RUN_MAYBE);
 
-	runs[0] = publish(&ledgers[0], summary_of(2, 9, 100, 10000), &bytes);
-	ck_assert_int_eq(judge(groups, runs[0].digest, 100, INT64_MAX), RULING_UNKNOWN);
-	ck_assert_int_eq(shelf_add(monitors, bytes.data, bytes.size), 1);
+	runs[0] = publish(&manifests[0], summary_of(2, 9, 100, 10000), &bytes);
+	ck_assert_int_eq(judge(groups, runs[0].digest, 100, INT64_MAX), RUN_UNKNOWN);
+	ck_assert_int_eq(summary_cache_add(monitors, bytes.data, bytes.size), 1);
 	sum.size = 0;
-	ck_assert_int_eq(shelf_merge(monitors, &digests, &sum), 0);
+	ck_assert_int_eq(summary_cache_merge(monitors, &digests, &sum), 0);
 	ck_assert_uint_eq(sum.size, sizeof(struct summary_header));
 	message = (struct message){ .kind = MESSAGE_GROUP,
 				    .items = &runs[0].digest,
@@ -148,53 +151,53 @@ START_TEST(a_group_summary_covers_its_runs_even_when_too_full)
 				    .tail = sum.data,
 				    .tail_length = sum.size };
 	ck_assert_int_eq(message_encode(&message, &bytes), 0);
-	ck_assert_int_eq(shelf_add(groups, bytes.data, bytes.size), 1);
-	ck_assert_int_eq(judge(groups, runs[0].digest, 1, INT64_MAX), RULING_MAYBE);
-	ck_assert_int_eq(judge(groups, runs[0].digest, 60000, INT64_MAX), RULING_NO_MATCH);
-	array_free(&ledgers[0].runs);
-	array_free(&ledgers[1].runs);
+	ck_assert_int_eq(summary_cache_add(groups, bytes.data, bytes.size), 1);
+	ck_assert_int_eq(judge(groups, runs[0].digest, 1, INT64_MAX), RUN_MAYBE);
+	ck_assert_int_eq(judge(groups, runs[0].digest, 60000, INT64_MAX), RUN_NO_MATCH);
+	array_free(&manifests[0].runs);
+	array_free(&manifests[1].runs);
 	array_free(&bytes);
 	array_free(&digests);
 	array_free(&sum);
-	shelf_destroy(monitors);
-	shelf_destroy(groups);
+	summary_cache_destroy(monitors);
+	summary_cache_destroy(groups);
 }
 END_TEST
 
-START_TEST(a_full_ledger_still_accounts_for_all_time)
+START_TEST(a_full_manifest_still_accounts_for_all_time)
 {
-	const uint64_t count = LEDGER_MOST_RUNS + 9;
+	const uint64_t count = MANIFEST_MOST_RUNS + 9;
 	struct array newest = { 0 }, older = { 0 };
-	struct ledger ledger = { 0 };
+	struct manifest manifest = { 0 };
 	struct chain_link link;
-	struct beat beat;
+	struct heartbeat heartbeat;
 
 	for (uint64_t i = 0; i < count; i++) {
 		int64_t time = (int64_t)i * INTERVAL_NS;
 		struct summary_header header = { .first_ordinal = i,
 						 .end_ordinal = i + 1,
 						 .totals = { time, time + 5, 1, 1 } };
-		struct run run = ledger_extend(&ledger, STREAM, &header, i + 1, &link);
+		struct summary_run run = manifest_extend(&manifest, STREAM, &header, i + 1, &link);
 
-		if (ledger_put(&ledger, &run))
+		if (manifest_put(&manifest, &run))
 			ck_abort();
 	}
-	ck_assert_uint_eq(ledger_count(&ledger), LEDGER_MOST_RUNS);
-	ck_assert_uint_eq(ledger_run(&ledger, 0)->digest, 0);
-	ck_assert_int_eq(ledger_run(&ledger, 0)->min_time, 0);
-	ck_assert_int_eq(ledger_run(&ledger, 0)->max_time, 9 * INTERVAL_NS + 5);
+	ck_assert_uint_eq(manifest_count(&manifest), MANIFEST_MOST_RUNS);
+	ck_assert_uint_eq(manifest_run(&manifest, 0)->digest, 0);
+	ck_assert_int_eq(manifest_run(&manifest, 0)->min_time, 0);
+	ck_assert_int_eq(manifest_run(&manifest, 0)->max_time, 9 * INTERVAL_NS + 5);
 
-	ck_assert(!ledger_drop_ending_by(&ledger, STREAM, 9));
-	ck_assert(ledger_drop_ending_by(&ledger, STREAM, 20));
-	ck_assert(!ledger_drop_starting_from(&ledger, STREAM + 1, 0));
-	ck_assert(ledger_drop_starting_from(&ledger, STREAM, 25));
-	ck_assert_int_eq(ledger_split(&ledger, &newest, &older, &beat), 0);
-	ck_assert_uint_eq(ARRAY_COUNT(&newest, struct run), LEDGER_RUNS_IN_BEAT);
-	ck_assert_int_eq(beat.ledger_min_time, 20 * INTERVAL_NS);
-	ck_assert_int_eq(beat.ledger_max_time, 21 * INTERVAL_NS + 5);
+	ck_assert(!manifest_drop_ending_by(&manifest, STREAM, 9));
+	ck_assert(manifest_drop_ending_by(&manifest, STREAM, 20));
+	ck_assert(!manifest_drop_starting_from(&manifest, STREAM + 1, 0));
+	ck_assert(manifest_drop_starting_from(&manifest, STREAM, 25));
+	ck_assert_int_eq(manifest_split(&manifest, &newest, &older, &heartbeat), 0);
+	ck_assert_uint_eq(ARRAY_COUNT(&newest, struct summary_run), MANIFEST_RUNS_IN_HEARTBEAT);
+	ck_assert_int_eq(heartbeat.manifest_min_time, 20 * INTERVAL_NS);
+	ck_assert_int_eq(heartbeat.manifest_max_time, 21 * INTERVAL_NS + 5);
 	array_free(&newest);
 	array_free(&older);
-	array_free(&ledger.runs);
+	array_free(&manifest.runs);
 }
 END_TEST
 
@@ -238,7 +241,7 @@ START_TEST(version_1_is_read_and_a_later_one_is_told_apart)
 	ck_assert_mem_eq(message.tail, "ab", 2);
 	for (size_t length = 0; length < sizeof(bytes) - 1; length++)
 		ck_assert_int_eq(message_decode(bytes, length, MESSAGE_GROUP, &message), -EBADMSG);
-	ck_assert_int_eq(message_decode(bytes, sizeof(bytes) - 1, MESSAGE_BEAT, &message),
+	ck_assert_int_eq(message_decode(bytes, sizeof(bytes) - 1, MESSAGE_HEARTBEAT, &message),
 			 -EBADMSG);
 	bytes[4] = 2;
 	ck_assert_int_eq(message_decode(bytes, sizeof(bytes) - 1, MESSAGE_GROUP, &message),
@@ -254,7 +257,7 @@ Suite *unit_suite(void)
 	tcase_set_timeout(tests, 60);
 	tcase_add_loop_test(tests, lost_repeated_and_damaged_summaries_never_deny_a_match, 0, 30);
 	tcase_add_test(tests, a_group_summary_covers_its_runs_even_when_too_full);
-	tcase_add_test(tests, a_full_ledger_still_accounts_for_all_time);
+	tcase_add_test(tests, a_full_manifest_still_accounts_for_all_time);
 	tcase_add_test(tests, turns_are_shared_and_only_a_lost_monitor_s_move);
 	tcase_add_test(tests, version_1_is_read_and_a_later_one_is_told_apart);
 	suite_add_tcase(suite, tests);

@@ -2,7 +2,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "capture/query/expression.h"
+#include "capture/expression/expression.h"
 #include "common/error.h"
 #include "common/macros.h"
 #include "tests/support/frames.h"

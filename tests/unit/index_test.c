@@ -1,9 +1,9 @@
 /* The parts of the index on their own: the tree, the buffer, signatures under attack, and check. */
 #include <errno.h>
 
-#include "capture/index/buffer.h"
+#include "capture/writer/buffer.h"
 #include "capture/index/segment.h"
-#include "capture/index/verify.h"
+#include "capture/check/verify.h"
 #include "capture/query/plan.h"
 #include "tests/support/archive_model.h"
 #include "tests/support/unit.h"
@@ -36,7 +36,7 @@ static bool has_lapsed(void *buffer, struct chunk_reference reference)
 START_TEST(references_lapse_on_eviction_and_branches_go_with_them)
 {
 	static uint8_t bytes[BUFFER_SIZE / 4];
-	struct buffer *buffer = calloc(1, sizeof(*buffer));
+	struct chunk_buffer *buffer = calloc(1, sizeof(*buffer));
 	struct tree *tree = tree_create(&tree_standard_indexer, LEAVES_REFERENCES);
 	struct buffered_chunk chunk = { .length = _i ? sizeof(bytes) : 1 };
 	uint64_t room = _i ? 4 : BUFFER_SLOTS;
@@ -173,7 +173,7 @@ static void falsify(struct model *model, struct archive_view *view, struct index
 {
 	struct node_sink sink = { put_whole, archive_writer_volume(model->writer) };
 	struct segment_header header;
-	struct node node;
+	struct stored_node node;
 
 	ck_assert(!node_open(&node, view->reader, entry->node, RECORD_SEGMENT, NULL));
 	ck_assert(!node_load(&node, NULL));

@@ -1,0 +1,89 @@
+/*
+ * What the parts of the expression language share.
+ *
+ * The parser reads the text directly, since what makes a word depends on its place: "1-1024" is
+ * one after portrange and three in arithmetic. A function that fails records the fault in the
+ * parser, frees what it was given, and returns NULL or false.
+ */
+#pragma once
+
+#include "capture/expression/expression.h"
+#include "common/macros.h"
+
+/* A stretch of the text, not terminated. */
+struct word {
+	const char *start;
+	size_t length;
+};
+
+/* The words before an address or port, which "host a or b" carries over to b. */
+struct qualifiers {
+	enum {
+		VALUE_NONE,
+		VALUE_HOST,
+		VALUE_NET,
+		VALUE_PORT,
+		VALUE_ETHER,
+		VALUE_PROTOCOL
+	} value;
+	enum expression_direction direction;
+	bool both_directions;
+	enum layer_family family;
+	uint8_t protocol;
+};
+
+struct expression_parser {
+	const char *text;
+	const char *next; /* never white space */
+	const char *consumed;
+	int64_t now;
+	unsigned nesting;
+	struct qualifiers qualifiers;
+	int status;
+	struct expression_error *fault;
+};
+
+/* scan.c */
+void parser_advance(struct expression_parser *parser, size_t length);
+/* The next keyword, address, number or range. Empty before punctuation and at the end. */
+struct word parser_peek(const struct expression_parser *parser);
+struct word parser_take(struct expression_parser *parser);
+bool parser_accept(struct expression_parser *parser, const char *keyword);
+bool parser_accept_symbol(struct expression_parser *parser, const char *symbol);
+__attribute__((format(printf, 3, 4))) void *parser_fail(struct expression_parser *parser,
+							struct word place, const char *format, ...);
+/* "expected WHAT", pointing at whatever comes next. */
+void *parser_expected(struct expression_parser *parser, const char *what);
+void *parser_allocate(struct expression_parser *parser, size_t size);
+/* Call before recursing, and decrement nesting afterwards. */
+bool parser_descend(struct expression_parser *parser);
+bool parser_take_number(struct expression_parser *parser, const char *what, uint32_t maximum,
+			uint32_t *value);
+bool word_is(struct word word, const char *keyword);
+bool word_copy(struct word word, char *text, size_t size);
+bool word_to_number(struct word word, uint32_t *value);
+
+/* parse.c */
+struct expression *parser_leaf(struct expression_parser *parser, struct expression leaf);
+struct expression *parser_negate(struct expression_parser *parser, struct expression *child);
+struct expression *parser_join(struct expression_parser *parser, enum expression_kind kind,
+			       struct expression *left, struct expression *right);
+struct expression *parse_operand(struct expression_parser *parser);
+
+/* primitive.c */
+struct expression *parse_primitive(struct expression_parser *parser);
+
+/* value.c: the address, port or protocol that the current qualifiers call for. */
+struct expression *parse_value(struct expression_parser *parser);
+
+/* relation_parse.c */
+bool parser_at_relation(const struct expression_parser *parser);
+struct expression *parse_relation(struct expression_parser *parser);
+
+/* expression.c. On -ENOMEM, or -E2BIG for a tree too deep, both sides stay the caller's. */
+int expression_join(enum expression_kind kind, struct expression **left, struct expression *right);
+
+/* bpf.c */
+bool bpf_matches(struct expression_bpf *bpf, const struct packet *packet);
+const char *bpf_text(const struct expression_bpf *bpf);
+void bpf_free(struct expression_bpf *bpf);

@@ -1,0 +1,243 @@
+/* Packs one stream's packets into chunks, straight into the buffers that go to the volume. */
+#include "capture/writer/state.h"
+#include "common/clock.h"
+#include "common/macros.h"
+
+#define CHUNK_MAX_BYTES (256U << 10)
+/* Less room than this at the end of a block is not worth a chunk's row in the index. */
+#define CHUNK_LEAST_ROOM 2048U
+#define CHUNK_MAX_AGE_NS (200 * NS_PER_MS)
+/* The indexer is woken for a few chunks at once. It also looks in by itself. */
+#define WAKING_BACKLOG 4
+#define PREFETCH_DISTANCE 1024
+
+int archive_feed_open(struct archive_writer *writer, const char *name, struct archive_feed **opened,
+		      struct error *error)
+{
+	struct archive_feed *feed = calloc(1, sizeof(*feed));
+	int result = 0;
+
+	if (!feed)
+		return no_memory(error);
+	feed->writer = writer;
+	pthread_mutex_lock(&writer->lock);
+	feed->stream = writer_stream_named(writer, name);
+	if (!feed->stream)
+		result = writer_add_stream(writer, &(struct archive_stream_change){ .name = name },
+					   &feed->stream, error);
+	else if (feed->stream->feed)
+		result = error_set(error, -EBUSY, "stream '%s' is already being recorded", name);
+	if (!result)
+		feed->stream->feed = *opened = feed;
+	pthread_mutex_unlock(&writer->lock);
+	if (result)
+		free(feed);
+	return result;
+}
+
+/* Appends the reserved chunk and queues it for the indexer. Needs the lock. */
+static void store(struct archive_feed *feed, uint8_t *chunk, uint32_t length, struct chunk_row row)
+{
+	struct archive_writer *writer = feed->writer;
+	struct writer_stream *stream = feed->stream;
+	struct chunk_header header = { .version = ARCHIVE_VERSION,
+				       .gap_cause = row.gap_cause,
+				       .ordinal = stream->stored_chunks,
+				       .min_time = row.totals.min_time,
+				       .max_time = row.totals.max_time,
+				       .packets = row.totals.packets };
+	struct streamfs_record record = { .length = length,
+					  .type = RECORD_CHUNK,
+					  .min_time = header.min_time,
+					  .max_time = header.max_time };
+
+	memcpy(chunk, &header, sizeof(header));
+	/* The room is reserved, so this fails only with the whole writer, whose close says so. */
+	if (streamfs_append(writer->volume, stream->id, LANE_DATA, &record))
+		return;
+	row.handle = record.handle;
+	stream->stored_chunks++;
+	if (!buffer_add(&writer->buffer,
+			&(struct buffered_chunk){ .length = length,
+						  .stream = stream->id,
+						  .ordinal = header.ordinal,
+						  .row = row },
+			chunk))
+		stream->behind = true;
+	if (buffer_backlog(&writer->buffer) >= WAKING_BACKLOG)
+		pthread_cond_signal(&writer->work);
+}
+
+static void lock_for_storing(struct archive_writer *writer)
+{
+	/* Below this the longest chunk fits, even if the end of the buffer has to be skipped. */
+	const unsigned int full = 90;
+
+	pthread_mutex_lock(&writer->lock);
+	while (!writer->live && buffer_backlog(&writer->buffer) >= full)
+		pthread_cond_wait(&writer->drained, &writer->lock);
+}
+
+static void close_chunk(struct archive_feed *feed)
+{
+	if (!feed->limit)
+		return;
+	lock_for_storing(feed->writer);
+	store(feed, feed->chunk, feed->length, (struct chunk_row){ .totals = feed->totals });
+	atomic_store_explicit(&feed->visible, 0, memory_order_relaxed);
+	feed->length = feed->limit = 0;
+	pthread_mutex_unlock(&feed->writer->lock);
+}
+
+static int open_chunk(struct archive_feed *feed, uint32_t space)
+{
+	uint32_t least = sizeof(struct chunk_header) + space;
+	uint32_t room;
+	void *chunk;
+	int result = streamfs_reserve(feed->writer->volume, feed->stream->id, LANE_DATA,
+				      MAX(least, CHUNK_LEAST_ROOM), &chunk, &room);
+
+	if (result)
+		return result;
+	/* Enough of a header for views, which may read the chunk before it is closed. */
+	memcpy(chunk, &(struct chunk_header){ .version = ARCHIVE_VERSION },
+	       sizeof(struct chunk_header));
+	feed->chunk = chunk;
+	feed->length = sizeof(struct chunk_header);
+	feed->limit = MIN(room, MAX(least, CHUNK_MAX_BYTES));
+	feed->context = CHUNK_START;
+	feed->totals = TOTALS_EMPTY;
+	feed->opened_ns = clock_monotonic_ns();
+	return 0;
+}
+
+static void note_link_type(struct archive_feed *feed, uint16_t link_type)
+{
+	struct stream_note *note = &feed->stream->note;
+	uint32_t known = 0;
+
+	pthread_mutex_lock(&feed->writer->lock);
+	while (known < note->link_type_count && note->link_types[known] != link_type)
+		known++;
+	if (known == note->link_type_count && known < NOTE_LINK_TYPES) {
+		note->link_types[note->link_type_count++] = link_type;
+		writer_store_note(feed->writer, feed->stream);
+	}
+	pthread_mutex_unlock(&feed->writer->lock);
+}
+
+static __attribute__((noinline)) int prepare_for(struct archive_feed *feed,
+						 const struct packet *packet)
+{
+	if (packet->captured_length > PACKET_MAX_LENGTH)
+		return -EMSGSIZE;
+	if ((uint64_t)packet->time > PACKET_MAX_TIME)
+		return -EINVAL;
+	if (chunk_space_needed(packet) > feed->limit - feed->length) {
+		int result;
+
+		close_chunk(feed);
+		result = open_chunk(feed, chunk_space_needed(packet));
+		if (result)
+			return result;
+	}
+	note_link_type(feed, packet->link_type);
+	return 0;
+}
+
+int archive_feed_add(struct archive_feed *feed, const struct packet *packet)
+{
+	if ((uint64_t)packet->captured_length + sizeof(struct long_packet_header) >
+		    feed->limit - feed->length ||
+	    packet->link_type != feed->context.link_type ||
+	    (uint64_t)packet->time > PACKET_MAX_TIME) {
+		int result = prepare_for(feed, packet);
+
+		if (result)
+			return result;
+	}
+	/* The device has just read this memory, so it is in no cache. */
+	__builtin_prefetch(feed->chunk + feed->length + PREFETCH_DISTANCE, 1);
+	__builtin_prefetch(feed->chunk + feed->length + PREFETCH_DISTANCE + 64, 1);
+	totals_add(&feed->totals,
+		   &(struct totals){ packet->time, packet->time, 1, packet->wire_length });
+	feed->length += chunk_put(feed->chunk + feed->length, &feed->context, packet);
+	atomic_store_explicit(&feed->visible, feed->length, memory_order_release);
+	if (feed->totals.packets == CHUNK_MAX_PACKETS)
+		close_chunk(feed);
+	return 0;
+}
+
+static void store_gaps(struct archive_feed *feed)
+{
+	for (int i = 0; i < RECORDED_GAP_CAUSES; i++) {
+		uint32_t room;
+		void *chunk;
+
+		if (!feed->gaps[i].gap_cause)
+			continue;
+		close_chunk(feed);
+		if (streamfs_reserve(feed->writer->volume, feed->stream->id, LANE_DATA,
+				     sizeof(struct chunk_header), &chunk, &room))
+			return;
+		lock_for_storing(feed->writer);
+		store(feed, chunk, sizeof(struct chunk_header), feed->gaps[i]);
+		feed->gaps[i].gap_cause = 0;
+		pthread_mutex_unlock(&feed->writer->lock);
+		feed->gaps_stored_ns = clock_monotonic_ns();
+	}
+}
+
+void archive_feed_tick(struct archive_feed *feed)
+{
+	uint64_t now = clock_monotonic_ns();
+
+	if (now - feed->opened_ns >= CHUNK_MAX_AGE_NS)
+		close_chunk(feed);
+	if (now - feed->gaps_stored_ns >= CHUNK_MAX_AGE_NS)
+		store_gaps(feed);
+}
+
+void archive_feed_gap(struct archive_feed *feed, enum archive_gap_cause cause, int64_t first,
+		      int64_t last, uint64_t packets)
+{
+	struct totals missed = { MIN(MAX(MIN(first, last), 0), PACKET_MAX_TIME),
+				 MIN(MAX(MAX(first, last), 0), PACKET_MAX_TIME), packets, 0 };
+
+	if (cause < 1 || cause > RECORDED_GAP_CAUSES)
+		return;
+
+	struct chunk_row *gap = &feed->gaps[cause - 1];
+
+	pthread_mutex_lock(&feed->writer->lock);
+	if (!gap->gap_cause)
+		*gap = (struct chunk_row){ .totals = TOTALS_EMPTY, .gap_cause = cause };
+	totals_add(&gap->totals, &missed);
+	pthread_mutex_unlock(&feed->writer->lock);
+}
+
+static bool has_waiting_gap(const struct archive_feed *feed)
+{
+	for (int i = 0; i < RECORDED_GAP_CAUSES; i++)
+		if (feed->gaps[i].gap_cause)
+			return true;
+	return false;
+}
+
+void archive_feed_close(struct archive_feed *feed)
+{
+	const int timeout_ms = 5000;
+	struct archive_writer *writer = feed->writer;
+
+	close_chunk(feed);
+	store_gaps(feed);
+	/* A full buffer is just when there is a gap to tell of. */
+	if (has_waiting_gap(feed) && !streamfs_sync(writer->volume, timeout_ms, NULL))
+		store_gaps(feed);
+	pthread_mutex_lock(&writer->lock);
+	feed->stream->feed = NULL;
+	feed->stream->wants_segment = true;
+	pthread_cond_signal(&writer->work);
+	pthread_mutex_unlock(&writer->lock);
+	free(feed);
+}
