@@ -264,3 +264,45 @@ int lease_release(struct lease *lease, struct error *error)
 {
 	return write_sector(lease, LAYOUT_LEASE_OFFSET, LEASE_FREE, error);
 }
+
+int lease_load_root(struct lease *lease, struct layout_root *root, struct root_copies *copies,
+		    struct error *error)
+{
+	int result = volume_load_root(lease->volume, root, copies, error);
+
+	if (!result)
+		lease->opening_commit = root->commit;
+	return result;
+}
+
+int lease_reacquire(struct lease *lease, struct error *error)
+{
+	struct layout_root *root = malloc(sizeof(*root));
+
+	if (!root)
+		return out_of_memory(error);
+
+	int result = lease_acquire(lease, error);
+
+	if (!result)
+		result = volume_load_root(lease->volume, root, NULL, error);
+	if (!result && root->writer != lease->mine.writer &&
+	    root->commit != lease->opening_commit) {
+		lease_release(lease, error);
+		result = error_set(error, -EBUSY,
+				   "another writer took over %s while this one was cut off from it",
+				   volume_name(lease->volume));
+	}
+	free(root);
+	return result;
+}
+
+int lease_keep(struct lease *lease, int64_t age_ms, struct error *error)
+{
+	if (lease_age_ms(lease) < age_ms)
+		return 0;
+
+	int result = lease_renew(lease, error);
+
+	return result == -ENOLCK ? lease_reacquire(lease, error) : result;
+}

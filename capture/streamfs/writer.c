@@ -1,10 +1,7 @@
 /* Opening and closing a writer, and waiting for it. */
-#include <signal.h>
 #include <stdlib.h>
-#include <string.h>
-#include <time.h>
 
-#include "capture/streamfs/writer.h"
+#include "capture/streamfs/committer.h"
 
 #define DEFAULT_BUFFER_SIZE (64U << 20)
 #define DEFAULT_COMMIT_INTERVAL_MS 1000
@@ -37,22 +34,7 @@ static int size_buffers(struct streamfs_writer *writer, struct error *error)
 	writer->status.buffer_size = (uint64_t)writer->buffer_blocks * label->block_size;
 	writer->buffers.buffer_size = label->block_size;
 	writer->free_ring = calloc(writer->free_target, sizeof(*writer->free_ring));
-	writer->cut.freed = calloc(writer->free_target, sizeof(*writer->cut.freed));
-	return writer->free_ring && writer->cut.freed ? 0 : out_of_memory(error);
-}
-
-static int heal_labels(struct volume *volume, struct error *error)
-{
-	for (unsigned int i = 0; i < volume->count * LAYOUT_COPIES; i++) {
-		unsigned int device = i / LAYOUT_COPIES;
-		int result = volume_label_is_intact(volume, device, i % LAYOUT_COPIES, error);
-
-		if (result == 0)
-			result = volume_write_label(volume, device, i % LAYOUT_COPIES, error);
-		if (result < 0)
-			return result;
-	}
-	return 0;
+	return writer->free_ring ? 0 : out_of_memory(error);
 }
 
 /* Goes on filling a block that the last writer left open. One that cannot be read is left. */
@@ -94,54 +76,9 @@ static int resume_lanes(struct streamfs_writer *writer, struct error *error)
 	return result;
 }
 
-static int take_over(struct streamfs_writer *writer, struct error *error)
+static void destroy(struct streamfs_writer *writer, int start_failure)
 {
-	struct layout_root *root = &writer->cut.root;
-	struct root_copies copies;
-	int result = volume_load_root(&writer->volume, root, &copies, error);
-
-	if (result)
-		return result;
-	writer->safe_root = copies.newest;
-	writer->opening_commit = root->commit;
-	result = heal_labels(&writer->volume, error);
-	/* A killed writer's last root may still be volatile, and recovery builds on it. */
-	if (!result)
-		result = volume_flush(&writer->volume, writer->volume.count, error);
-	if (!result && writer->repairing)
-		result = frontier_heal_map(writer, error);
-	if (!result)
-		result = frontier_recover(writer, error);
-	if (result)
-		return result;
-	root->writer = writer->lease.mine.writer;
-	root->salt = (root->salt + 1) & LAYOUT_SALT_MASK;
-	root->closed = false;
-	root_copy(&writer->root, root);
-	result = resume_lanes(writer, error);
-	return result ? result : committer_commit_now(writer, error);
-}
-
-static int start_committer(struct streamfs_writer *writer, struct error *error)
-{
-	sigset_t all;
-	sigset_t before;
-
-	/* Signals are the program's business, and a lost connection must not raise one. */
-	sigfillset(&all);
-	pthread_sigmask(SIG_SETMASK, &all, &before);
-
-	int result = -pthread_create(&writer->thread, NULL, committer_main, writer);
-
-	pthread_sigmask(SIG_SETMASK, &before, NULL);
-	if (result)
-		return error_set(error, result, "cannot start a thread: %s", strerror(-result));
-	pthread_setname_np(writer->thread, "streamfs");
-	return 0;
-}
-
-static void destroy(struct streamfs_writer *writer)
-{
+	committer_destroy(writer->committer, start_failure);
 	while (writer->oldest) {
 		struct open_block *block = writer->oldest;
 
@@ -149,13 +86,10 @@ static void destroy(struct streamfs_writer *writer)
 		free(block);
 	}
 	volume_close(&writer->volume);
-	frontier_destroy(writer);
 	buffer_pool_destroy(&writer->buffers);
 	pthread_cond_destroy(&writer->progress);
 	pthread_cond_destroy(&writer->work);
 	pthread_mutex_destroy(&writer->lock);
-	free(writer->cut.entries);
-	free(writer->cut.freed);
 	free(writer->free_ring);
 	free(writer);
 }
@@ -168,17 +102,10 @@ static int start(struct streamfs_writer *writer, const struct streamfs_location 
 	if (!result)
 		result = size_buffers(writer, error);
 	if (!result)
-		result = lease_init(&writer->lease, &writer->volume, error);
+		result = committer_open(writer, &writer->committer, &writer->root, error);
 	if (!result)
-		result = lease_acquire(&writer->lease, error);
-	if (result)
-		return result;
-	result = take_over(writer, error);
-	if (!result)
-		result = start_committer(writer, error);
-	if (result && result != -EBUSY && lease_age_ms(&writer->lease) < LEASE_EXPIRY_MS / 2)
-		lease_release(&writer->lease, &(struct error){ 0 });
-	return result;
+		result = resume_lanes(writer, error);
+	return result ? result : committer_start(writer->committer, error);
 }
 
 static int open_writer(const struct streamfs_location *location,
@@ -200,7 +127,7 @@ static int open_writer(const struct streamfs_location *location,
 	int result = start(writer, location, error);
 
 	if (result)
-		destroy(writer);
+		destroy(writer, result);
 	else
 		*opened = writer;
 	return result;
@@ -230,27 +157,14 @@ int streamfs_writer_close(struct streamfs_writer *writer, struct error *error)
 	writer->closing = true;
 	pthread_cond_signal(&writer->work);
 	pthread_mutex_unlock(&writer->lock);
-	pthread_join(writer->thread, NULL);
+	committer_join(writer->committer);
 
 	int result = writer->status.failure;
 
 	if (result && error)
 		*error = writer->status.problem;
-	destroy(writer);
+	destroy(writer, 0);
 	return result;
-}
-
-bool writer_wait(struct streamfs_writer *writer, pthread_cond_t *condition, int64_t timeout_ms)
-{
-	struct timespec deadline;
-
-	if (timeout_ms <= 0)
-		return false;
-	clock_gettime(CLOCK_MONOTONIC, &deadline);
-	deadline.tv_nsec += timeout_ms % 1000 * 1000000;
-	deadline.tv_sec += timeout_ms / 1000 + deadline.tv_nsec / 1000000000;
-	deadline.tv_nsec %= 1000000000;
-	return pthread_cond_clockwait(condition, &writer->lock, CLOCK_MONOTONIC, &deadline) == 0;
 }
 
 void streamfs_commit(struct streamfs_writer *writer)

@@ -1,6 +1,14 @@
 /*
- * The writer's insides. Appenders fill blocks in memory (append.c, streams.c); the committer, a
- * thread that does all the I/O, stores them (committer.c) and finds free blocks (frontier.c).
+ * The writer's insides. Calls go down this list and never up:
+ *
+ *	writer.c	opens and closes a writer, and waits for it
+ *	committer.c	the thread that does all the I/O; owns struct committer
+ *	frontier.c	finds free blocks and keeps the block map; owns struct frontier
+ *	handoff.c	gives the committer its work, and takes note of what became of it
+ *	append.c	fills blocks in memory, as streams.c changes the streams
+ *
+ * The committer and the frontier read the writer's constants and use its volume. They reach the
+ * rest only through handoff.h, and never hold the lock.
  *
  * Blocks are written only where the durable root says that nothing is held, so a crash leaves
  * nothing to replay or undo.
@@ -22,7 +30,7 @@ struct open_block {
 	uint8_t io_class;
 	bool sealed;
 	bool reserved;
-	/* These are the committer's. */
+	/* How far the committer has come; handoff.c keeps these. */
 	uint32_t cut; /* what the commit under way must store */
 	bool cut_is_final;
 	uint32_t written;
@@ -41,48 +49,16 @@ uint8_t *buffer_pool_take(struct buffer_pool *pool);
 void buffer_pool_give(struct buffer_pool *pool, uint8_t *buffer);
 void buffer_pool_destroy(struct buffer_pool *pool);
 
-struct cached_page {
-	struct cached_page *next;
-	bool dirty;
-	struct map_page page;
-};
-
-/* The state that one commit makes durable. It is kept across retries. */
-struct cut {
-	bool pending;
-	bool last;
-	bool advanced; /* its scan is done; a retry must not change a root that may be stored */
-	struct layout_root root;
-	uint64_t generation;
-	uint64_t records;
-	struct placed_entry *entries; /* sorted by block */
-	size_t entry_count;
-	bool seals_blocks;
-	uint64_t *freed; /* positions that join the free ring */
-	uint32_t freed_count;
-	uint32_t wanted;
-};
-
 struct streamfs_writer {
 	/* Constant once open. */
 	struct streamfs_writer_options options;
 	bool repairing; /* it will append nothing, so it must expire nothing */
 	uint32_t buffer_blocks;
 	uint32_t free_target;
-	uint64_t opening_commit;
-	pthread_t thread;
+	struct volume volume; /* once the committer runs, only it uses the devices */
+	struct committer *committer;
 
-	/* The committer's own, but for the label and the devices' names. */
-	struct volume volume;
-	struct lease lease;
-	struct cut cut;
-	struct cached_page *pages;
-	size_t page_count;
-	struct layout_summary survivors; /* of the summary that the scan is in */
-	unsigned int safe_root;		 /* the copy that is known to be durable */
-	uint32_t unflushed_blocks;
-	int64_t last_cut_ms;
-
+	/* The lock guards all that follows, and the open blocks. */
 	pthread_mutex_t lock;
 	pthread_cond_t work;
 	pthread_cond_t progress;
@@ -104,6 +80,7 @@ struct streamfs_writer {
 	uint64_t committed_generation;
 	bool closing;
 	int64_t next_read_ms;
+	int64_t waiting_since_ms; /* for the devices to come back */
 	struct streamfs_writer_status status;
 };
 
@@ -113,27 +90,12 @@ struct open_block *writer_adopt_block(struct streamfs_writer *writer, uint32_t n
 void writer_seal(struct streamfs_writer *writer, struct open_block *block);
 bool writer_needs_free_blocks(const struct streamfs_writer *writer);
 bool writer_is_congested(const struct streamfs_writer *writer);
-
-/* committer.c */
-void *committer_main(void *argument);
-/* Call before writing. -EBUSY if another writer has had the volume in the meantime. */
-int committer_keep_lease(struct streamfs_writer *writer, struct error *error);
-/* Cuts, stores and commits on the calling thread, before the committer runs. */
-int committer_commit_now(struct streamfs_writer *writer, struct error *error);
+/* Returns false when the time is up. */
+bool writer_wait(struct streamfs_writer *writer, pthread_cond_t *condition, int64_t timeout_ms);
 
 /* writer.c */
 /* As streamfs_writer_open() and _close() together, rewriting all damaged metadata. */
 int writer_repair(const struct streamfs_location *location, struct error *error);
-/* Needs the lock. Returns false when the time is up. */
-bool writer_wait(struct streamfs_writer *writer, pthread_cond_t *condition, int64_t timeout_ms);
-
-/* frontier.c; these work on the cut. */
-int frontier_recover(struct streamfs_writer *writer, struct error *error);
-int frontier_heal_map(struct streamfs_writer *writer, struct error *error);
-int frontier_advance(struct streamfs_writer *writer, struct error *error);
-int frontier_write_map(struct streamfs_writer *writer, struct error *error);
-void frontier_map_is_durable(struct streamfs_writer *writer);
-void frontier_destroy(struct streamfs_writer *writer);
 
 /* attach.c: what readers in the writer's process need. */
 
