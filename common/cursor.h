@@ -50,20 +50,6 @@ static inline uint16_t cursor_le16(struct cursor *cursor)
 	return bytes ? load_le16(bytes) : 0;
 }
 
-static inline uint32_t cursor_le32(struct cursor *cursor)
-{
-	const uint8_t *bytes = cursor_take(cursor, 4);
-
-	return bytes ? load_le32(bytes) : 0;
-}
-
-static inline uint64_t cursor_le64(struct cursor *cursor)
-{
-	const uint8_t *bytes = cursor_take(cursor, 8);
-
-	return bytes ? load_le64(bytes) : 0;
-}
-
 static inline uint16_t cursor_be16(struct cursor *cursor)
 {
 	const uint8_t *bytes = cursor_take(cursor, 2);

@@ -1,23 +1,20 @@
 /* Filling blocks with records. Nothing here does I/O. */
 #include <stdlib.h>
 #include <string.h>
-#include <time.h>
 
 #include "capture/streamfs/writer.h"
+#include "common/clock.h"
 
 /* Waking the committer for each block would cost more than the wait does. */
 #define BLOCKS_PER_WAKE 2U
 
 bool writer_wait(struct streamfs_writer *writer, pthread_cond_t *condition, int64_t timeout_ms)
 {
-	struct timespec deadline;
-
 	if (timeout_ms <= 0)
 		return false;
-	clock_gettime(CLOCK_MONOTONIC, &deadline);
-	deadline.tv_nsec += timeout_ms % 1000 * 1000000;
-	deadline.tv_sec += timeout_ms / 1000 + deadline.tv_nsec / 1000000000;
-	deadline.tv_nsec %= 1000000000;
+
+	struct timespec deadline = clock_timespec(clock_monotonic_ns() + timeout_ms * NS_PER_MS);
+
 	return pthread_cond_clockwait(condition, &writer->lock, CLOCK_MONOTONIC, &deadline) == 0;
 }
 

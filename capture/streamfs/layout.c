@@ -7,6 +7,7 @@
 #include <xxhash.h>
 
 #include "capture/streamfs/geometry.h"
+#include "common/bytes.h"
 
 /* Each converts in either direction, and compiles to nothing on a little-endian machine. */
 #define SWAP16(field) ((field) = le16toh(field))
@@ -29,27 +30,13 @@ static uint64_t seed_for(const struct layout_label *label, enum structure kind, 
 	return label->secret ^ ((uint64_t)kind << 56) ^ number;
 }
 
-static void store_checksum(void *at, uint64_t checksum)
-{
-	SWAP64(checksum);
-	memcpy(at, &checksum, sizeof(checksum));
-}
-
-static uint64_t load_checksum(const void *at)
-{
-	uint64_t checksum;
-
-	memcpy(&checksum, at, sizeof(checksum));
-	return le64toh(checksum);
-}
-
 /* Copies out a structure whose last field is the checksum of the others. */
 static void seal(void *bytes, const void *structure, size_t size, uint64_t seed)
 {
 	size_t covered = size - CHECKSUM_SIZE;
 
 	memcpy(bytes, structure, covered);
-	store_checksum((uint8_t *)bytes + covered, XXH3_64bits_withSeed(bytes, covered, seed));
+	store_le64((uint8_t *)bytes + covered, XXH3_64bits_withSeed(bytes, covered, seed));
 }
 
 static bool unseal(void *structure, size_t size, const void *bytes, size_t length, uint64_t seed)
@@ -59,7 +46,7 @@ static bool unseal(void *structure, size_t size, const void *bytes, size_t lengt
 	if (length < size)
 		return false;
 	memcpy(structure, bytes, size);
-	return load_checksum((const uint8_t *)bytes + covered) ==
+	return load_le64((const uint8_t *)bytes + covered) ==
 	       XXH3_64bits_withSeed(bytes, covered, seed);
 }
 
@@ -219,11 +206,7 @@ static bool root_is_sane(const struct layout_label *label, const struct layout_r
 
 static uint32_t peek_slots(const void *sector)
 {
-	uint32_t slots;
-
-	memcpy(&slots, (const uint8_t *)sector + offsetof(struct layout_root, slots),
-	       sizeof(slots));
-	return le32toh(slots);
+	return load_le32((const uint8_t *)sector + offsetof(struct layout_root, slots));
 }
 
 size_t layout_peek_root_size(const void *sector)
@@ -247,7 +230,7 @@ int layout_decode_root(const struct layout_label *label, const void *bytes, size
 
 	size_t size = layout_peek_root_size(bytes);
 
-	if (length < size || load_checksum(bytes) != root_checksum(label, bytes, size))
+	if (length < size || load_le64(bytes) != root_checksum(label, bytes, size))
 		return -EBADMSG;
 	memcpy(root, bytes, size);
 	swap_root(root, peek_slots(bytes));
@@ -261,7 +244,7 @@ size_t layout_encode_root(const struct layout_label *label, const struct layout_
 
 	memcpy(bytes, root, size);
 	swap_root(bytes, root->slots);
-	store_checksum(bytes, root_checksum(label, bytes, size));
+	store_le64(bytes, root_checksum(label, bytes, size));
 	return size;
 }
 
@@ -331,15 +314,15 @@ void layout_encode_block_header(const struct layout_label *label, uint32_t block
  * place:    block 32, offset / 16 19, slot 8, lane 2, the salt's high 3
  * identity: sequence 32, length 23, the salt's low 9
  */
-struct streamfs_handle layout_pack_handle(const struct layout_address *address)
+struct streamfs_handle layout_handle_at(uint32_t block, const struct layout_entry *entry,
+					uint32_t offset, uint32_t length)
 {
 	return (struct streamfs_handle){
-		.place = address->block |
-			 (uint64_t)(address->offset / LAYOUT_RECORD_ALIGNMENT) << 32 |
-			 (uint64_t)address->slot << 51 | (uint64_t)address->lane << 59 |
-			 (uint64_t)(address->salt >> 9) << 61,
-		.identity = address->sequence | (uint64_t)address->length << 32 |
-			    (uint64_t)address->salt << 55,
+		.place = block | (uint64_t)(offset / LAYOUT_RECORD_ALIGNMENT) << 32 |
+			 (uint64_t)entry->slot << 51 | (uint64_t)entry->lane << 59 |
+			 (uint64_t)(entry->salt >> 9) << 61,
+		.identity = (uint32_t)entry->sequence | (uint64_t)length << 32 |
+			    (uint64_t)entry->salt << 55,
 	};
 }
 
@@ -356,35 +339,15 @@ struct layout_address layout_unpack_handle(struct streamfs_handle handle)
 	};
 }
 
-struct streamfs_handle layout_handle_at(uint32_t block, const struct layout_entry *entry,
-					uint32_t offset, uint32_t length)
-{
-	return layout_pack_handle(&(struct layout_address){
-		.block = block,
-		.offset = offset,
-		.length = length,
-		.sequence = (uint32_t)entry->sequence,
-		.salt = entry->salt,
-		.slot = entry->slot,
-		.lane = entry->lane,
-	});
-}
-
 void streamfs_handle_encode(struct streamfs_handle handle, uint8_t bytes[STREAMFS_HANDLE_SIZE])
 {
-	SWAP64(handle.place);
-	SWAP64(handle.identity);
-	memcpy(bytes, &handle, sizeof(handle));
+	store_le64(bytes, handle.place);
+	store_le64(bytes + 8, handle.identity);
 }
 
 struct streamfs_handle streamfs_handle_decode(const uint8_t bytes[STREAMFS_HANDLE_SIZE])
 {
-	struct streamfs_handle handle;
-
-	memcpy(&handle, bytes, sizeof(handle));
-	SWAP64(handle.place);
-	SWAP64(handle.identity);
-	return handle;
+	return (struct streamfs_handle){ load_le64(bytes), load_le64(bytes + 8) };
 }
 
 uint32_t streamfs_handle_length(struct streamfs_handle handle)
@@ -458,8 +421,8 @@ void layout_seal_record(const struct layout_label *label, const struct streamfs_
 	seal(start, &header, sizeof(header), seed);
 	memset(payload + record->length, 0, checksum - (payload + record->length));
 	for (uint32_t at = 0; at < record->length; at += STREAMFS_PIECE_SIZE) {
-		store_checksum(checksum, piece_checksum(seed, at / STREAMFS_PIECE_SIZE,
-							payload + at, record->length - at));
+		store_le64(checksum, piece_checksum(seed, at / STREAMFS_PIECE_SIZE, payload + at,
+						    record->length - at));
 		checksum += CHECKSUM_SIZE;
 	}
 	memset(checksum, 0, start + layout_record_size(record->length) - checksum);
@@ -502,8 +465,7 @@ bool layout_verify_pieces(const struct layout_label *label, struct streamfs_hand
 	uint64_t seed = record_seed(label, handle);
 
 	for (uint32_t at = 0; at < length; at += STREAMFS_PIECE_SIZE) {
-		if (load_checksum(checksums) !=
-		    piece_checksum(seed, first++, bytes + at, length - at))
+		if (load_le64(checksums) != piece_checksum(seed, first++, bytes + at, length - at))
 			return false;
 		checksums += CHECKSUM_SIZE;
 	}

@@ -237,7 +237,6 @@ int layout_decode_block_header(const struct layout_label *label, uint32_t block,
 void layout_encode_block_header(const struct layout_label *label, uint32_t block,
 				const struct layout_entry *entry, void *bytes);
 
-struct streamfs_handle layout_pack_handle(const struct layout_address *address);
 struct layout_address layout_unpack_handle(struct streamfs_handle handle);
 struct streamfs_handle layout_handle_at(uint32_t block, const struct layout_entry *entry,
 					uint32_t offset, uint32_t length);

@@ -6,18 +6,16 @@
 #include <string.h>
 #include <sys/random.h>
 #include <sys/stat.h>
-#include <time.h>
 #include <unistd.h>
+
+#include "common/clock.h"
 
 #define WATCH_INTERVAL_MS 100
 #define CLAIM_ATTEMPTS 3
 
 int64_t lease_clock_ms(void)
 {
-	struct timespec now;
-
-	clock_gettime(CLOCK_BOOTTIME, &now);
-	return now.tv_sec * 1000 + now.tv_nsec / 1000000;
+	return (int64_t)(clock_read_ns(CLOCK_BOOTTIME) / NS_PER_MS);
 }
 
 int lease_random(void *bytes, size_t size, struct error *error)

@@ -72,7 +72,8 @@ int volume_flush(struct volume *volume, unsigned int devices, struct error *erro
 	return volume_run(volume, requests, devices, error);
 }
 
-int volume_read_label(struct volume *volume, unsigned int device, unsigned int copy,
+/* As layout_decode_label(), for one copy; an unreadable copy counts as damaged. */
+static int read_label(struct volume *volume, unsigned int device, unsigned int copy,
 		      struct layout_label *label, struct error *error)
 {
 	_Alignas(LAYOUT_PAGE) uint8_t page[LAYOUT_PAGE];
@@ -120,7 +121,7 @@ int volume_label_is_intact(struct volume *volume, unsigned int device, unsigned 
 			   struct error *error)
 {
 	struct layout_label label;
-	int result = volume_read_label(volume, device, copy, &label, error);
+	int result = read_label(volume, device, copy, &label, error);
 
 	if (result)
 		return is_missing(result) || result == -EPROTONOSUPPORT ? 0 : result;
@@ -131,8 +132,8 @@ int volume_identify(struct volume *volume, unsigned int device, struct layout_la
 		    struct error *error)
 {
 	const char *name = volume->devices[device]->name;
-	int first = volume_read_label(volume, device, 0, label, error);
-	int result = is_missing(first) ? volume_read_label(volume, device, 1, label, error) : first;
+	int first = read_label(volume, device, 0, label, error);
+	int result = is_missing(first) ? read_label(volume, device, 1, label, error) : first;
 
 	if (result == -EPROTONOSUPPORT)
 		error_set(

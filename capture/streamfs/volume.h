@@ -51,9 +51,6 @@ int volume_transfer(struct volume *volume, enum device_action action, uint64_t o
 /* Flushes the first so many devices. */
 int volume_flush(struct volume *volume, unsigned int devices, struct error *error);
 
-/* As layout_decode_label(), for one copy; an unreadable copy counts as damaged. */
-int volume_read_label(struct volume *volume, unsigned int device, unsigned int copy,
-		      struct layout_label *label, struct error *error);
 /* Whichever copy is good, with an error for the user if neither is. */
 int volume_identify(struct volume *volume, unsigned int device, struct layout_label *label,
 		    struct error *error);

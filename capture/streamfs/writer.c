@@ -2,17 +2,11 @@
 #include <stdlib.h>
 
 #include "capture/streamfs/committer.h"
+#include "common/macros.h"
 
 #define DEFAULT_BUFFER_SIZE (64U << 20)
 #define DEFAULT_COMMIT_INTERVAL_MS 1000
 #define MIN_BUFFER_BLOCKS 2U
-
-static uint64_t clamp(uint64_t value, uint64_t least, uint64_t most)
-{
-	if (value > most)
-		value = most;
-	return value < least ? least : value;
-}
 
 /*
  * Free blocks are expired ahead of need. A commit refills them when a third is gone, which leaves
@@ -29,8 +23,8 @@ static int size_buffers(struct streamfs_writer *writer, struct error *error)
 	if (!options->commit_interval_ms)
 		options->commit_interval_ms = DEFAULT_COMMIT_INTERVAL_MS;
 	writer->buffer_blocks =
-		clamp(options->buffer_size / label->block_size, MIN_BUFFER_BLOCKS, spare);
-	writer->free_target = clamp(3ULL * writer->buffer_blocks, MIN_BUFFER_BLOCKS, spare);
+		MAX(MIN(options->buffer_size / label->block_size, spare), MIN_BUFFER_BLOCKS);
+	writer->free_target = MAX(MIN(3ULL * writer->buffer_blocks, spare), MIN_BUFFER_BLOCKS);
 	writer->status.buffer_size = (uint64_t)writer->buffer_blocks * label->block_size;
 	writer->buffers.buffer_size = label->block_size;
 	writer->free_ring = calloc(writer->free_target, sizeof(*writer->free_ring));

@@ -16,11 +16,6 @@
 /* A target may itself be waiting for us to read, which we cannot do while we drain. */
 #define DRAIN_STALL_NS (2 * NS_PER_SECOND)
 
-static struct timespec timespec_of(uint64_t ns)
-{
-	return (struct timespec){ ns / NS_PER_SECOND, ns % NS_PER_SECOND };
-}
-
 static bool usable(const struct dss *dss)
 {
 	return dss->session.iscsi && !dss->session.failure;
@@ -47,7 +42,7 @@ void dss_loop_drain(struct dss *dss)
 
 	while (usable(dss) && (iscsi_which_events(iscsi) & POLLOUT) && now_ns < until_ns) {
 		struct pollfd socket = { .fd = iscsi_get_fd(iscsi), .events = POLLOUT };
-		struct timespec patience = timespec_of(until_ns - now_ns);
+		struct timespec patience = clock_timespec(until_ns - now_ns);
 
 		ppoll(&socket, 1, &patience, NULL);
 		now_ns = clock_monotonic_ns();
@@ -123,7 +118,7 @@ int dss_loop_turn(struct dss *dss, uint64_t until_ns)
 
 	deadline = MIN(deadline, until_ns);
 
-	struct timespec patience = timespec_of(deadline > now_ns ? deadline - now_ns : 0);
+	struct timespec patience = clock_timespec(deadline > now_ns ? deadline - now_ns : 0);
 
 	if (ppoll(&socket, 1, deadline == DSS_NEVER ? NULL : &patience, NULL) < 0)
 		return -errno;
@@ -207,7 +202,7 @@ void dss_loop_rearm(struct dss *dss)
 		struct itimerspec timer = { 0 };
 
 		if (deadline != DSS_NEVER)
-			timer.it_value = timespec_of(MAX(deadline, 1));
+			timer.it_value = clock_timespec(MAX(deadline, 1));
 		timerfd_settime(watch->timer, TFD_TIMER_ABSTIME, &timer, NULL);
 		watch->timer_ns = deadline;
 	}
