@@ -14,14 +14,14 @@ struct range_list {
 	size_t count;
 };
 
-struct lease {
+struct range_lease {
 	uint64_t owner, ends_ns;
 	struct range_list list;
 };
 
 struct range_table {
 	struct range_list permanent;
-	struct lease leases[RANGE_MAX_OWNERS];
+	struct range_lease leases[RANGE_MAX_OWNERS];
 	size_t lease_count, leased_ranges;
 	uint64_t next_expiry_ns; /* no lease ends before this */
 };
@@ -159,7 +159,7 @@ static void expire(struct range_table *table, uint64_t now_ns)
 static int change_lease(struct range_table *table, const struct range_command *command,
 			uint64_t now_ns)
 {
-	struct lease lease = { .owner = command->owner };
+	struct range_lease lease = { .owner = command->owner };
 	size_t index = 0;
 
 	while (index < table->lease_count && table->leases[index].owner != command->owner)

@@ -8,7 +8,7 @@
 #define REACH_AHEAD 4
 #define REACH_BEHIND 16
 
-static bool extend(struct stream *stream, uint64_t offset, uint64_t length, bool write)
+static bool extend(struct sequential_stream *stream, uint64_t offset, uint64_t length, bool write)
 {
 	uint64_t ahead = offset - stream->end, behind = stream->end - offset;
 
@@ -31,9 +31,9 @@ static bool extend(struct stream *stream, uint64_t offset, uint64_t length, bool
 	return true;
 }
 
-static void follow(struct stream_detector *detector, struct stream stream)
+static void follow(struct stream_detector *detector, struct sequential_stream stream)
 {
-	struct stream *stalest = detector->streams;
+	struct sequential_stream *stalest = detector->streams;
 
 	for (size_t i = 1; i < STREAM_SLOTS; i++)
 		if (detector->streams[i].last_used < stalest->last_used)
@@ -49,7 +49,7 @@ uint64_t stream_observe(struct stream_detector *detector, uint64_t offset, uint6
 		return 0;
 	detector->requests++;
 	for (size_t i = 0; i < STREAM_SLOTS; i++) {
-		struct stream *stream = &detector->streams[i];
+		struct sequential_stream *stream = &detector->streams[i];
 
 		if (extend(stream, offset, length, write)) {
 			stream->last_used = detector->requests;
@@ -58,7 +58,7 @@ uint64_t stream_observe(struct stream_detector *detector, uint64_t offset, uint6
 	}
 	for (size_t i = 0; i < STREAM_SLOTS; i++) {
 		if (extend(&detector->lone[i], offset, length, write)) {
-			struct stream pair = detector->lone[i];
+			struct sequential_stream pair = detector->lone[i];
 
 			detector->lone[i].run = 0;
 			follow(detector, pair);
@@ -66,7 +66,7 @@ uint64_t stream_observe(struct stream_detector *detector, uint64_t offset, uint6
 		}
 	}
 
-	struct stream fresh = { .end = offset + length, .run = length, .write = write };
+	struct sequential_stream fresh = { .end = offset + length, .run = length, .write = write };
 
 	if (length >= LARGE_REQUEST)
 		follow(detector, fresh);

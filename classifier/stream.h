@@ -9,7 +9,7 @@
 
 #define STREAM_SLOTS 32
 
-struct stream {
+struct sequential_stream {
 	uint64_t end;
 	uint64_t run;	  /* bytes requested so far; 0 for an unused slot */
 	uint64_t skipped; /* bytes just behind `end` that may yet arrive */
@@ -19,7 +19,7 @@ struct stream {
 
 struct stream_detector {
 	/* Lone small requests wait apart, so that random I/O cannot push streams out. */
-	struct stream streams[STREAM_SLOTS], lone[STREAM_SLOTS];
+	struct sequential_stream streams[STREAM_SLOTS], lone[STREAM_SLOTS];
 	unsigned int next_lone;
 	uint64_t requests;
 };

@@ -9,7 +9,7 @@
 
 _Static_assert(offsetof(struct packet_layer, offset) == LAYER_FLOW_SIZE, "flow key has padding");
 
-void decoder_run(struct decoder *decoder, struct step step)
+void decoder_run(struct decoder *decoder, struct decode_step step)
 {
 	while (step.decode) {
 		if (decoder->headers == PACKET_MAX_HEADERS) {

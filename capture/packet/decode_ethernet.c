@@ -1,7 +1,7 @@
 /* Ethernet, LLC, and the tags and labels between them and IP. */
 #include "capture/packet/decoder.h"
 
-static struct step decode_type_or_length(struct decoder *decoder)
+static struct decode_step decode_type_or_length(struct decoder *decoder)
 {
 	const uint8_t *field = take(decoder, 2);
 
@@ -23,7 +23,7 @@ static bool is_isl(const uint8_t *header)
 	       load_be16(header + 12) <= ETHER_MAX_LENGTH;
 }
 
-static struct step decode_isl(struct decoder *decoder)
+static struct decode_step decode_isl(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 26);
 
@@ -33,7 +33,7 @@ static struct step decode_isl(struct decoder *decoder)
 	return header[5] >> 4 ? STOP : NEXT(decode_ethernet);
 }
 
-struct step decode_ethernet(struct decoder *decoder)
+struct decode_step decode_ethernet(struct decoder *decoder)
 {
 	struct packet_fields *fields = decoder->fields;
 	const uint8_t *header = peek(decoder, 14);
@@ -50,7 +50,7 @@ struct step decode_ethernet(struct decoder *decoder)
 	return decode_type_or_length(decoder);
 }
 
-struct step decode_snap(struct decoder *decoder)
+struct decode_step decode_snap(struct decoder *decoder)
 {
 	enum {
 		ETHERNET = 0,
@@ -72,7 +72,7 @@ struct step decode_snap(struct decoder *decoder)
 	return STOP;
 }
 
-struct step decode_llc(struct decoder *decoder)
+struct decode_step decode_llc(struct decoder *decoder)
 {
 	enum {
 		SAP_IP = 0x06,
@@ -88,7 +88,7 @@ struct step decode_llc(struct decoder *decoder)
 	return header[0] == SAP_IP ? NEXT(decode_ip) : STOP;
 }
 
-static struct step decode_vlan(struct decoder *decoder)
+static struct decode_step decode_vlan(struct decoder *decoder)
 {
 	const uint8_t *tag = take(decoder, 2);
 
@@ -115,7 +115,7 @@ static bool is_common_ether_type(const uint8_t *field)
 }
 
 /* Nothing says whether a pseudowire has a control word: see where an Ethernet type turns up. */
-static struct step decode_pseudowire(struct decoder *decoder)
+static struct decode_step decode_pseudowire(struct decoder *decoder)
 {
 	const uint8_t *bytes = peek(decoder, 18);
 
@@ -130,7 +130,7 @@ static struct step decode_pseudowire(struct decoder *decoder)
 	return plain ? NEXT(decode_ethernet) : STOP;
 }
 
-static struct step decode_associated_channel(struct decoder *decoder)
+static struct decode_step decode_associated_channel(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 4);
 	uint16_t channel = header ? load_be16(header + 2) : 0;
@@ -138,7 +138,7 @@ static struct step decode_associated_channel(struct decoder *decoder)
 	return channel == 0x21 || channel == 0x57 ? NEXT(decode_ip) : STOP;
 }
 
-struct step decode_mpls(struct decoder *decoder)
+struct decode_step decode_mpls(struct decoder *decoder)
 {
 	const uint8_t *entry = take(decoder, 4);
 
@@ -166,7 +166,7 @@ struct step decode_mpls(struct decoder *decoder)
 	}
 }
 
-struct step decode_pppoe(struct decoder *decoder)
+struct decode_step decode_pppoe(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 6);
 
@@ -181,7 +181,7 @@ struct step decode_pppoe(struct decoder *decoder)
 }
 
 /* Readable only when it is signed and not encrypted. */
-static struct step decode_macsec(struct decoder *decoder)
+static struct decode_step decode_macsec(struct decoder *decoder)
 {
 	enum {
 		HAS_CHANNEL = 0x20,
@@ -194,7 +194,7 @@ static struct step decode_macsec(struct decoder *decoder)
 	return skip_to(decoder, tag[0] & HAS_CHANNEL ? 8 : 0, NEXT(decode_type_or_length));
 }
 
-static struct step decode_trill(struct decoder *decoder)
+static struct decode_step decode_trill(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 6);
 
@@ -203,7 +203,7 @@ static struct step decode_trill(struct decoder *decoder)
 }
 
 /* A switch's time stamp, of 64 bits in version 1 and 48 in version 2. */
-static struct step decode_arista(struct decoder *decoder)
+static struct decode_step decode_arista(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 4);
 
@@ -212,7 +212,7 @@ static struct step decode_arista(struct decoder *decoder)
 	return skip_to(decoder, header[3] >> 4 == 1 ? 8 : 6, NEXT(decode_type_or_length));
 }
 
-struct step step_for_ether_type(struct decoder *decoder, uint16_t type)
+struct decode_step step_for_ether_type(struct decoder *decoder, uint16_t type)
 {
 	decoder->fields->ether_type = type;
 	switch (type) {

@@ -4,9 +4,9 @@
 #include <netinet/in.h>
 #include <netinet/ip.h>
 
-static struct step decode_payload(struct decoder *decoder);
+static struct decode_step decode_payload(struct decoder *decoder);
 
-static struct step decode_extension(struct decoder *decoder)
+static struct decode_step decode_extension(struct decoder *decoder)
 {
 	struct packet_layer *layer = decoder->layer;
 	const uint8_t *header = peek(decoder, layer->protocol == IPPROTO_FRAGMENT ? 8 : 2);
@@ -31,7 +31,7 @@ static struct step decode_extension(struct decoder *decoder)
 	return NEXT(decode_payload);
 }
 
-static struct step decode_payload(struct decoder *decoder)
+static struct decode_step decode_payload(struct decoder *decoder)
 {
 	struct packet_layer *layer = decoder->layer;
 	uint8_t extension = layer_extension_of(layer->protocol);
@@ -78,7 +78,7 @@ static bool add_final_destination(struct decoder *decoder, const uint8_t *header
 	return true;
 }
 
-static struct step decode_ipv4(struct decoder *decoder)
+static struct decode_step decode_ipv4(struct decoder *decoder)
 {
 	const uint8_t *header = peek(decoder, 16);
 
@@ -117,7 +117,7 @@ static struct step decode_ipv4(struct decoder *decoder)
 	return decode_payload(decoder);
 }
 
-struct step decode_ipv6(struct decoder *decoder)
+struct decode_step decode_ipv6(struct decoder *decoder)
 {
 	const uint8_t *header = peek(decoder, 24);
 
@@ -143,7 +143,7 @@ struct step decode_ipv6(struct decoder *decoder)
 	return decode_payload(decoder);
 }
 
-struct step decode_ip(struct decoder *decoder)
+struct decode_step decode_ip(struct decoder *decoder)
 {
 	const uint8_t *version = peek(decoder, 1);
 
@@ -154,7 +154,7 @@ struct step decode_ip(struct decoder *decoder)
 	return STOP;
 }
 
-struct step decode_arp(struct decoder *decoder)
+struct decode_step decode_arp(struct decoder *decoder)
 {
 	const uint8_t *header = peek(decoder, 8);
 

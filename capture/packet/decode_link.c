@@ -4,21 +4,21 @@
 
 #include <net/if_arp.h>
 
-static struct step decode_cisco_hdlc(struct decoder *decoder)
+static struct decode_step decode_cisco_hdlc(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 4);
 
 	return header ? step_for_ether_type(decoder, load_be16(header + 2)) : STOP;
 }
 
-static struct step decode_ppp_bridging(struct decoder *decoder)
+static struct decode_step decode_ppp_bridging(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 2);
 
 	return header && header[1] == 1 ? NEXT(decode_ethernet) : STOP;
 }
 
-static struct step decode_ppp_multilink(struct decoder *decoder)
+static struct decode_step decode_ppp_multilink(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 4);
 	bool first_fragment = header && (header[0] & 0x80);
@@ -27,7 +27,7 @@ static struct step decode_ppp_multilink(struct decoder *decoder)
 }
 
 /* Peers may agree to leave out the address and control bytes, and a protocol's leading zero. */
-struct step decode_ppp(struct decoder *decoder)
+struct decode_step decode_ppp(struct decoder *decoder)
 {
 	const uint8_t *header = peek(decoder, 2);
 
@@ -61,7 +61,7 @@ struct step decode_ppp(struct decoder *decoder)
 }
 
 /* Serial links are labelled PPP whether they speak that or Cisco's HDLC. */
-static struct step decode_serial(struct decoder *decoder)
+static struct decode_step decode_serial(struct decoder *decoder)
 {
 	const uint8_t *address = peek(decoder, 1);
 
@@ -70,13 +70,13 @@ static struct step decode_serial(struct decoder *decoder)
 	return (*address & 0x7f) == 0x0f ? NEXT(decode_cisco_hdlc) : NEXT(decode_ppp);
 }
 
-static struct step decode_serial_with_direction(struct decoder *decoder)
+static struct decode_step decode_serial_with_direction(struct decoder *decoder)
 {
 	return skip_to(decoder, 1, NEXT(decode_serial));
 }
 
 /* Each system has its own number for IPv6. */
-static struct step step_for_address_family(uint32_t family)
+static struct decode_step step_for_address_family(uint32_t family)
 {
 	switch (family) {
 	case 2:
@@ -100,7 +100,7 @@ static uint32_t load_either_order(const uint8_t *bytes)
 	return value > UINT16_MAX ? __builtin_bswap32(value) : value;
 }
 
-static struct step decode_null(struct decoder *decoder)
+static struct decode_step decode_null(struct decoder *decoder)
 {
 	const uint8_t *header = peek(decoder, 4);
 
@@ -117,7 +117,8 @@ static struct step decode_null(struct decoder *decoder)
 	return step_for_address_family(family > UINT8_MAX ? family >> 8 : family);
 }
 
-static struct step step_for_cooked(struct decoder *decoder, uint16_t hardware, uint16_t protocol)
+static struct decode_step step_for_cooked(struct decoder *decoder, uint16_t hardware,
+					  uint16_t protocol)
 {
 	enum {
 		NETLINK = 824,
@@ -142,7 +143,7 @@ static struct step step_for_cooked(struct decoder *decoder, uint16_t hardware, u
 	}
 }
 
-static struct step decode_sll(struct decoder *decoder)
+static struct decode_step decode_sll(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 16);
 
@@ -150,21 +151,21 @@ static struct step decode_sll(struct decoder *decoder)
 		      : STOP;
 }
 
-static struct step decode_sll2(struct decoder *decoder)
+static struct decode_step decode_sll2(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 20);
 
 	return header ? step_for_cooked(decoder, load_be16(header + 8), load_be16(header)) : STOP;
 }
 
-static struct step decode_fddi(struct decoder *decoder)
+static struct decode_step decode_fddi(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 13);
 
 	return header && (header[0] & 0x70) == 0x50 ? NEXT(decode_llc) : STOP;
 }
 
-static struct step decode_token_ring(struct decoder *decoder)
+static struct decode_step decode_token_ring(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 14);
 
@@ -179,7 +180,7 @@ static struct step decode_token_ring(struct decoder *decoder)
 }
 
 /* RFC 2427, or Cisco's form with an Ethernet type after the address. */
-struct step decode_frame_relay(struct decoder *decoder)
+struct decode_step decode_frame_relay(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 4);
 
@@ -204,40 +205,40 @@ struct step decode_frame_relay(struct decoder *decoder)
 }
 
 /* Linux leaves out the LLC header on some circuits. */
-static struct step decode_atm_clip(struct decoder *decoder)
+static struct decode_step decode_atm_clip(struct decoder *decoder)
 {
 	const uint8_t *first = peek(decoder, 1);
 
 	return first && *first == 0xaa ? NEXT(decode_llc) : NEXT(decode_ip);
 }
 
-static struct step decode_slip(struct decoder *decoder)
+static struct decode_step decode_slip(struct decoder *decoder)
 {
 	return skip_to(decoder, 16, NEXT(decode_ip));
 }
 
-static struct step decode_firewire(struct decoder *decoder)
+static struct decode_step decode_firewire(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 18);
 
 	return header ? step_for_ether_type(decoder, load_be16(header + 16)) : STOP;
 }
 
-static struct step decode_infiniband_ip(struct decoder *decoder)
+static struct decode_step decode_infiniband_ip(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 44);
 
 	return header ? step_for_ether_type(decoder, load_be16(header + 40)) : STOP;
 }
 
-static struct step decode_enc(struct decoder *decoder)
+static struct decode_step decode_enc(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 12);
 
 	return header ? step_for_address_family(load_either_order(header)) : STOP;
 }
 
-static struct step decode_pflog(struct decoder *decoder)
+static struct decode_step decode_pflog(struct decoder *decoder)
 {
 	const uint8_t *header = peek(decoder, 2);
 
@@ -246,7 +247,7 @@ static struct step decode_pflog(struct decoder *decoder)
 		      : STOP;
 }
 
-static struct step decode_ipnet(struct decoder *decoder)
+static struct decode_step decode_ipnet(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 24);
 
@@ -254,7 +255,7 @@ static struct step decode_ipnet(struct decoder *decoder)
 }
 
 /* Attributes are in the capturing machine's byte order, which their small type numbers betray. */
-static struct step decode_nflog(struct decoder *decoder)
+static struct decode_step decode_nflog(struct decoder *decoder)
 {
 	enum {
 		PAYLOAD = 9
@@ -274,7 +275,7 @@ static struct step decode_nflog(struct decoder *decoder)
 	return STOP;
 }
 
-static struct step decode_ppi(struct decoder *decoder)
+static struct decode_step decode_ppi(struct decoder *decoder)
 {
 	const uint8_t *header = peek(decoder, 8);
 
@@ -283,7 +284,7 @@ static struct step decode_ppi(struct decoder *decoder)
 		      : STOP;
 }
 
-static struct step decode_pktap(struct decoder *decoder)
+static struct decode_step decode_pktap(struct decoder *decoder)
 {
 	const uint8_t *header = peek(decoder, 12);
 
@@ -292,7 +293,7 @@ static struct step decode_pktap(struct decoder *decoder)
 		      : STOP;
 }
 
-static struct step decode_erf(struct decoder *decoder)
+static struct decode_step decode_erf(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 16);
 
@@ -320,7 +321,7 @@ static struct step decode_erf(struct decoder *decoder)
 	}
 }
 
-static struct step decode_juniper_ethernet(struct decoder *decoder)
+static struct decode_step decode_juniper_ethernet(struct decoder *decoder)
 {
 	enum {
 		NO_LINK_HEADER = 0x02,
@@ -340,21 +341,21 @@ static struct step decode_juniper_ethernet(struct decoder *decoder)
 					  : NEXT(decode_ethernet);
 }
 
-static struct step decode_netanalyzer(struct decoder *decoder)
+static struct decode_step decode_netanalyzer(struct decoder *decoder)
 {
 	return skip_to(decoder, 4, NEXT(decode_ethernet));
 }
 
-static struct step decode_preamble(struct decoder *decoder)
+static struct decode_step decode_preamble(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 8);
 
 	return header && header[7] == 0xd5 ? NEXT(decode_ethernet) : STOP;
 }
 
-struct step step_for_link_type(uint32_t link_type)
+struct decode_step step_for_link_type(uint32_t link_type)
 {
-	static const struct step steps[] = {
+	static const struct decode_step steps[] = {
 		[LINK_NULL] = { decode_null },
 		[LINK_ETHERNET] = { decode_ethernet },
 		[LINK_TOKEN_RING] = { decode_token_ring },

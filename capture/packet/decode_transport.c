@@ -19,7 +19,7 @@ static bool note_ports(struct decoder *decoder)
 	return true;
 }
 
-static struct step decode_tcp(struct decoder *decoder)
+static struct decode_step decode_tcp(struct decoder *decoder)
 {
 	const uint8_t *header = note_ports(decoder) ? peek(decoder, 14) : NULL;
 
@@ -30,7 +30,7 @@ static struct step decode_tcp(struct decoder *decoder)
 	return skip_to(decoder, header[12] >> 4 > 5 ? (header[12] >> 4) * 4 : 20, STOP);
 }
 
-static struct step decode_udp(struct decoder *decoder)
+static struct decode_step decode_udp(struct decoder *decoder)
 {
 	const struct packet_layer *layer = decoder->layer;
 	const uint8_t *header = note_ports(decoder) ? take(decoder, 8) : NULL;
@@ -50,13 +50,13 @@ static struct step decode_udp(struct decoder *decoder)
 }
 
 /* SCTP's common header with its first chunk's, or DCCP's generic header: 16 bytes either way. */
-static struct step decode_other_ports(struct decoder *decoder)
+static struct decode_step decode_other_ports(struct decoder *decoder)
 {
 	note_ports(decoder);
 	return skip_to(decoder, 16, STOP);
 }
 
-static struct step decode_quoted(struct decoder *decoder)
+static struct decode_step decode_quoted(struct decoder *decoder)
 {
 	decoder->quoted = true;
 	return decode_ip(decoder);
@@ -75,7 +75,7 @@ static int note_icmp_type(struct decoder *decoder)
 	return take(decoder, 8) ? header[0] : -1;
 }
 
-static struct step decode_icmp(struct decoder *decoder)
+static struct decode_step decode_icmp(struct decoder *decoder)
 {
 	switch (note_icmp_type(decoder)) {
 	case ICMP_DEST_UNREACH:
@@ -89,7 +89,7 @@ static struct step decode_icmp(struct decoder *decoder)
 	}
 }
 
-static struct step decode_redirect_option(struct decoder *decoder)
+static struct decode_step decode_redirect_option(struct decoder *decoder)
 {
 	const uint8_t *option = take(decoder, 8);
 
@@ -104,7 +104,7 @@ static struct step decode_redirect_option(struct decoder *decoder)
 	return NEXT(decode_quoted);
 }
 
-static struct step decode_icmpv6(struct decoder *decoder)
+static struct decode_step decode_icmpv6(struct decoder *decoder)
 {
 	switch (note_icmp_type(decoder)) {
 	case ICMP6_DST_UNREACH:
@@ -123,7 +123,7 @@ static struct step decode_icmpv6(struct decoder *decoder)
 }
 
 /* A Register message tunnels a multicast packet to its rendezvous point. */
-static struct step decode_pim(struct decoder *decoder)
+static struct decode_step decode_pim(struct decoder *decoder)
 {
 	enum {
 		VERSION_2_REGISTER = 0x21
@@ -134,12 +134,12 @@ static struct step decode_pim(struct decoder *decoder)
 }
 
 /* Eight bytes tell one ESP association or IGMP group from another. */
-static struct step decode_unknown(struct decoder *decoder)
+static struct decode_step decode_unknown(struct decoder *decoder)
 {
 	return skip_to(decoder, 8, STOP);
 }
 
-struct step step_for_ip_protocol(uint8_t protocol)
+struct decode_step step_for_ip_protocol(uint8_t protocol)
 {
 	switch (protocol) {
 	case IPPROTO_TCP:

@@ -14,7 +14,7 @@ enum gre_type {
 	GRE_ERSPAN = 0x88be,
 };
 
-static struct step decode_erspan(struct decoder *decoder)
+static struct decode_step decode_erspan(struct decoder *decoder)
 {
 	enum {
 		TYPE_2 = 1,
@@ -45,7 +45,7 @@ static struct step decode_erspan(struct decoder *decoder)
 }
 
 /* Version 2 puts a redirect header before the packet, and version 1 does not. */
-static struct step decode_wccp(struct decoder *decoder)
+static struct decode_step decode_wccp(struct decoder *decoder)
 {
 	const uint8_t *first = peek(decoder, 1);
 
@@ -64,7 +64,7 @@ static bool skip_gre_route(struct decoder *decoder)
 	}
 }
 
-struct step decode_gre(struct decoder *decoder)
+struct decode_step decode_gre(struct decoder *decoder)
 {
 	enum {
 		CHECKSUM = 0x8000,
@@ -109,15 +109,15 @@ struct step decode_gre(struct decoder *decoder)
 	}
 }
 
-struct step decode_etherip(struct decoder *decoder)
+struct decode_step decode_etherip(struct decoder *decoder)
 {
 	return skip_to(decoder, 2, NEXT(decode_ethernet));
 }
 
 /* The numbering that VXLAN-GPE and NSH share. */
-static struct step step_for_next_protocol(uint8_t protocol)
+static struct decode_step step_for_next_protocol(uint8_t protocol)
 {
-	static const struct step steps[] = {
+	static const struct decode_step steps[] = {
 		[1] = { decode_ip },  [2] = { decode_ipv6 }, [3] = { decode_ethernet },
 		[4] = { decode_nsh }, [5] = { decode_mpls },
 	};
@@ -125,7 +125,7 @@ static struct step step_for_next_protocol(uint8_t protocol)
 	return protocol < ARRAY_LENGTH(steps) ? steps[protocol] : STOP;
 }
 
-struct step decode_nsh(struct decoder *decoder)
+struct decode_step decode_nsh(struct decoder *decoder)
 {
 	const uint8_t *header = peek(decoder, 4);
 
@@ -133,7 +133,7 @@ struct step decode_nsh(struct decoder *decoder)
 		      : STOP;
 }
 
-static struct step decode_vxlan(struct decoder *decoder)
+static struct decode_step decode_vxlan(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 8);
 
@@ -143,7 +143,7 @@ static struct step decode_vxlan(struct decoder *decoder)
 	return NEXT(decode_ethernet);
 }
 
-static struct step decode_vxlan_gpe(struct decoder *decoder)
+static struct decode_step decode_vxlan_gpe(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 8);
 
@@ -153,7 +153,7 @@ static struct step decode_vxlan_gpe(struct decoder *decoder)
 	return header[3] ? step_for_next_protocol(header[3]) : NEXT(decode_ethernet);
 }
 
-static struct step decode_geneve(struct decoder *decoder)
+static struct decode_step decode_geneve(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 8);
 
@@ -178,7 +178,7 @@ static bool skip_gtp_extensions(struct decoder *decoder, uint8_t next_type)
 	return true;
 }
 
-static struct step decode_gtp(struct decoder *decoder)
+static struct decode_step decode_gtp(struct decoder *decoder)
 {
 	enum {
 		VERSION_0 = 1,
@@ -207,7 +207,7 @@ static struct step decode_gtp(struct decoder *decoder)
 }
 
 /* Version 2 only: what version 3 carries is agreed elsewhere. */
-static struct step decode_l2tp(struct decoder *decoder)
+static struct decode_step decode_l2tp(struct decoder *decoder)
 {
 	enum {
 		CONTROL = 0x80,
@@ -228,7 +228,7 @@ static struct step decode_l2tp(struct decoder *decoder)
 	return padding ? skip_to(decoder, load_be16(padding), NEXT(decode_ppp)) : STOP;
 }
 
-static struct step decode_teredo(struct decoder *decoder)
+static struct decode_step decode_teredo(struct decoder *decoder)
 {
 	enum {
 		ORIGIN = 0,
@@ -245,7 +245,7 @@ static struct step decode_teredo(struct decoder *decoder)
 	return header[0] >> 4 == 6 ? NEXT(decode_ipv6) : STOP;
 }
 
-static struct step decode_ayiya(struct decoder *decoder)
+static struct decode_step decode_ayiya(struct decoder *decoder)
 {
 	const uint8_t *header = take(decoder, 8);
 
@@ -254,7 +254,7 @@ static struct step decode_ayiya(struct decoder *decoder)
 	return skip_to(decoder, (1U << (header[0] >> 4)) + (header[1] >> 4) * 4, NEXT(decode_ip));
 }
 
-static struct step decode_capwap(struct decoder *decoder)
+static struct decode_step decode_capwap(struct decoder *decoder)
 {
 	enum {
 		NATIVE_FRAME = 0x100,
@@ -275,7 +275,7 @@ static struct step decode_capwap(struct decoder *decoder)
 }
 
 /* How MikroTik routers mirror traffic. */
-static struct step decode_tzsp(struct decoder *decoder)
+static struct decode_step decode_tzsp(struct decoder *decoder)
 {
 	enum {
 		TAG_PADDING = 0,
@@ -296,12 +296,12 @@ static struct step decode_tzsp(struct decoder *decoder)
 	return load_be16(header + 2) == WIFI ? NEXT(decode_wifi) : STOP;
 }
 
-static struct step decode_lisp(struct decoder *decoder)
+static struct decode_step decode_lisp(struct decoder *decoder)
 {
 	return skip_to(decoder, 8, NEXT(decode_ip));
 }
 
-static struct step decode_amt(struct decoder *decoder)
+static struct decode_step decode_amt(struct decoder *decoder)
 {
 	enum {
 		MEMBERSHIP_QUERY = 4,
@@ -315,7 +315,7 @@ static struct step decode_amt(struct decoder *decoder)
 	return type && *type == MULTICAST_DATA ? NEXT(decode_ip) : STOP;
 }
 
-static struct step step_for_udp_port(uint16_t port)
+static struct decode_step step_for_udp_port(uint16_t port)
 {
 	switch (port) {
 	case 1701:
@@ -360,12 +360,12 @@ static bool is_common_service(uint16_t port)
 	       port == 500 || port == 514;
 }
 
-struct step step_for_udp_ports(uint16_t source, uint16_t destination)
+struct decode_step step_for_udp_ports(uint16_t source, uint16_t destination)
 {
 	if (is_common_service(source) || is_common_service(destination))
 		return STOP;
 
-	struct step step = step_for_udp_port(destination);
+	struct decode_step step = step_for_udp_port(destination);
 
 	return step.decode ? step : step_for_udp_port(source);
 }

@@ -32,7 +32,7 @@ static bool radiotap_says_padded(const uint8_t *header, size_t length)
 	return header[4] & HAS_FLAGS && offset < length && header[offset] & FLAG_PADDED;
 }
 
-struct step decode_radiotap(struct decoder *decoder)
+struct decode_step decode_radiotap(struct decoder *decoder)
 {
 	const uint8_t *header = peek(decoder, 8);
 	size_t length = header ? load_le16(header + 2) : 0;
@@ -44,7 +44,7 @@ struct step decode_radiotap(struct decoder *decoder)
 }
 
 /* Drivers put AVS headers in files labelled Prism, so the magic number decides. */
-struct step decode_prism(struct decoder *decoder)
+struct decode_step decode_prism(struct decoder *decoder)
 {
 	const uint8_t *header = peek(decoder, 8);
 
@@ -56,7 +56,7 @@ struct step decode_prism(struct decoder *decoder)
 	return skip_to(decoder, avs ? load_be32(header + 4) : 144, NEXT(decode_wifi));
 }
 
-static struct step decode_wifi_body(struct decoder *decoder)
+static struct decode_step decode_wifi_body(struct decoder *decoder)
 {
 	const uint8_t *body = peek(decoder, 2);
 
@@ -69,7 +69,7 @@ static struct step decode_wifi_body(struct decoder *decoder)
 }
 
 /* An A-MSDU holds several packets. The frame has the layers of all of them. */
-static struct step decode_aggregate(struct decoder *decoder)
+static struct decode_step decode_aggregate(struct decoder *decoder)
 {
 	const uint8_t *header;
 
@@ -90,7 +90,7 @@ static struct step decode_aggregate(struct decoder *decoder)
 	return STOP;
 }
 
-static struct step decode_frame(struct decoder *decoder, uint8_t type, uint8_t flags)
+static struct decode_step decode_frame(struct decoder *decoder, uint8_t type, uint8_t flags)
 {
 	bool qos = type & SUBTYPE_QOS;
 	size_t qos_offset = (flags & FOUR_ADDRESSES) == FOUR_ADDRESSES ? 30 : 24;
@@ -109,7 +109,7 @@ static struct step decode_frame(struct decoder *decoder, uint8_t type, uint8_t f
 						     : NEXT(decode_wifi_body);
 }
 
-struct step decode_wifi(struct decoder *decoder)
+struct decode_step decode_wifi(struct decoder *decoder)
 {
 	const uint8_t *control = peek(decoder, 2);
 
@@ -117,7 +117,7 @@ struct step decode_wifi(struct decoder *decoder)
 }
 
 /* Cisco's access points swap the two bytes of frame control. */
-struct step decode_wifi_in_capwap(struct decoder *decoder)
+struct decode_step decode_wifi_in_capwap(struct decoder *decoder)
 {
 	const uint8_t *control = peek(decoder, 2);
 

@@ -51,11 +51,11 @@ struct decoder {
 	struct packet_fields *fields;
 };
 
-struct step {
-	struct step (*decode)(struct decoder *decoder);
+struct decode_step {
+	struct decode_step (*decode)(struct decoder *decoder);
 };
 
-#define NEXT(function) ((struct step){ function })
+#define NEXT(function) ((struct decode_step){ function })
 #define STOP NEXT(NULL)
 
 static inline const uint8_t *peek(struct decoder *decoder, size_t length)
@@ -77,7 +77,8 @@ static inline const uint8_t *take(struct decoder *decoder, size_t length)
 	return bytes;
 }
 
-static inline struct step skip_to(struct decoder *decoder, size_t length, struct step next)
+static inline struct decode_step skip_to(struct decoder *decoder, size_t length,
+					 struct decode_step next)
 {
 	return take(decoder, length) ? next : STOP;
 }
@@ -95,41 +96,41 @@ static inline size_t round_up_to_4(size_t length)
 }
 
 /* decode.c */
-void decoder_run(struct decoder *decoder, struct step step);
+void decoder_run(struct decoder *decoder, struct decode_step step);
 void decoder_add_tag(struct decoder *decoder, enum packet_feature feature, uint32_t value);
 struct packet_layer *decoder_add_layer(struct decoder *decoder, enum layer_family family);
 /* packet_decode() without its fast path, which tests compare with it. */
 void packet_decode_in_steps(const struct packet *packet, struct packet_fields *fields);
 
 /* decode_link.c */
-struct step step_for_link_type(uint32_t link_type);
-struct step decode_ppp(struct decoder *decoder);
-struct step decode_frame_relay(struct decoder *decoder);
+struct decode_step step_for_link_type(uint32_t link_type);
+struct decode_step decode_ppp(struct decoder *decoder);
+struct decode_step decode_frame_relay(struct decoder *decoder);
 
 /* decode_wifi.c */
-struct step decode_radiotap(struct decoder *decoder);
-struct step decode_prism(struct decoder *decoder);
-struct step decode_wifi(struct decoder *decoder);
-struct step decode_wifi_in_capwap(struct decoder *decoder);
+struct decode_step decode_radiotap(struct decoder *decoder);
+struct decode_step decode_prism(struct decoder *decoder);
+struct decode_step decode_wifi(struct decoder *decoder);
+struct decode_step decode_wifi_in_capwap(struct decoder *decoder);
 
 /* decode_ethernet.c */
-struct step step_for_ether_type(struct decoder *decoder, uint16_t type);
-struct step decode_ethernet(struct decoder *decoder);
-struct step decode_llc(struct decoder *decoder);
-struct step decode_snap(struct decoder *decoder);
-struct step decode_mpls(struct decoder *decoder);
-struct step decode_pppoe(struct decoder *decoder);
+struct decode_step step_for_ether_type(struct decoder *decoder, uint16_t type);
+struct decode_step decode_ethernet(struct decoder *decoder);
+struct decode_step decode_llc(struct decoder *decoder);
+struct decode_step decode_snap(struct decoder *decoder);
+struct decode_step decode_mpls(struct decoder *decoder);
+struct decode_step decode_pppoe(struct decoder *decoder);
 
 /* decode_ip.c */
-struct step decode_ip(struct decoder *decoder); /* either version */
-struct step decode_ipv6(struct decoder *decoder);
-struct step decode_arp(struct decoder *decoder);
+struct decode_step decode_ip(struct decoder *decoder); /* either version */
+struct decode_step decode_ipv6(struct decoder *decoder);
+struct decode_step decode_arp(struct decoder *decoder);
 
 /* decode_transport.c */
-struct step step_for_ip_protocol(uint8_t protocol);
+struct decode_step step_for_ip_protocol(uint8_t protocol);
 
 /* decode_tunnel.c */
-struct step step_for_udp_ports(uint16_t source, uint16_t destination);
-struct step decode_gre(struct decoder *decoder);
-struct step decode_nsh(struct decoder *decoder);
-struct step decode_etherip(struct decoder *decoder);
+struct decode_step step_for_udp_ports(uint16_t source, uint16_t destination);
+struct decode_step decode_gre(struct decoder *decoder);
+struct decode_step decode_nsh(struct decoder *decoder);
+struct decode_step decode_etherip(struct decoder *decoder);

@@ -13,7 +13,7 @@
 
 #define NAME_SIZE 256
 
-struct interface {
+struct output_interface {
 	uint16_t link_type;
 	char monitor[NAME_SIZE / 2];
 	char stream[NAME_SIZE / 2];
@@ -23,7 +23,7 @@ struct packet_writer {
 	FILE *file;
 	char *name;
 	enum packet_format format;
-	struct interface *interfaces;
+	struct output_interface *interfaces;
 	size_t interface_count;
 	size_t last_interface;
 };
@@ -120,7 +120,7 @@ static void put_section_header(struct packet_writer *writer)
 	put(writer, (uint32_t[]){ PCAPNG_OPTION_END, length }, 8);
 }
 
-static void put_interface(struct packet_writer *writer, const struct interface *interface)
+static void put_interface(struct packet_writer *writer, const struct output_interface *interface)
 {
 	char name[NAME_SIZE];
 	size_t name_size =
@@ -140,7 +140,7 @@ static void put_interface(struct packet_writer *writer, const struct interface *
 static int add_interface(struct packet_writer *writer, uint16_t link_type, const char *monitor,
 			 const char *stream, struct error *error)
 {
-	struct interface *interfaces =
+	struct output_interface *interfaces =
 		reallocarray(writer->interfaces, writer->interface_count + 1, sizeof(*interfaces));
 
 	if (!interfaces)
@@ -148,7 +148,7 @@ static int add_interface(struct packet_writer *writer, uint16_t link_type, const
 	writer->interfaces = interfaces;
 	writer->last_interface = writer->interface_count++;
 
-	struct interface *interface = &interfaces[writer->last_interface];
+	struct output_interface *interface = &interfaces[writer->last_interface];
 
 	interface->link_type = link_type;
 	snprintf(interface->monitor, sizeof(interface->monitor), "%s", monitor);
@@ -170,7 +170,8 @@ static int select_interface(struct packet_writer *writer, uint16_t link_type,
 	const char *stream = origin && origin->stream ? origin->stream : "";
 
 	for (size_t tried = 0; tried < writer->interface_count; tried++) {
-		const struct interface *interface = &writer->interfaces[writer->last_interface];
+		const struct output_interface *interface =
+			&writer->interfaces[writer->last_interface];
 
 		if (interface->link_type == link_type &&
 		    !strncmp(interface->monitor, monitor, sizeof(interface->monitor) - 1) &&

@@ -10,7 +10,7 @@
 #define PAGES_PER_READ 32U
 #define TEXT_SIZE 512
 
-struct check {
+struct volume_check {
 	const struct streamfs_check_options *options;
 	struct streamfs_check_result *result;
 	struct streamfs_reader *reader;
@@ -24,7 +24,7 @@ struct check {
 };
 
 __attribute__((format(printf, 3, 4))) static void
-report(struct check *check, struct streamfs_finding *finding, const char *format, ...)
+report(struct volume_check *check, struct streamfs_finding *finding, const char *format, ...)
 {
 	char text[TEXT_SIZE];
 	va_list arguments;
@@ -44,9 +44,9 @@ report(struct check *check, struct streamfs_finding *finding, const char *format
 		check->options->found(check->options->context, &told);
 }
 
-static int check_labels(struct check *check, struct error *error)
+static int check_labels(struct volume_check *check, struct error *error)
 {
-	struct volume *volume = &check->reader->volume;
+	struct streamfs_volume *volume = &check->reader->volume;
 
 	for (unsigned int i = 0; i < volume->count * LAYOUT_COPIES; i++) {
 		int intact =
@@ -63,7 +63,7 @@ static int check_labels(struct check *check, struct error *error)
 }
 
 /* A copy that a running writer was just replacing is good at the second look. */
-static int check_roots(struct check *check, struct error *error)
+static int check_roots(struct volume_check *check, struct error *error)
 {
 	struct streamfs_reader *reader = check->reader;
 	struct root_copies first;
@@ -83,7 +83,7 @@ static int check_roots(struct check *check, struct error *error)
 	return result;
 }
 
-static int check_map(struct check *check, struct error *error)
+static int check_map(struct volume_check *check, struct error *error)
 {
 	struct streamfs_reader *reader = check->reader;
 	uint32_t blocks = map_used_blocks(&reader->volume.label, &reader->root);
@@ -107,7 +107,7 @@ static int check_map(struct check *check, struct error *error)
 
 static int count_block(void *context, const struct placed_entry *placed)
 {
-	struct check *check = context;
+	struct volume_check *check = context;
 
 	if (placed->entry.records)
 		check->total_bytes += placed->entry.used;
@@ -116,10 +116,10 @@ static int count_block(void *context, const struct placed_entry *placed)
 }
 
 /* Every block since the oldest data must be listed. A device that lost a write breaks that. */
-static int count_stream(struct check *check, const struct layout_stream *stream,
+static int count_stream(struct volume_check *check, const struct layout_stream *stream,
 			struct error *error)
 {
-	struct listing listing = {
+	struct block_listing listing = {
 		.stream = stream,
 		.lanes = LISTING_ALL_LANES,
 		.from = INT64_MIN,
@@ -153,7 +153,7 @@ static int count_stream(struct check *check, const struct layout_stream *stream,
 	return 0;
 }
 
-static void remember_bad_header(struct check *check, const struct placed_entry *placed)
+static void remember_bad_header(struct volume_check *check, const struct placed_entry *placed)
 {
 	struct placed_entry *grown =
 		reallocarray(check->bad_headers, check->bad_header_count + 1, sizeof(*grown));
@@ -168,7 +168,7 @@ static void remember_bad_header(struct check *check, const struct placed_entry *
 static void check_block_header(void *context, const struct placed_entry *placed,
 			       const uint8_t *bytes)
 {
-	struct check *check = context;
+	struct volume_check *check = context;
 	struct streamfs_reader *reader = check->reader;
 	uint8_t expected[LAYOUT_BLOCK_HEADER];
 
@@ -186,8 +186,8 @@ static void check_block_header(void *context, const struct placed_entry *placed,
 	remember_bad_header(check, placed);
 }
 
-static int check_lane(struct check *check, const struct layout_stream *stream, unsigned int lane,
-		      struct error *error)
+static int check_lane(struct volume_check *check, const struct layout_stream *stream,
+		      unsigned int lane, struct error *error)
 {
 	struct streamfs_selection all = {
 		.stream = stream->id,
@@ -222,7 +222,7 @@ static int check_lane(struct check *check, const struct layout_stream *stream, u
 	return result;
 }
 
-static int check_everything(struct check *check, struct error *error)
+static int check_everything(struct volume_check *check, struct error *error)
 {
 	const struct layout_root *root = &check->reader->root;
 	int result = check_labels(check, error);
@@ -243,11 +243,11 @@ static int check_everything(struct check *check, struct error *error)
 	return result;
 }
 
-static int rewrite_header(struct check *check, struct lease *lease,
+static int rewrite_header(struct volume_check *check, struct lease *lease,
 			  const struct placed_entry *placed, struct error *error)
 {
 	_Alignas(LAYOUT_PAGE) uint8_t page[LAYOUT_PAGE];
-	struct volume *volume = lease->volume;
+	struct streamfs_volume *volume = lease->volume;
 	struct device_request request =
 		volume_block_request(volume, DEVICE_READ, placed->block, 0, page, sizeof(page));
 	int result = volume_run(volume, &request, 1, error);
@@ -266,7 +266,8 @@ static int rewrite_header(struct check *check, struct lease *lease,
 	return result;
 }
 
-static int rewrite_headers(struct check *check, struct volume *volume, struct error *error)
+static int rewrite_headers(struct volume_check *check, struct streamfs_volume *volume,
+			   struct error *error)
 {
 	struct layout_root *root = &check->reader->latest;
 	struct lease lease;
@@ -285,10 +286,10 @@ static int rewrite_headers(struct check *check, struct volume *volume, struct er
 	return result ? result : volume_flush(volume, volume->count, error);
 }
 
-static int repair(struct check *check, const struct streamfs_location *location,
+static int repair(struct volume_check *check, const struct streamfs_location *location,
 		  struct error *error)
 {
-	struct volume volume;
+	struct streamfs_volume volume;
 	int result = 0;
 
 	if (check->bad_header_count &&
@@ -305,7 +306,7 @@ int streamfs_check(const struct streamfs_location *location,
 		   const struct streamfs_check_options *options,
 		   struct streamfs_check_result *result, struct error *error)
 {
-	struct check check = { .options = options, .result = result };
+	struct volume_check check = { .options = options, .result = result };
 	int status = streamfs_reader_open(location, &check.reader, error);
 
 	*result = (struct streamfs_check_result){ 0 };

@@ -10,7 +10,7 @@
 
 struct committer {
 	struct streamfs_writer *writer;
-	struct volume *volume;
+	struct streamfs_volume *volume;
 	pthread_t thread;
 	struct lease lease;
 	bool leased; /* the lease was acquired at the start */
@@ -36,7 +36,7 @@ static int flush_blocks(struct committer *committer, struct error *error)
 /* One copy is always durable while the other is written. The next flush covers the second. */
 static int write_roots(struct committer *committer, struct error *error)
 {
-	struct volume *volume = committer->volume;
+	struct streamfs_volume *volume = committer->volume;
 	/* Renewing early, while the disk's head is here, saves a seek later. */
 	int result = lease_keep(&committer->lease, LEASE_RENEWAL_MS / 4, error);
 
@@ -134,7 +134,7 @@ static void *run(void *argument)
 	return NULL;
 }
 
-static int heal_labels(struct volume *volume, struct error *error)
+static int heal_labels(struct streamfs_volume *volume, struct error *error)
 {
 	for (unsigned int i = 0; i < volume->count * LAYOUT_COPIES; i++) {
 		unsigned int device = i / LAYOUT_COPIES;

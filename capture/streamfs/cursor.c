@@ -7,12 +7,12 @@
 #define READ_AHEAD_BLOCKS 32U
 
 struct streamfs_cursor {
-	struct walk walk;
+	struct lane_walk walk;
 	size_t index;	 /* of the current block in the walk */
 	uint32_t offset; /* of its next record; 0 before the block is entered */
 
 	/* What has been read: parts of the walk's blocks from `first` on. */
-	struct extent extents[READ_AHEAD_BLOCKS];
+	struct read_extent extents[READ_AHEAD_BLOCKS];
 	size_t first;
 	size_t loaded;
 	size_t ahead; /* doubles with each read, so that a short walk reads little */
@@ -62,8 +62,8 @@ static struct streamfs_handle handle_in(const struct placed_entry *placed)
 	return layout_handle_at(placed->block, &placed->entry, LAYOUT_BLOCK_HEADER, 0);
 }
 
-static struct extent extent_of(const struct streamfs_cursor *cursor, size_t index, uint32_t start,
-			       uint32_t end)
+static struct read_extent extent_of(const struct streamfs_cursor *cursor, size_t index,
+				    uint32_t start, uint32_t end)
 {
 	struct layout_address address =
 		layout_unpack_handle(handle_in(&cursor->walk.blocks[index]));
@@ -103,7 +103,7 @@ static int fetch(struct streamfs_cursor *cursor, size_t count, struct error *err
 /* Reads the current block from the cursor up to `end`, and with payloads the next blocks too. */
 static int load(struct streamfs_cursor *cursor, uint32_t end, struct error *error)
 {
-	const struct walk *walk = &cursor->walk;
+	const struct lane_walk *walk = &cursor->walk;
 	const struct layout_label *label = &walk->reader->volume.label;
 	size_t count = 1;
 
@@ -250,7 +250,7 @@ static int report_loss(struct walk_loss *loss, struct streamfs_record *record, s
 int streamfs_cursor_next(struct streamfs_cursor *cursor, struct streamfs_record *record,
 			 const void **payload, struct error *error)
 {
-	struct walk *walk = &cursor->walk;
+	struct lane_walk *walk = &cursor->walk;
 	int result = 0;
 
 	while (!result) {

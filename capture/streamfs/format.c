@@ -31,7 +31,7 @@ static int plan(struct layout_label *label, uint64_t device_size, const char *na
 	return result;
 }
 
-static int require_blank(struct volume *volume, unsigned int index, struct error *error)
+static int require_blank(struct streamfs_volume *volume, unsigned int index, struct error *error)
 {
 	struct streamfs_device *device = volume->devices[index];
 	struct layout_label label;
@@ -64,9 +64,9 @@ static int require_blank(struct volume *volume, unsigned int index, struct error
 }
 
 /* Takes the lease of a volume that is about to be erased, which fails if it is being written. */
-static int require_idle(struct volume *volume, unsigned int index, struct error *error)
+static int require_idle(struct streamfs_volume *volume, unsigned int index, struct error *error)
 {
-	struct volume old = {
+	struct streamfs_volume old = {
 		.devices = { volume->devices[index] },
 		.count = 1,
 		.sector_size = volume->sector_size,
@@ -82,11 +82,11 @@ static int require_idle(struct volume *volume, unsigned int index, struct error 
 }
 
 /* Looks at the devices that exist, before any file is created or resized. */
-static int require_expendable(const struct streamfs_location *location, unsigned int index,
-			      const struct streamfs_format_options *options, struct error *error)
+static int require_overwritable(const struct streamfs_location *location, unsigned int index,
+				const struct streamfs_format_options *options, struct error *error)
 {
 	struct streamfs_location alone = { { location->paths[index] }, 1, location->backend };
-	struct volume volume;
+	struct streamfs_volume volume;
 	int result = volume_open_devices(&volume, &alone, &(struct device_access){ .write = true },
 					 error);
 
@@ -98,7 +98,7 @@ static int require_expendable(const struct streamfs_location *location, unsigned
 	return result;
 }
 
-static int erase_labels(struct volume *volume, struct error *error)
+static int erase_labels(struct streamfs_volume *volume, struct error *error)
 {
 	_Alignas(LAYOUT_PAGE) uint8_t zeros[LAYOUT_PAGE] = { 0 };
 	struct device_request requests[STREAMFS_MAX_DEVICES * LAYOUT_COPIES];
@@ -116,7 +116,7 @@ static int erase_labels(struct volume *volume, struct error *error)
 	return result ? result : volume_flush(volume, volume->count, error);
 }
 
-static int write_empty_roots(struct volume *volume, struct error *error)
+static int write_empty_roots(struct streamfs_volume *volume, struct error *error)
 {
 	struct layout_root *root = calloc(1, sizeof(*root));
 	struct lease lease;
@@ -144,7 +144,7 @@ static int write_empty_roots(struct volume *volume, struct error *error)
 	return result ? result : volume_flush(volume, 1, error);
 }
 
-static int write_labels(struct volume *volume, struct error *error)
+static int write_labels(struct streamfs_volume *volume, struct error *error)
 {
 	int result = 0;
 
@@ -166,7 +166,7 @@ static int write_labels(struct volume *volume, struct error *error)
 }
 
 /* In this order, a power cut leaves the old volume, no volume, or the new one. */
-static int write_volume(struct volume *volume, struct error *error)
+static int write_volume(struct streamfs_volume *volume, struct error *error)
 {
 	const struct streamfs_device *smallest = volume->devices[0];
 
@@ -193,7 +193,7 @@ int streamfs_format(const struct streamfs_location *location,
 			options->block_size ? options->block_size : STREAMFS_DEFAULT_BLOCK_SIZE,
 		.device_count = location->count,
 	};
-	struct volume volume;
+	struct streamfs_volume volume;
 
 	if (!location->count || location->count > STREAMFS_MAX_DEVICES)
 		return error_set(error, -EINVAL, "a volume has 1 to %d devices",
@@ -207,7 +207,7 @@ int streamfs_format(const struct streamfs_location *location,
 	if (!result)
 		result = lease_random(&label.secret, sizeof(label.secret), error);
 	for (unsigned int i = 0; i < location->count && !result; i++)
-		result = require_expendable(location, i, options, error);
+		result = require_overwritable(location, i, options, error);
 	if (!result)
 		result = volume_open_devices(&volume, location, &access, error);
 	if (result)

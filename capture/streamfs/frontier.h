@@ -10,7 +10,7 @@
 struct frontier {
 	/* Given by the committer. */
 	struct streamfs_writer *writer;
-	struct volume *volume;
+	struct streamfs_volume *volume;
 	struct lease *lease;
 	struct cut *cut;
 	/* These start as zeros. */

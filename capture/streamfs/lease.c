@@ -64,7 +64,7 @@ static uint64_t process_start(uint32_t pid, bool *zombie)
 	return 0;
 }
 
-int lease_init(struct lease *lease, struct volume *volume, struct error *error)
+int lease_init(struct lease *lease, struct streamfs_volume *volume, struct error *error)
 {
 	struct layout_lease *mine = &lease->mine;
 	struct stat namespace;
@@ -86,7 +86,7 @@ static int read_sector(struct lease *lease, uint64_t offset, struct layout_lease
 		       struct error *error)
 {
 	_Alignas(LAYOUT_PAGE) uint8_t page[LAYOUT_PAGE];
-	struct volume *volume = lease->volume;
+	struct streamfs_volume *volume = lease->volume;
 	int result = volume_transfer(volume, DEVICE_READ, offset, page, volume->sector_size, error);
 
 	if (result && result != -EIO)
@@ -126,13 +126,13 @@ static int refuse(const struct lease *lease, const struct layout_lease *holder, 
 		volume_name(lease->volume), holder->pid, host);
 }
 
-enum verdict {
+enum liveness {
 	HOLDER_GONE,
 	HOLDER_ALIVE,
 	HOLDER_UNKNOWN,
 };
 
-static enum verdict judge_process(const struct layout_lease *holder)
+static enum liveness probe_process(const struct layout_lease *holder)
 {
 	bool zombie = false;
 
@@ -146,7 +146,7 @@ static enum verdict judge_process(const struct layout_lease *holder)
 	return zombie || start != holder->process_start ? HOLDER_GONE : HOLDER_ALIVE;
 }
 
-static enum verdict judge(const struct lease *lease, const struct layout_lease *holder)
+static enum liveness probe_holder(const struct lease *lease, const struct layout_lease *holder)
 {
 	const struct layout_lease *mine = &lease->mine;
 	enum device_lock lock = lease->volume->devices[0]->lock;
@@ -165,23 +165,23 @@ static enum verdict judge(const struct lease *lease, const struct layout_lease *
 		return HOLDER_GONE;
 	if (same_boot && mine->pid_namespace && holder->pid_namespace == mine->pid_namespace &&
 	    holder->pid != mine->pid && (pid_t)holder->pid > 0)
-		return judge_process(holder);
+		return probe_process(holder);
 	return HOLDER_UNKNOWN;
 }
 
 /* Leaves in `seen` a lease that nobody holds. */
-static int wait_for_vacancy(struct lease *lease, struct layout_lease *seen, struct error *error)
+static int wait_until_free(struct lease *lease, struct layout_lease *seen, struct error *error)
 {
 	int result = read_sector(lease, LAYOUT_LEASE_OFFSET, seen, error);
 
 	if (result)
 		return result;
 
-	enum verdict verdict = judge(lease, seen);
+	enum liveness liveness = probe_holder(lease, seen);
 	int64_t deadline = lease_clock_ms() + LEASE_EXPIRY_MS;
 
-	if (verdict != HOLDER_UNKNOWN)
-		return verdict == HOLDER_GONE ? 0 : refuse(lease, seen, error);
+	if (liveness != HOLDER_UNKNOWN)
+		return liveness == HOLDER_GONE ? 0 : refuse(lease, seen, error);
 	for (bool expired = false; !expired;) {
 		struct layout_lease now;
 
@@ -199,17 +199,17 @@ static int wait_for_vacancy(struct lease *lease, struct layout_lease *seen, stru
 }
 
 /*
- * Lamport's splitter: of contenders that all saw the same vacancy, at most one finds the lease
+ * Lamport's splitter: of contenders that all saw the same free lease, at most one finds the lease
  * unchanged after signing the door, and the door unchanged after claiming. -EAGAIN for the others.
  */
-static int claim(struct lease *lease, const struct layout_lease *vacancy, struct error *error)
+static int claim(struct lease *lease, const struct layout_lease *vacant, struct error *error)
 {
 	struct layout_lease found;
 	int result = write_sector(lease, LAYOUT_DOOR_OFFSET, LEASE_CLAIMED, error);
 
 	if (!result)
 		result = read_sector(lease, LAYOUT_LEASE_OFFSET, &found, error);
-	if (result || !is_unchanged(vacancy, &found))
+	if (result || !is_unchanged(vacant, &found))
 		return result ? result : -EAGAIN;
 	lease->renewed_ms = lease_clock_ms();
 	result = write_sector(lease, LAYOUT_LEASE_OFFSET, LEASE_CLAIMED, error);
@@ -223,11 +223,11 @@ static int claim(struct lease *lease, const struct layout_lease *vacancy, struct
 int lease_acquire(struct lease *lease, struct error *error)
 {
 	for (int attempt = 0; attempt < CLAIM_ATTEMPTS; attempt++) {
-		struct layout_lease vacancy;
-		int result = wait_for_vacancy(lease, &vacancy, error);
+		struct layout_lease vacant;
+		int result = wait_until_free(lease, &vacant, error);
 
 		if (!result)
-			result = claim(lease, &vacancy, error);
+			result = claim(lease, &vacant, error);
 		if (result != -EAGAIN)
 			return result;
 		usleep(lease->mine.writer % (WATCH_INTERVAL_MS * 1000));

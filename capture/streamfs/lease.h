@@ -13,13 +13,13 @@
 #define LEASE_RENEWAL_MS 2000
 
 struct lease {
-	struct volume *volume;
+	struct streamfs_volume *volume;
 	struct layout_lease mine;
 	int64_t renewed_ms;
 	uint64_t opening_commit; /* of the root that this writer started from */
 };
 
-int lease_init(struct lease *lease, struct volume *volume, struct error *error);
+int lease_init(struct lease *lease, struct streamfs_volume *volume, struct error *error);
 /* -EBUSY if another writer is alive. */
 int lease_acquire(struct lease *lease, struct error *error);
 int64_t lease_age_ms(const struct lease *lease);

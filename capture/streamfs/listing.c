@@ -62,12 +62,12 @@ int listing_find(struct streamfs_reader *reader, uint32_t block, struct layout_e
 	return result;
 }
 
-static bool overlaps(const struct listing *listing, int64_t min_time, int64_t max_time)
+static bool overlaps(const struct block_listing *listing, int64_t min_time, int64_t max_time)
 {
 	return min_time <= listing->to && max_time >= listing->from;
 }
 
-static int offer(const struct streamfs_reader *reader, struct listing *listing,
+static int offer(const struct streamfs_reader *reader, struct block_listing *listing,
 		 const struct placed_entry *placed)
 {
 	const struct layout_entry *entry = &placed->entry;
@@ -79,7 +79,7 @@ static int offer(const struct streamfs_reader *reader, struct listing *listing,
 	return listing->visit(listing->context, placed);
 }
 
-static int list_page(const struct streamfs_reader *reader, struct listing *listing,
+static int list_page(const struct streamfs_reader *reader, struct block_listing *listing,
 		     const struct map_page *page)
 {
 	uint32_t used_blocks = map_used_blocks(&reader->volume.label, &reader->root);
@@ -103,7 +103,7 @@ static int list_page(const struct streamfs_reader *reader, struct listing *listi
 	return result;
 }
 
-static bool may_match(const struct streamfs_reader *reader, const struct listing *listing,
+static bool may_match(const struct streamfs_reader *reader, const struct block_listing *listing,
 		      uint32_t page)
 {
 	unsigned int index = geometry_summary(&reader->volume.label, page * LAYOUT_PAGE_ENTRIES);
@@ -118,7 +118,7 @@ static bool may_match(const struct streamfs_reader *reader, const struct listing
 	       (!listing->wanted || listing->wanted(listing->context, index));
 }
 
-int listing_run(struct streamfs_reader *reader, struct listing *listing, struct error *error)
+int listing_run(struct streamfs_reader *reader, struct block_listing *listing, struct error *error)
 {
 	uint32_t pages =
 		(map_used_blocks(&reader->volume.label, &reader->root) + LAYOUT_PAGE_ENTRIES - 1) /
@@ -160,7 +160,7 @@ static int add_to_usage(void *context, const struct placed_entry *placed)
 int streamfs_usage(struct streamfs_reader *reader, uint32_t stream,
 		   struct streamfs_usage usage[STREAMFS_LANES], struct error *error)
 {
-	struct listing listing = {
+	struct block_listing listing = {
 		.stream = root_stream(&reader->root, stream),
 		.lanes = LISTING_ALL_LANES,
 		.from = INT64_MIN,

@@ -64,8 +64,9 @@ static void count_records(const struct layout_label *label, uint32_t block, cons
 	}
 }
 
-static int rebuild_entry(struct volume *volume, const struct layout_root *root, uint32_t block,
-			 uint8_t *bytes, struct layout_entry *entry, struct error *error)
+static int rebuild_entry(struct streamfs_volume *volume, const struct layout_root *root,
+			 uint32_t block, uint8_t *bytes, struct layout_entry *entry,
+			 struct error *error)
 {
 	const struct layout_label *label = &volume->label;
 	struct device_request request =
@@ -99,8 +100,8 @@ static int rebuild_entry(struct volume *volume, const struct layout_root *root, 
 	return 0;
 }
 
-static int rebuild_sector(struct volume *volume, const struct layout_root *root, uint64_t number,
-			  struct layout_entry *entries, struct error *error)
+static int rebuild_sector(struct streamfs_volume *volume, const struct layout_root *root,
+			  uint64_t number, struct layout_entry *entries, struct error *error)
 {
 	uint8_t *bytes = device_buffer(volume->label.block_size);
 	int result = 0;
@@ -134,8 +135,8 @@ static uint8_t decode_page(const struct layout_label *label, const uint8_t *byte
 }
 
 /* An unreadable range counts as damaged. */
-static int read_pages(struct volume *volume, uint32_t first, uint32_t count, uint8_t *bytes,
-		      struct error *error)
+static int read_pages(struct streamfs_volume *volume, uint32_t first, uint32_t count,
+		      uint8_t *bytes, struct error *error)
 {
 	int result = volume_transfer(volume, DEVICE_READ, map_page_offset(first), bytes,
 				     count * LAYOUT_PAGE, error);
@@ -145,8 +146,8 @@ static int read_pages(struct volume *volume, uint32_t first, uint32_t count, uin
 	return result == -EIO ? 0 : result;
 }
 
-static int recover_page(struct volume *volume, const struct layout_root *root, uint8_t *bytes,
-			struct map_page *page, struct error *error)
+static int recover_page(struct streamfs_volume *volume, const struct layout_root *root,
+			uint8_t *bytes, struct map_page *page, struct error *error)
 {
 	/* The first read may have crossed a running writer's update. */
 	int result = read_pages(volume, page->number, 1, bytes, error);
@@ -160,8 +161,8 @@ static int recover_page(struct volume *volume, const struct layout_root *root, u
 	return result;
 }
 
-int map_read(struct volume *volume, const struct layout_root *root, uint32_t first, uint32_t count,
-	     struct map_page *pages, struct error *error)
+int map_read(struct streamfs_volume *volume, const struct layout_root *root, uint32_t first,
+	     uint32_t count, struct map_page *pages, struct error *error)
 {
 	uint8_t *bytes = device_buffer((size_t)count * LAYOUT_PAGE);
 

@@ -26,8 +26,8 @@ const struct placed_entry *map_search(const struct placed_entry *sorted, size_t 
 uint32_t map_used_blocks(const struct layout_label *label, const struct layout_root *root);
 
 /* Loads `count` pages in a row, the first of which has the number `first`. */
-int map_read(struct volume *volume, const struct layout_root *root, uint32_t first, uint32_t count,
-	     struct map_page *pages, struct error *error);
+int map_read(struct streamfs_volume *volume, const struct layout_root *root, uint32_t first,
+	     uint32_t count, struct map_page *pages, struct error *error);
 void map_encode(const struct layout_label *label, const struct map_page *page, uint8_t *bytes);
 
 static inline uint64_t map_page_offset(uint32_t number)

@@ -23,7 +23,7 @@ struct group {
 	uint64_t bytes;
 	struct need needs[2 * GROUP_PARTS]; /* two for each part */
 	struct need *sorted[2 * GROUP_PARTS];
-	struct extent extents[2 * GROUP_PARTS];
+	struct read_extent extents[2 * GROUP_PARTS];
 	size_t extent_count;
 	bool has_latest_root;
 };
@@ -50,11 +50,11 @@ static bool is_plausible(const struct streamfs_reader *reader, struct streamfs_h
 }
 
 /* A record that was never there lies across the good records of its block, or beyond them. */
-static int judge_by_block(struct streamfs_reader *reader, const struct layout_address *address,
-			  const struct layout_entry *entry, struct error *error)
+static int diagnose_by_block(struct streamfs_reader *reader, const struct layout_address *address,
+			     const struct layout_entry *entry, struct error *error)
 {
 	const struct layout_label *label = &reader->volume.label;
-	struct extent extent = reader_extent(reader, address, 0, entry->used);
+	struct read_extent extent = reader_extent(reader, address, 0, entry->used);
 	struct streamfs_record record;
 	int verdict = -EBADMSG;
 
@@ -100,7 +100,7 @@ static int diagnose(struct streamfs_reader *reader, struct group *group,
 
 	if (memcmp(&expected, &handle, sizeof(handle)) != 0 || end_of_record(&address) > entry.used)
 		return reader_report(reader, -ESTALE, address.block, error);
-	return judge_by_block(reader, &address, &entry, error);
+	return diagnose_by_block(reader, &address, &entry, error);
 }
 
 static void add_to_group(struct group *group, struct streamfs_part *part)
@@ -136,7 +136,7 @@ static int by_position(const void *one, const void *other)
 	return (first->start > second->start) - (first->start < second->start);
 }
 
-static bool merge(struct extent *into, const struct extent *next)
+static bool merge(struct read_extent *into, const struct read_extent *next)
 {
 	if (into->block != next->block || into->sequence != next->sequence ||
 	    next->offset > into->offset + into->length + MERGE_DISTANCE)
@@ -157,7 +157,7 @@ static uint8_t *plan_extents(const struct streamfs_reader *reader, struct group 
 	qsort(group->sorted, 2 * group->count, sizeof(struct need *), by_position);
 	for (size_t i = 0; i < 2 * group->count; i++) {
 		struct need *need = group->sorted[i];
-		struct extent extent =
+		struct read_extent extent =
 			reader_extent(reader, &need->address, need->start, need->end);
 
 		if (!count || !merge(&group->extents[count - 1], &extent))
@@ -180,7 +180,7 @@ static uint8_t *plan_extents(const struct streamfs_reader *reader, struct group 
 
 static const uint8_t *bytes_of(const struct group *group, const struct need *need)
 {
-	const struct extent *extent = &group->extents[need->extent];
+	const struct read_extent *extent = &group->extents[need->extent];
 
 	return extent->bytes + (need->start - extent->offset);
 }
@@ -206,8 +206,8 @@ struct outcome {
 	struct error *error;
 };
 
-static void settle(struct outcome *outcome, struct streamfs_part *part, int result,
-		   const struct error *error)
+static void finish_part(struct outcome *outcome, struct streamfs_part *part, int result,
+			const struct error *error)
 {
 	part->result = result;
 	if (!result || (outcome->first_failed && outcome->first_failed < part))
@@ -226,8 +226,8 @@ static void read_group(struct streamfs_reader *reader, struct group *group, stru
 
 	group->has_latest_root = false;
 	for (size_t i = 0; i < group->count; i++)
-		settle(outcome, group->parts[i],
-		       result ? result : deliver(reader, group, i, &error), &error);
+		finish_part(outcome, group->parts[i],
+			    result ? result : deliver(reader, group, i, &error), &error);
 	free(buffer);
 	group->count = 0;
 	group->bytes = 0;
@@ -264,7 +264,7 @@ int streamfs_read_parts(struct streamfs_reader *reader, struct streamfs_part *pa
 		int result = check_part(reader, &parts[i], &refusal);
 
 		if (result || !parts[i].length)
-			settle(&outcome, &parts[i], result, &refusal);
+			finish_part(&outcome, &parts[i], result, &refusal);
 		else
 			add_to_group(group, &parts[i]);
 		if (group->count &&

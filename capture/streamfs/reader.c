@@ -165,13 +165,13 @@ int reader_connect(struct streamfs_reader *reader, struct error *error)
 				    : volume_clone(&reader->volume, &reader->writer->volume, error);
 }
 
-struct extent reader_extent(const struct streamfs_reader *reader,
-			    const struct layout_address *address, uint32_t start, uint32_t end)
+struct read_extent reader_extent(const struct streamfs_reader *reader,
+				 const struct layout_address *address, uint32_t start, uint32_t end)
 {
 	const struct layout_stream *stream = root_stream_in_slot(&reader->root, address->slot);
 	uint32_t offset = layout_round_down(start, reader->volume.sector_size);
 
-	return (struct extent){
+	return (struct read_extent){
 		.block = address->block,
 		.sequence = address->sequence,
 		.offset = offset,
@@ -240,7 +240,7 @@ static int run_requests(struct streamfs_reader *reader, struct device_request *r
 	return 0;
 }
 
-static bool copy_from_writer(struct streamfs_reader *reader, const struct extent *extent)
+static bool copy_from_writer(struct streamfs_reader *reader, const struct read_extent *extent)
 {
 	if (!reader->writer || !writer_copy_block(reader->writer, extent->block, extent->sequence,
 						  extent->offset, extent->length, extent->bytes))
@@ -249,13 +249,13 @@ static bool copy_from_writer(struct streamfs_reader *reader, const struct extent
 	return true;
 }
 
-int reader_fetch(struct streamfs_reader *reader, const struct extent *extents, size_t count,
+int reader_fetch(struct streamfs_reader *reader, const struct read_extent *extents, size_t count,
 		 struct error *error)
 {
 	struct device_request requests[REQUESTS_PER_TURN];
 	size_t queued = 0;
 
-	for (const struct extent *extent = extents; extent < extents + count; extent++) {
+	for (const struct read_extent *extent = extents; extent < extents + count; extent++) {
 		if (copy_from_writer(reader, extent))
 			continue;
 

@@ -12,7 +12,7 @@
 #define READER_CACHED_PAGES 256U
 
 struct streamfs_reader {
-	struct volume volume;		/* has no devices until an attached reader needs them */
+	struct streamfs_volume volume;	/* has no devices until an attached reader needs them */
 	struct streamfs_writer *writer; /* NULL unless attached */
 
 	/* The view. */
@@ -29,7 +29,7 @@ struct streamfs_reader {
 };
 
 /* Part of a block. The offset and length are in whole sectors. */
-struct extent {
+struct read_extent {
 	uint32_t block;
 	uint32_t sequence;
 	uint32_t offset;
@@ -41,12 +41,13 @@ struct extent {
 /* reader.c */
 int reader_connect(struct streamfs_reader *reader, struct error *error);
 /* Verifies nothing. Pages that the medium cannot deliver come back as zeros. */
-int reader_fetch(struct streamfs_reader *reader, const struct extent *extents, size_t count,
+int reader_fetch(struct streamfs_reader *reader, const struct read_extent *extents, size_t count,
 		 struct error *error);
 int reader_update_latest(struct streamfs_reader *reader, struct error *error);
 /* The sectors that hold bytes `start` up to `end` of a block; `bytes` is left for the caller. */
-struct extent reader_extent(const struct streamfs_reader *reader,
-			    const struct layout_address *address, uint32_t start, uint32_t end);
+struct read_extent reader_extent(const struct streamfs_reader *reader,
+				 const struct layout_address *address, uint32_t start,
+				 uint32_t end);
 /* Sets the message for -ESTALE or -EBADMSG, and returns that. */
 int reader_report(const struct streamfs_reader *reader, int result, uint32_t block,
 		  struct error *error);
@@ -54,7 +55,7 @@ int reader_report(const struct streamfs_reader *reader, int result, uint32_t blo
 /* listing.c */
 #define LISTING_ALL_LANES ((1U << STREAMFS_LANES) - 1)
 
-struct listing {
+struct block_listing {
 	const struct layout_stream *stream;
 	unsigned int lanes; /* a bit for each */
 	int64_t from;
@@ -70,7 +71,7 @@ struct listing {
 };
 
 /* Visits, in no order, the stream's blocks that the view holds and that overlap from..to. */
-int listing_run(struct streamfs_reader *reader, struct listing *listing, struct error *error);
+int listing_run(struct streamfs_reader *reader, struct block_listing *listing, struct error *error);
 /* What the view has in a block. */
 int listing_find(struct streamfs_reader *reader, uint32_t block, struct layout_entry *entry,
 		 struct error *error);

@@ -10,8 +10,9 @@
 /* A running writer replaces both roots in quick succession, so a reader may find both torn. */
 #define ROOT_ATTEMPTS 3
 
-struct device_request volume_metadata_request(struct volume *volume, enum device_action action,
-					      uint64_t offset, void *buffer, uint32_t length)
+struct device_request volume_metadata_request(struct streamfs_volume *volume,
+					      enum device_action action, uint64_t offset,
+					      void *buffer, uint32_t length)
 {
 	return (struct device_request){
 		.device = volume->devices[0],
@@ -23,9 +24,9 @@ struct device_request volume_metadata_request(struct volume *volume, enum device
 	};
 }
 
-struct device_request volume_block_request(struct volume *volume, enum device_action action,
-					   uint32_t block, uint32_t offset, void *buffer,
-					   uint32_t length)
+struct device_request volume_block_request(struct streamfs_volume *volume,
+					   enum device_action action, uint32_t block,
+					   uint32_t offset, void *buffer, uint32_t length)
 {
 	struct geometry_place place = geometry_place(&volume->label, block);
 
@@ -39,7 +40,7 @@ struct device_request volume_block_request(struct volume *volume, enum device_ac
 	};
 }
 
-int volume_run(struct volume *volume, struct device_request *requests, size_t count,
+int volume_run(struct streamfs_volume *volume, struct device_request *requests, size_t count,
 	       struct error *error)
 {
 	for (size_t i = 0; i < count; i++) {
@@ -51,8 +52,8 @@ int volume_run(struct volume *volume, struct device_request *requests, size_t co
 	return devices_run(requests, count, error);
 }
 
-int volume_transfer(struct volume *volume, enum device_action action, uint64_t offset, void *buffer,
-		    uint32_t length, struct error *error)
+int volume_transfer(struct streamfs_volume *volume, enum device_action action, uint64_t offset,
+		    void *buffer, uint32_t length, struct error *error)
 {
 	struct device_request request =
 		volume_metadata_request(volume, action, offset, buffer, length);
@@ -60,7 +61,7 @@ int volume_transfer(struct volume *volume, enum device_action action, uint64_t o
 	return volume_run(volume, &request, 1, error);
 }
 
-int volume_flush(struct volume *volume, unsigned int devices, struct error *error)
+int volume_flush(struct streamfs_volume *volume, unsigned int devices, struct error *error)
 {
 	struct device_request requests[STREAMFS_MAX_DEVICES];
 
@@ -73,7 +74,7 @@ int volume_flush(struct volume *volume, unsigned int devices, struct error *erro
 }
 
 /* As layout_decode_label(), for one copy; an unreadable copy counts as damaged. */
-static int read_label(struct volume *volume, unsigned int device, unsigned int copy,
+static int read_label(struct streamfs_volume *volume, unsigned int device, unsigned int copy,
 		      struct layout_label *label, struct error *error)
 {
 	_Alignas(LAYOUT_PAGE) uint8_t page[LAYOUT_PAGE];
@@ -93,7 +94,7 @@ static int read_label(struct volume *volume, unsigned int device, unsigned int c
 	return layout_decode_label(page, request.length, label);
 }
 
-int volume_write_label(struct volume *volume, unsigned int device, unsigned int copy,
+int volume_write_label(struct streamfs_volume *volume, unsigned int device, unsigned int copy,
 		       struct error *error)
 {
 	_Alignas(LAYOUT_PAGE) uint8_t page[LAYOUT_PAGE] = { 0 };
@@ -117,7 +118,7 @@ static bool same_volume(const struct layout_label *one, const struct layout_labe
 	return memcmp(one, other, offsetof(struct layout_label, device_index)) == 0;
 }
 
-int volume_label_is_intact(struct volume *volume, unsigned int device, unsigned int copy,
+int volume_label_is_intact(struct streamfs_volume *volume, unsigned int device, unsigned int copy,
 			   struct error *error)
 {
 	struct layout_label label;
@@ -128,7 +129,7 @@ int volume_label_is_intact(struct volume *volume, unsigned int device, unsigned 
 	return same_volume(&label, &volume->label) && label.device_index == device;
 }
 
-int volume_identify(struct volume *volume, unsigned int device, struct layout_label *label,
+int volume_identify(struct streamfs_volume *volume, unsigned int device, struct layout_label *label,
 		    struct error *error)
 {
 	const char *name = volume->devices[device]->name;
@@ -151,10 +152,10 @@ int volume_identify(struct volume *volume, unsigned int device, struct layout_la
 	return result;
 }
 
-int volume_open_devices(struct volume *volume, const struct streamfs_location *location,
+int volume_open_devices(struct streamfs_volume *volume, const struct streamfs_location *location,
 			const struct device_access *access, struct error *error)
 {
-	*volume = (struct volume){ .sector_size = LAYOUT_SECTOR };
+	*volume = (struct streamfs_volume){ .sector_size = LAYOUT_SECTOR };
 	if (!location->count || location->count > STREAMFS_MAX_DEVICES) {
 		error_set(error, -EINVAL, "a volume has 1 to %d devices", STREAMFS_MAX_DEVICES);
 		return -EINVAL;
@@ -173,7 +174,7 @@ int volume_open_devices(struct volume *volume, const struct streamfs_location *l
 	return 0;
 }
 
-static int check_member(const struct volume *volume, const struct streamfs_device *device,
+static int check_member(const struct streamfs_volume *volume, const struct streamfs_device *device,
 			const struct layout_label *label, struct error *error)
 {
 	if (!same_volume(label, &volume->label))
@@ -195,7 +196,7 @@ static int check_member(const struct volume *volume, const struct streamfs_devic
 	return 0;
 }
 
-static int put_in_order(struct volume *volume, struct error *error)
+static int put_in_order(struct streamfs_volume *volume, struct error *error)
 {
 	struct streamfs_device *ordered[STREAMFS_MAX_DEVICES] = { 0 };
 
@@ -221,8 +222,8 @@ static int put_in_order(struct volume *volume, struct error *error)
 	return 0;
 }
 
-int volume_open(struct volume *volume, const struct streamfs_location *location, bool write,
-		struct error *error)
+int volume_open(struct streamfs_volume *volume, const struct streamfs_location *location,
+		bool write, struct error *error)
 {
 	int result = volume_open_devices(volume, location,
 					 &(struct device_access){ .write = write }, error);
@@ -234,7 +235,8 @@ int volume_open(struct volume *volume, const struct streamfs_location *location,
 	return result;
 }
 
-int volume_clone(struct volume *twin, const struct volume *volume, struct error *error)
+int volume_clone(struct streamfs_volume *twin, const struct streamfs_volume *volume,
+		 struct error *error)
 {
 	for (unsigned int i = 0; i < volume->count; i++) {
 		const struct streamfs_device *device = volume->devices[i];
@@ -249,7 +251,7 @@ int volume_clone(struct volume *twin, const struct volume *volume, struct error 
 	return 0;
 }
 
-int volume_reconnect(struct volume *volume, struct error *error)
+int volume_reconnect(struct streamfs_volume *volume, struct error *error)
 {
 	for (unsigned int i = 0; i < volume->count; i++) {
 		struct streamfs_device *device = volume->devices[i];
@@ -271,7 +273,7 @@ int volume_reconnect(struct volume *volume, struct error *error)
 	return 0;
 }
 
-void volume_close(struct volume *volume)
+void volume_close(struct streamfs_volume *volume)
 {
 	for (unsigned int i = 0; i < volume->count; i++)
 		volume->devices[i]->operations->close(volume->devices[i]);
@@ -279,8 +281,8 @@ void volume_close(struct volume *volume)
 }
 
 /* Reads the first page, which is all of a root with one stream, and then the rest. */
-static int fetch_root(struct volume *volume, unsigned int copy, uint8_t **bytes, size_t *size,
-		      struct error *error)
+static int fetch_root(struct streamfs_volume *volume, unsigned int copy, uint8_t **bytes,
+		      size_t *size, struct error *error)
 {
 	_Alignas(LAYOUT_PAGE) uint8_t page[LAYOUT_PAGE];
 	uint64_t offset = LAYOUT_ROOT_OFFSET(copy);
@@ -301,8 +303,8 @@ static int fetch_root(struct volume *volume, unsigned int copy, uint8_t **bytes,
 }
 
 /* Replaces `root` if this copy is good, and either newer or the first good one. */
-static int read_root(struct volume *volume, unsigned int copy, bool first, struct layout_root *root,
-		     struct root_copies *copies, struct error *error)
+static int read_root(struct streamfs_volume *volume, unsigned int copy, bool first,
+		     struct layout_root *root, struct root_copies *copies, struct error *error)
 {
 	struct layout_root *candidate = NULL;
 	uint8_t *bytes = NULL;
@@ -323,7 +325,7 @@ static int read_root(struct volume *volume, unsigned int copy, bool first, struc
 	return result == -EIO ? -EBADMSG : result;
 }
 
-static int read_newest_root(struct volume *volume, struct layout_root *root,
+static int read_newest_root(struct streamfs_volume *volume, struct layout_root *root,
 			    struct root_copies *copies, struct error *error)
 {
 	bool found = false;
@@ -339,8 +341,8 @@ static int read_newest_root(struct volume *volume, struct layout_root *root,
 	return found ? 0 : -EBADMSG;
 }
 
-int volume_load_root(struct volume *volume, struct layout_root *root, struct root_copies *copies,
-		     struct error *error)
+int volume_load_root(struct streamfs_volume *volume, struct layout_root *root,
+		     struct root_copies *copies, struct error *error)
 {
 	struct root_copies ignored;
 	int result = -EBADMSG;
@@ -355,8 +357,8 @@ int volume_load_root(struct volume *volume, struct layout_root *root, struct roo
 	return result;
 }
 
-int volume_store_root(struct volume *volume, const struct layout_root *root, unsigned int copy,
-		      struct error *error)
+int volume_store_root(struct streamfs_volume *volume, const struct layout_root *root,
+		      unsigned int copy, struct error *error)
 {
 	size_t size = layout_round_up(layout_root_size(root->slots), LAYOUT_PAGE);
 	void *bytes = device_buffer(size);

@@ -6,14 +6,14 @@
 #define FIRST_CAPACITY 16U
 #define BLOCKS_PER_PASS 4096U
 
-int walk_init(struct walk *walk, struct streamfs_reader *reader,
+int walk_init(struct lane_walk *walk, struct streamfs_reader *reader,
 	      const struct streamfs_selection *selection, struct error *error)
 {
 	const struct layout_stream *stream = root_stream(&reader->root, selection->stream);
 
 	if (!stream || selection->lane >= STREAMFS_LANES)
 		return error_set(error, -ENOENT, "the volume has no such stream");
-	*walk = (struct walk){
+	*walk = (struct lane_walk){
 		.reader = reader,
 		.selection = *selection,
 		.refreshes = reader->refreshes,
@@ -27,7 +27,7 @@ int walk_init(struct walk *walk, struct streamfs_reader *reader,
 	return 0;
 }
 
-void walk_destroy(struct walk *walk)
+void walk_destroy(struct lane_walk *walk)
 {
 	free(walk->blocks);
 }
@@ -40,7 +40,7 @@ static int by_sequence(const void *one, const void *other)
 	return (first > second) - (first < second);
 }
 
-static void keep_oldest(struct walk *walk)
+static void keep_oldest(struct lane_walk *walk)
 {
 	if (walk->count)
 		qsort(walk->blocks, walk->count, sizeof(*walk->blocks), by_sequence);
@@ -50,7 +50,7 @@ static void keep_oldest(struct walk *walk)
 	}
 }
 
-static void note_range(struct walk *walk, const struct placed_entry *placed)
+static void note_range(struct lane_walk *walk, const struct placed_entry *placed)
 {
 	unsigned int summary = geometry_summary(&walk->reader->volume.label, placed->block);
 	uint64_t sequence = placed->entry.sequence;
@@ -63,7 +63,7 @@ static void note_range(struct walk *walk, const struct placed_entry *placed)
 
 static int collect(void *context, const struct placed_entry *placed)
 {
-	struct walk *walk = context;
+	struct lane_walk *walk = context;
 
 	note_range(walk, placed);
 	if (walk->count == 2 * BLOCKS_PER_PASS)
@@ -86,14 +86,14 @@ static int collect(void *context, const struct placed_entry *placed)
 
 static bool is_wanted(void *context, unsigned int summary)
 {
-	const struct walk *walk = context;
+	const struct lane_walk *walk = context;
 
 	return !walk->ranges_known || (walk->ranges[summary].end > walk->next_sequence &&
 				       walk->ranges[summary].first < walk->limit);
 }
 
-static void note_loss(const struct walk *walk, struct walk_loss *loss, int cause, int64_t min_time,
-		      int64_t max_time)
+static void note_loss(const struct lane_walk *walk, struct walk_loss *loss, int cause,
+		      int64_t min_time, int64_t max_time)
 {
 	const struct streamfs_selection *selection = &walk->selection;
 
@@ -106,7 +106,7 @@ static void note_loss(const struct walk *walk, struct walk_loss *loss, int cause
 }
 
 /* An entry is replaced only after a root has given its block up, so a later root tells of it. */
-static int note_expiry(struct walk *walk, struct error *error)
+static int note_expiry(struct lane_walk *walk, struct error *error)
 {
 	int result = reader_update_latest(walk->reader, error);
 	const struct layout_stream *stream =
@@ -139,10 +139,10 @@ static int note_expiry(struct walk *walk, struct error *error)
 	return 0;
 }
 
-int walk_pass(struct walk *walk, struct error *error)
+int walk_pass(struct lane_walk *walk, struct error *error)
 {
 	bool refreshed = walk->refreshes != walk->reader->refreshes;
-	struct listing listing = {
+	struct block_listing listing = {
 		.stream = root_stream(&walk->reader->root, walk->selection.stream),
 		.lanes = 1U << walk->selection.lane,
 		.from = walk->selection.from,

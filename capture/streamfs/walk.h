@@ -13,7 +13,7 @@ struct walk_loss {
 	int64_t max_time;
 };
 
-struct walk {
+struct lane_walk {
 	struct streamfs_reader *reader;
 	struct streamfs_selection selection;
 	uint64_t refreshes;
@@ -36,8 +36,8 @@ struct walk {
 };
 
 /* -ENOENT without such a stream or lane. */
-int walk_init(struct walk *walk, struct streamfs_reader *reader,
+int walk_init(struct lane_walk *walk, struct streamfs_reader *reader,
 	      const struct streamfs_selection *selection, struct error *error);
 /* Replaces the blocks with the next ones, and notes what is missing before them. */
-int walk_pass(struct walk *walk, struct error *error);
-void walk_destroy(struct walk *walk);
+int walk_pass(struct lane_walk *walk, struct error *error);
+void walk_destroy(struct lane_walk *walk);

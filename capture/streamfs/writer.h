@@ -55,7 +55,7 @@ struct streamfs_writer {
 	bool repairing; /* it will append nothing, so it must expire nothing */
 	uint32_t buffer_blocks;
 	uint32_t free_target;
-	struct volume volume; /* once the committer runs, only it uses the devices */
+	struct streamfs_volume volume; /* once the committer runs, only it uses the devices */
 	struct committer *committer;
 
 	/* The lock guards all that follows, and the open blocks. */

@@ -8,7 +8,7 @@
 #include "classifier/class.h"
 #include "common/macros.h"
 #include "common/units.h"
-#include "initiator-tools/bench/noise.h"
+#include "initiator-tools/bench/prng.h"
 
 #define EVERY 10000 /* hundredths of a per cent */
 
@@ -28,9 +28,9 @@ static void place(struct load *load, struct trace_record *request)
 	uint64_t unit = load->shortest, length = unit;
 
 	if (load->longest > unit)
-		length += noise_below(&load->seed, load->longest / unit) * unit;
+		length += prng_below(&load->seed, load->longest / unit) * unit;
 	if (load->random)
-		load->position = noise_below(&load->seed, (load->span - length) / unit + 1) * unit;
+		load->position = prng_below(&load->seed, (load->span - length) / unit + 1) * unit;
 	else if (load->position == load->span)
 		load->position = 0;
 	request->offset = load->offset + load->position;
@@ -38,7 +38,8 @@ static void place(struct load *load, struct trace_record *request)
 	load->position += request->length;
 }
 
-static int next_request(struct source *source, struct trace_record *request, struct error *error)
+static int next_request(struct bench_source *source, struct trace_record *request,
+			struct error *error)
 {
 	struct load *load = CONTAINER_OF(source, struct load, source);
 
@@ -52,7 +53,7 @@ static int next_request(struct source *source, struct trace_record *request, str
 	    (load->passes && load->bytes / load->span >= load->passes))
 		return 0;
 
-	uint64_t draw = noise_below(&load->seed, EVERY);
+	uint64_t draw = prng_below(&load->seed, EVERY);
 
 	if (draw < load->unmaps)
 		request->operation = TRACE_UNMAP;
@@ -173,7 +174,8 @@ int load_parse(struct load *load, const char *text, struct error *error)
 	return result;
 }
 
-int load_fit(struct load *load, const struct geometry *lun, uint64_t seed, struct error *error)
+int load_fit(struct load *load, const struct bench_geometry *lun, uint64_t seed,
+	     struct error *error)
 {
 	if (load->offset >= lun->size || load->span > lun->size - load->offset)
 		return error_set(error, -EINVAL, "%s: offset and span go beyond the LUN's %s",

@@ -4,7 +4,7 @@
 #include "initiator-tools/bench/source.h"
 
 struct load {
-	struct source source;
+	struct bench_source source;
 	char name[64];
 	bool random, fua;
 	uint8_t io_class;
@@ -18,4 +18,5 @@ struct load {
 
 int load_parse(struct load *load, const char *text, struct error *error);
 /* Checks the load against the LUN, and makes it ready to run. */
-int load_fit(struct load *load, const struct geometry *lun, uint64_t seed, struct error *error);
+int load_fit(struct load *load, const struct bench_geometry *lun, uint64_t seed,
+	     struct error *error);

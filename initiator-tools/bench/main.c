@@ -13,7 +13,7 @@ struct bench {
 	struct options options;
 	struct dss *connections[RUNNER_MOST_WORKERS];
 	size_t connection_count;
-	struct ledger ledger;
+	struct checksum_table checksums;
 	struct runner runner;
 };
 
@@ -45,12 +45,12 @@ static int connect_all(struct bench *bench, size_t count, struct error *error)
 	return 0;
 }
 
-static int hire(struct bench *bench, struct source *source, struct error *error)
+static int add_worker(struct bench *bench, struct bench_source *source, struct error *error)
 {
-	struct crew *crew = &bench->runner.crew;
-	size_t number = crew->count++;
+	struct worker_pool *pool = &bench->runner.pool;
+	size_t number = pool->count++;
 
-	if (worker_init(&crew->workers[number], crew, source, bench->connections[number]))
+	if (worker_init(&pool->workers[number], pool, source, bench->connections[number]))
 		return error_set(error, -ENOMEM, "out of memory");
 	return 0;
 }
@@ -58,8 +58,8 @@ static int hire(struct bench *bench, struct source *source, struct error *error)
 static int prepare_work(struct bench *bench, struct error *error)
 {
 	struct options *options = &bench->options;
-	struct geometry lun = { dss_get(bench->connections[0], DSS_PROPERTY_SIZE),
-				dss_get(bench->connections[0], DSS_PROPERTY_SECTOR_SIZE) };
+	struct bench_geometry lun = { dss_get(bench->connections[0], DSS_PROPERTY_SIZE),
+				      dss_get(bench->connections[0], DSS_PROPERTY_SECTOR_SIZE) };
 	int result = 0;
 
 	for (size_t i = 0; i < options->load_count && !result; i++) {
@@ -68,16 +68,17 @@ static int prepare_work(struct bench *bench, struct error *error)
 
 		result = load_fit(&options->loads[i], &lun, seed, error);
 		if (!result)
-			result = hire(bench, &options->loads[i].source, error);
+			result = add_worker(bench, &options->loads[i].source, error);
 	}
 	if (!result && options->replay.path) {
 		options->replay.lun = lun;
 		bench->runner.replay = &options->replay;
-		result = hire(bench, &options->replay.source, error);
+		result = add_worker(bench, &options->replay.source, error);
 	}
 	if (!result && options->verify) {
-		bench->runner.crew.ledger = &bench->ledger;
-		result = ledger_open(&bench->ledger, &lun, options->ledger, options->blank, error);
+		bench->runner.pool.checksums = &bench->checksums;
+		result = checksums_open(&bench->checksums, &lun, options->checksums_path,
+					options->blank, error);
 	}
 	return result;
 }
@@ -87,8 +88,8 @@ static int prepare(struct bench *bench, struct error *error)
 	struct options *options = &bench->options;
 	size_t count = options->load_count + !!options->replay.path;
 
-	if (options->check && access(options->ledger, F_OK))
-		return error_set(error, -ENOENT, "%s: no such ledger", options->ledger);
+	if (options->check && access(options->checksums_path, F_OK))
+		return error_set(error, -ENOENT, "%s: no such ledger", options->checksums_path);
 
 	int result = options->replay.path ? replay_open(&options->replay, error) : 0;
 
@@ -97,14 +98,14 @@ static int prepare(struct bench *bench, struct error *error)
 	if (result)
 		return result;
 	bench->runner = (struct runner){
-		.crew = { calloc(count + 1, sizeof(struct worker)),
+		.pool = { calloc(count + 1, sizeof(struct bench_worker)),
 			  .keep_going = options->keep_going },
 		.warm_up_ns = options->warm_up_ns,
 		.duration_ns = options->duration_ns,
 		.checker = bench->connections[0],
 		.interrupted = &interrupted,
 	};
-	if (!bench->runner.crew.workers)
+	if (!bench->runner.pool.workers)
 		return error_set(error, -ENOMEM, "out of memory");
 	return prepare_work(bench, error);
 }
@@ -124,17 +125,17 @@ static int run(struct bench *bench)
 		report_json(&bench->runner, dss_name(bench->connections[0]));
 	else
 		report_text(&bench->runner);
-	return bench->runner.crew.failed ? CLI_FAILED : CLI_OK;
+	return bench->runner.pool.failed ? CLI_FAILED : CLI_OK;
 }
 
 static void release(struct bench *bench)
 {
 	for (size_t i = 0; i < bench->connection_count; i++)
 		dss_free(bench->connections[i]);
-	for (size_t i = 0; i < bench->runner.crew.count; i++)
-		worker_free(&bench->runner.crew.workers[i]);
-	free(bench->runner.crew.workers);
-	ledger_close(&bench->ledger);
+	for (size_t i = 0; i < bench->runner.pool.count; i++)
+		worker_free(&bench->runner.pool.workers[i]);
+	free(bench->runner.pool.workers);
+	checksums_close(&bench->checksums);
 	replay_close(&bench->options.replay);
 	free(bench->options.url);
 }

@@ -9,7 +9,7 @@
 #include "initiator-tools/cli/arguments.h"
 
 #define DEFAULT_DURATION_NS (10 * NS_PER_SECOND)
-#define DEFAULT_PATIENCE_NS (30 * NS_PER_SECOND)
+#define DEFAULT_TIMEOUT_NS (30 * NS_PER_SECOND)
 
 static const char help[] =
 	"usage: dss-bench URL [--load LOAD]... [--replay TRACE] [OPTION]...\n"
@@ -91,7 +91,7 @@ static uint64_t positive_duration(const char *option)
 }
 
 /* Returns whether it was one of the replay's options. */
-static bool take_replay_option(struct replay *replay, int option)
+static bool take_replay_option(struct bench_replay *replay, int option)
 {
 	if (option == 'D')
 		replay->source.depth = cli_number("--depth", optarg, 1, SOURCE_MOST_DEPTH);
@@ -125,7 +125,7 @@ static void take_option(struct options *options, int option)
 	else if (option == 'w')
 		options->warm_up_ns = cli_duration("--warm-up", optarg);
 	else if (option == 'f')
-		options->ledger = optarg;
+		options->checksums_path = optarg;
 	else if (option == 'e')
 		options->reconnect_ns = cli_duration("--reconnect", optarg);
 	else if (option == 'm')
@@ -134,11 +134,11 @@ static void take_option(struct options *options, int option)
 		options->seed = cli_number("--seed", optarg, 0, UINT32_MAX);
 }
 
-static void settle(struct options *options)
+static void finish_options(struct options *options)
 {
 	bool has_work = options->load_count || options->replay.path, ends = options->replay.path;
 
-	if (options->check && (has_work || !options->ledger))
+	if (options->check && (has_work || !options->checksums_path))
 		cli_misuse("--check takes --ledger FILE, and no load or trace");
 	if (!options->check && !has_work)
 		add_load(options, "randread,depth=32");
@@ -162,8 +162,8 @@ void options_parse(struct options *options, int argc, char **argv)
 		.replay = { .source.depth = 1,
 			    .io_class = REPLAY_AS_RECORDED,
 			    .volume = REPLAY_AS_RECORDED },
-		.reconnect_ns = DEFAULT_PATIENCE_NS,
-		.timeout_ns = DEFAULT_PATIENCE_NS,
+		.reconnect_ns = DEFAULT_TIMEOUT_NS,
+		.timeout_ns = DEFAULT_TIMEOUT_NS,
 		.seed = 1,
 	};
 	for (int option; (option = cli_next_option(argc, argv, "", table, help)) != -1;) {
@@ -178,6 +178,6 @@ void options_parse(struct options *options, int argc, char **argv)
 	if (tunes_replay && !options->replay.path)
 		cli_misuse("--depth, --class, --volume and --wrap go with --replay; a load has "
 			   "its own keys, as in --load randread,depth=8,class=temp");
-	settle(options);
+	finish_options(options);
 	options->url = arguments_take_url(argv[optind]);
 }

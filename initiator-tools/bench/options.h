@@ -8,9 +8,9 @@ struct options {
 	char *url; /* the caller frees it */
 	struct load loads[RUNNER_MOST_WORKERS - 1];
 	size_t load_count;
-	struct replay replay; /* if it has a path */
+	struct bench_replay replay; /* if it has a path */
 	uint64_t duration_ns, warm_up_ns, reconnect_ns, timeout_ns, seed;
-	const char *ledger;
+	const char *checksums_path;
 	bool overwrite, verify, blank, check, keep_going, json;
 };
 

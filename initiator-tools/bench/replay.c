@@ -7,7 +7,7 @@
 #include "common/units.h"
 
 /* Widens the request to whole sectors and checks that it is on the LUN. */
-static int fit(const struct replay *replay, struct trace_record *request, struct error *error)
+static int fit(const struct bench_replay *replay, struct trace_record *request, struct error *error)
 {
 	uint64_t size = replay->lun.size, sector = replay->lun.sector_size;
 	uint64_t lead = request->offset % sector;
@@ -29,7 +29,7 @@ static int fit(const struct replay *replay, struct trace_record *request, struct
 	return 1;
 }
 
-static int adapt(struct replay *replay, struct trace_record *request, struct error *error)
+static int adapt(struct bench_replay *replay, struct trace_record *request, struct error *error)
 {
 	if (replay->first_volume < 0)
 		replay->first_volume = request->volume;
@@ -51,9 +51,10 @@ static int adapt(struct replay *replay, struct trace_record *request, struct err
 	return fit(replay, request, error);
 }
 
-static int next_request(struct source *source, struct trace_record *request, struct error *error)
+static int next_request(struct bench_source *source, struct trace_record *request,
+			struct error *error)
 {
-	struct replay *replay = CONTAINER_OF(source, struct replay, source);
+	struct bench_replay *replay = CONTAINER_OF(source, struct bench_replay, source);
 	int result;
 
 	while ((result = trace_read(replay->reader, request, error)) > 0) {
@@ -65,7 +66,7 @@ static int next_request(struct source *source, struct trace_record *request, str
 	return result;
 }
 
-int replay_open(struct replay *replay, struct error *error)
+int replay_open(struct bench_replay *replay, struct error *error)
 {
 	replay->source.next = next_request;
 	replay->source.name = "replay";
@@ -73,7 +74,7 @@ int replay_open(struct replay *replay, struct error *error)
 	return trace_open(replay->path, &replay->reader, error);
 }
 
-void replay_close(struct replay *replay)
+void replay_close(struct bench_replay *replay)
 {
 	if (replay->reader)
 		trace_close(replay->reader);

@@ -10,13 +10,13 @@
 
 #define LONGEST_WAIT_NS (100 * NS_PER_MS)
 
-static uint64_t requests_of(const struct crew *crew)
+static uint64_t requests_of(const struct worker_pool *pool)
 {
 	uint64_t requests = 0;
 
-	for (size_t i = 0; i < crew->count; i++)
+	for (size_t i = 0; i < pool->count; i++)
 		for (int kind = 0; kind < WORKER_KINDS; kind++)
-			requests += crew->workers[i].tallies[kind].latency.count;
+			requests += pool->workers[i].tallies[kind].latency.count;
 	return requests;
 }
 
@@ -24,80 +24,80 @@ uint64_t runner_reconnects(const struct runner *runner)
 {
 	uint64_t most = 0;
 
-	for (size_t i = 0; i < runner->crew.count; i++) {
-		uint64_t count = dss_get(runner->crew.workers[i].dss, DSS_PROPERTY_RECONNECTS);
+	for (size_t i = 0; i < runner->pool.count; i++) {
+		uint64_t count = dss_get(runner->pool.workers[i].dss, DSS_PROPERTY_RECONNECTS);
 
 		most = MAX(most, count);
 	}
 	return most;
 }
 
-static void wait_for_answers(struct crew *crew, uint64_t patience_ns)
+static void wait_for_answers(struct worker_pool *pool, uint64_t timeout_ns)
 {
 	struct pollfd watched[RUNNER_MOST_WORKERS];
-	int patience_ms = howmany(patience_ns, NS_PER_MS);
+	int timeout_ms = howmany(timeout_ns, NS_PER_MS);
 
 	/* One connection needs no dss_fd(), and saves its system calls. */
-	if (crew->count == 1) {
-		dss_wait(crew->workers->dss, patience_ms);
+	if (pool->count == 1) {
+		dss_wait(pool->workers->dss, timeout_ms);
 		return;
 	}
-	for (size_t i = 0; i < crew->count; i++)
-		watched[i] = (struct pollfd){ dss_fd(crew->workers[i].dss), POLLIN, 0 };
-	poll(watched, crew->count, patience_ms);
-	for (size_t i = 0; i < crew->count; i++)
+	for (size_t i = 0; i < pool->count; i++)
+		watched[i] = (struct pollfd){ dss_fd(pool->workers[i].dss), POLLIN, 0 };
+	poll(watched, pool->count, timeout_ms);
+	for (size_t i = 0; i < pool->count; i++)
 		if (watched[i].revents || watched[i].fd < 0)
-			dss_process(crew->workers[i].dss);
+			dss_process(pool->workers[i].dss);
 }
 
-static void drain(struct crew *crew)
+static void drain(struct worker_pool *pool)
 {
-	for (size_t i = 0; i < crew->count; i++)
-		while (crew->workers[i].in_flight)
-			wait_for_answers(crew, LONGEST_WAIT_NS);
+	for (size_t i = 0; i < pool->count; i++)
+		while (pool->workers[i].in_flight)
+			wait_for_answers(pool, LONGEST_WAIT_NS);
 }
 
 static void read_back(struct runner *runner)
 {
-	struct ledger *ledger = runner->crew.ledger;
-	struct worker *worker = calloc(1, sizeof(*worker));
-	struct crew crew = runner->crew;
+	struct checksum_table *checksums = runner->pool.checksums;
+	struct bench_worker *worker = calloc(1, sizeof(*worker));
+	struct worker_pool pool = runner->pool;
 	struct progress progress;
 
-	crew.workers = worker;
-	crew.count = 1;
-	if (!worker || worker_init(worker, &crew, &ledger->source, runner->checker))
+	pool.workers = worker;
+	pool.count = 1;
+	if (!worker || worker_init(worker, &pool, &checksums->source, runner->checker))
 		exit(cli_fail("out of memory"));
 	progress_finish(&runner->progress);
 	progress_start(&progress, "Reading back", PROGRESS_BYTES);
-	ledger_rewind(ledger);
+	checksums_rewind(checksums);
 	for (;;) {
 		worker_fill(worker, clock_monotonic_ns());
 		if (!worker->in_flight)
 			break;
-		wait_for_answers(&crew, LONGEST_WAIT_NS);
-		progress_update(&progress, ledger->next_sector * ledger->lun.sector_size,
-				ledger->lun.size);
+		wait_for_answers(&pool, LONGEST_WAIT_NS);
+		progress_update(&progress, checksums->next_sector * checksums->lun.sector_size,
+				checksums->lun.size);
 	}
 	progress_finish(&progress);
 	runner->read_backs++;
 	runner->read_back_errors += worker->errors;
-	crew.workers = runner->crew.workers;
-	crew.count = runner->crew.count;
-	runner->crew = crew;
+	pool.workers = runner->pool.workers;
+	pool.count = runner->pool.count;
+	runner->pool = pool;
 	worker_free(worker);
 	free(worker);
 }
 
 /* Endless loads go on for as long as any other does. */
-static bool is_finished(const struct crew *crew)
+static bool is_finished(const struct worker_pool *pool)
 {
-	bool any_ends = !crew->count;
+	bool any_ends = !pool->count;
 
-	for (size_t i = 0; i < crew->count; i++) {
-		if (crew->workers[i].source->endless)
+	for (size_t i = 0; i < pool->count; i++) {
+		if (pool->workers[i].source->endless)
 			continue;
-		if (!worker_is_done(&crew->workers[i]))
+		if (!worker_is_done(&pool->workers[i]))
 			return false;
 		any_ends = true;
 	}
@@ -113,33 +113,33 @@ static void show_progress(struct runner *runner)
 	if (runner->replay)
 		trace_position(runner->replay->reader, &done, &total);
 	else
-		done = requests_of(&runner->crew);
+		done = requests_of(&runner->pool);
 	progress_update(&runner->progress, done, total);
 }
 
 static void run_phase(struct runner *runner, uint64_t duration_ns)
 {
-	struct crew *crew = &runner->crew;
+	struct worker_pool *pool = &runner->pool;
 	uint64_t now_ns = clock_monotonic_ns(), reconnects = runner_reconnects(runner);
 	uint64_t end_ns = duration_ns ? now_ns + duration_ns : UINT64_MAX;
 
 	for (; now_ns < end_ns && !*runner->interrupted; now_ns = clock_monotonic_ns()) {
 		uint64_t wake_ns = MIN(end_ns, now_ns + LONGEST_WAIT_NS);
 
-		for (struct worker *each = crew->workers; each < crew->workers + crew->count;
+		for (struct bench_worker *each = pool->workers; each < pool->workers + pool->count;
 		     each++) {
 			worker_fill(each, now_ns);
 			if (each->due_ns > now_ns)
 				wake_ns = MIN(wake_ns, each->due_ns);
 		}
-		if (crew->stopping || is_finished(crew))
+		if (pool->stopping || is_finished(pool))
 			break;
-		wait_for_answers(crew, wake_ns - now_ns);
+		wait_for_answers(pool, wake_ns - now_ns);
 		show_progress(runner);
 
 		/* Now, before new writes cover the trace of any that the target lost. */
-		if (crew->ledger && runner_reconnects(runner) != reconnects) {
-			drain(crew);
+		if (pool->checksums && runner_reconnects(runner) != reconnects) {
+			drain(pool);
 			reconnects = runner_reconnects(runner);
 			read_back(runner);
 		}
@@ -148,23 +148,23 @@ static void run_phase(struct runner *runner, uint64_t duration_ns)
 
 void runner_run(struct runner *runner)
 {
-	struct crew *crew = &runner->crew;
+	struct worker_pool *pool = &runner->pool;
 
 	progress_start(&runner->progress, runner->replay ? "Replaying" : "Requests",
 		       runner->replay ? PROGRESS_BYTES : PROGRESS_ITEMS);
 	if (runner->warm_up_ns)
 		run_phase(runner, runner->warm_up_ns);
-	for (size_t i = 0; i < crew->count; i++)
-		memset(crew->workers[i].tallies, 0, sizeof(crew->workers[i].tallies));
+	for (size_t i = 0; i < pool->count; i++)
+		memset(pool->workers[i].tallies, 0, sizeof(pool->workers[i].tallies));
 
 	uint64_t cpu_ns = clock_read_ns(CLOCK_PROCESS_CPUTIME_ID);
 
 	runner->started_ns = clock_monotonic_ns();
 	run_phase(runner, runner->duration_ns);
-	drain(crew);
+	drain(pool);
 	runner->ended_ns = clock_monotonic_ns();
 	runner->cpu_ns = clock_read_ns(CLOCK_PROCESS_CPUTIME_ID) - cpu_ns;
-	if (crew->ledger && !crew->stopping)
+	if (pool->checksums && !pool->stopping)
 		read_back(runner);
 	progress_finish(&runner->progress);
 }

@@ -10,10 +10,10 @@
 #define RUNNER_MOST_WORKERS 64
 
 struct runner {
-	struct crew crew;
+	struct worker_pool pool;
 	uint64_t warm_up_ns, duration_ns; /* a duration of 0 has no limit */
-	struct dss *checker;		  /* the connection that reads back, under a ledger */
-	const struct replay *replay;	  /* or NULL; for progress */
+	struct dss *checker; /* the connection that reads back, under a checksum table */
+	const struct bench_replay *replay; /* or NULL; for progress */
 	const volatile sig_atomic_t *interrupted;
 
 	uint64_t started_ns, ended_ns, cpu_ns; /* of the measured part */
@@ -21,6 +21,6 @@ struct runner {
 	struct progress progress;
 };
 
-/* With a ledger, everything is read back after each reconnection and at the end. */
+/* With a checksum table, everything is read back after each reconnection and at the end. */
 void runner_run(struct runner *runner);
 uint64_t runner_reconnects(const struct runner *runner);

@@ -6,14 +6,15 @@
 #include "common/cli.h"
 #include "common/clock.h"
 #include "common/macros.h"
-#include "initiator-tools/bench/noise.h"
+#include "initiator-tools/bench/prng.h"
 
 #define MOST_COMPLAINTS 10
 #define LONGEST_CATCH_UP_NS (100 * NS_PER_MS)
 
-int worker_init(struct worker *worker, struct crew *crew, struct source *source, struct dss *dss)
+int worker_init(struct bench_worker *worker, struct worker_pool *pool, struct bench_source *source,
+		struct dss *dss)
 {
-	worker->crew = crew;
+	worker->pool = pool;
 	worker->source = source;
 	worker->dss = dss;
 	worker->slots = calloc(source->depth, sizeof(*worker->slots));
@@ -27,7 +28,7 @@ int worker_init(struct worker *worker, struct crew *crew, struct source *source,
 	return 0;
 }
 
-void worker_free(struct worker *worker)
+void worker_free(struct bench_worker *worker)
 {
 	for (unsigned int i = 0; worker->slots && i < worker->source->depth; i++) {
 		free(worker->slots[i].in.bytes);
@@ -36,36 +37,37 @@ void worker_free(struct worker *worker)
 	free(worker->slots);
 }
 
-static void complain(struct worker *worker, const char *message, bool fatal)
+static void complain(struct bench_worker *worker, const char *message, bool fatal)
 {
-	struct crew *crew = worker->crew;
+	struct worker_pool *pool = worker->pool;
 
-	if (crew->complaints++ < MOST_COMPLAINTS)
+	if (pool->complaints++ < MOST_COMPLAINTS)
 		cli_warn("%s: %s", worker->source->name, message);
-	crew->failed = true;
-	crew->stopping |= fatal || !crew->keep_going;
+	pool->failed = true;
+	pool->stopping |= fatal || !pool->keep_going;
 }
 
-static void verify(struct slot *slot, struct ledger *ledger)
+static void verify(struct bench_slot *slot, struct checksum_table *checksums)
 {
 	const struct trace_record *request = &slot->request;
 	struct error error;
 
 	if (request->operation == TRACE_WRITE)
-		ledger_record(ledger, slot->out.bytes, request->offset, request->length);
+		checksums_record(checksums, slot->out.bytes, request->offset, request->length);
 	else if (request->operation == TRACE_UNMAP &&
 		 dss_get(slot->worker->dss, DSS_PROPERTY_UNMAP_ZEROES))
-		ledger_record(ledger, NULL, request->offset, request->length);
+		checksums_record(checksums, NULL, request->offset, request->length);
 	else if (request->operation == TRACE_READ &&
-		 ledger_check(ledger, slot->in.bytes, request->offset, request->length, &error))
+		 checksums_check(checksums, slot->in.bytes, request->offset, request->length,
+				 &error))
 		complain(slot->worker, error.message, false);
 }
 
 static void completed(void *context, int result)
 {
-	struct slot *slot = context;
-	struct worker *worker = slot->worker;
-	struct tally *tally = &worker->tallies[slot->request.operation];
+	struct bench_slot *slot = context;
+	struct bench_worker *worker = slot->worker;
+	struct bench_tally *tally = &worker->tallies[slot->request.operation];
 
 	worker->last_ns = clock_monotonic_ns();
 	if (result) {
@@ -75,8 +77,8 @@ static void completed(void *context, int result)
 	} else {
 		tally->bytes += slot->request.length;
 		latency_add(&tally->latency, worker->last_ns - slot->sent_ns);
-		if (worker->crew->ledger)
-			verify(slot, worker->crew->ledger);
+		if (worker->pool->checksums)
+			verify(slot, worker->pool->checksums);
 	}
 	slot->sent_ns = 0;
 	slot->next_free = worker->free;
@@ -92,9 +94,9 @@ static bool clash(const struct trace_record *one, const struct trace_record *oth
 }
 
 /* SCSI leaves the outcome of overlapping requests open, so there would be nothing to check. */
-static bool must_wait(const struct crew *crew, const struct trace_record *request)
+static bool must_wait(const struct worker_pool *pool, const struct trace_record *request)
 {
-	for (const struct worker *other = crew->workers; other < crew->workers + crew->count;
+	for (const struct bench_worker *other = pool->workers; other < pool->workers + pool->count;
 	     other++)
 		for (unsigned int i = 0; i < other->source->depth; i++)
 			if (other->slots[i].sent_ns && clash(request, &other->slots[i].request))
@@ -102,10 +104,10 @@ static bool must_wait(const struct crew *crew, const struct trace_record *reques
 	return false;
 }
 
-static bool make_room(struct slot *slot)
+static bool make_room(struct bench_slot *slot)
 {
 	bool write = slot->request.operation == TRACE_WRITE;
-	struct buffer *buffer = write ? &slot->out : &slot->in;
+	struct bench_buffer *buffer = write ? &slot->out : &slot->in;
 	size_t length = slot->request.length;
 
 	if (slot->request.operation > TRACE_WRITE || length <= buffer->capacity)
@@ -115,12 +117,12 @@ static bool make_room(struct slot *slot)
 	buffer->capacity = buffer->bytes ? length : 0;
 	/* Zeros would flatter a target that compresses or leaves holes. */
 	if (write)
-		noise_fill(buffer->bytes, buffer->capacity / sizeof(uint64_t),
-			   (uintptr_t)slot << 16);
+		prng_fill(buffer->bytes, buffer->capacity / sizeof(uint64_t),
+			  (uintptr_t)slot << 16);
 	return buffer->bytes;
 }
 
-static int submit(struct slot *slot)
+static int submit(struct bench_slot *slot)
 {
 	const struct trace_record *request = &slot->request;
 	unsigned int flags = request->io_class | (request->fua ? DSS_FUA : 0);
@@ -140,16 +142,16 @@ static int submit(struct slot *slot)
 	}
 }
 
-static void start(struct slot *slot, uint64_t now_ns)
+static void start(struct bench_slot *slot, uint64_t now_ns)
 {
 	const struct trace_record *request = &slot->request;
-	struct worker *worker = slot->worker;
-	struct ledger *ledger = worker->crew->ledger;
+	struct bench_worker *worker = slot->worker;
+	struct checksum_table *checksums = worker->pool->checksums;
 
-	if (ledger && request->operation != TRACE_READ)
-		ledger_doubt(ledger, request->offset, request->length);
-	if (ledger && request->operation == TRACE_WRITE)
-		ledger_make_data(ledger, slot->out.bytes, request->offset, request->length);
+	if (checksums && request->operation != TRACE_READ)
+		checksums_doubt(checksums, request->offset, request->length);
+	if (checksums && request->operation == TRACE_WRITE)
+		checksums_make_data(checksums, slot->out.bytes, request->offset, request->length);
 	slot->sent_ns = now_ns;
 	worker->in_flight++;
 
@@ -157,15 +159,15 @@ static void start(struct slot *slot, uint64_t now_ns)
 
 	if (result) {
 		completed(slot, result);
-		worker->crew->stopping = true;
+		worker->pool->stopping = true;
 	}
 }
 
 /* A free slot with the source's next request in it, or NULL. */
-static struct slot *take_next(struct worker *worker, uint64_t now_ns)
+static struct bench_slot *take_next(struct bench_worker *worker, uint64_t now_ns)
 {
-	struct slot *slot = worker->free;
-	struct source *source = worker->source;
+	struct bench_slot *slot = worker->free;
+	struct bench_source *source = worker->source;
 	struct error error;
 
 	if (!slot || worker->exhausted || now_ns < worker->due_ns)
@@ -192,22 +194,23 @@ static struct slot *take_next(struct worker *worker, uint64_t now_ns)
 	return slot;
 }
 
-void worker_fill(struct worker *worker, uint64_t now_ns)
+void worker_fill(struct bench_worker *worker, uint64_t now_ns)
 {
-	const struct crew *crew = worker->crew;
+	const struct worker_pool *pool = worker->pool;
 
-	while (!crew->stopping) {
-		struct slot *slot = worker->blocked ? worker->blocked : take_next(worker, now_ns);
+	while (!pool->stopping) {
+		struct bench_slot *slot =
+			worker->blocked ? worker->blocked : take_next(worker, now_ns);
 
 		worker->blocked =
-			slot && crew->ledger && must_wait(crew, &slot->request) ? slot : NULL;
+			slot && pool->checksums && must_wait(pool, &slot->request) ? slot : NULL;
 		if (!slot || worker->blocked)
 			return;
 		start(slot, now_ns);
 	}
 }
 
-bool worker_is_done(const struct worker *worker)
+bool worker_is_done(const struct bench_worker *worker)
 {
 	return worker->exhausted && !worker->blocked && !worker->in_flight;
 }

@@ -25,7 +25,7 @@ static const char help[] =
 	"  dss-hint run --class sequential -- tar -cf /backup/srv.tar /srv\n";
 
 /* The hint goes to every disk that the command touches, so all of them have a say. */
-static void survey_disks(struct hint_route *route)
+static void scan_disks(struct hint_route *route)
 {
 	glob_t found = { 0 };
 
@@ -55,7 +55,7 @@ static void take_class(unsigned int class)
 	struct hint_route route = { .works = true };
 
 	if (class != CLASS_NONE)
-		survey_disks(&route);
+		scan_disks(&route);
 	if (!route.works) {
 		cli_warn("running without hints: %s", route.why.message);
 		return;

@@ -45,7 +45,7 @@ static int write_text(const char *path, const char *text, struct error *error)
 }
 
 /* Replaces what would have a meaning in a udev pattern or a file name. */
-static void tame(char *text, char replacement)
+static void sanitize(char *text, char replacement)
 {
 	for (; *text; text++)
 		if (!isalnum((unsigned char)*text) && *text != '.')
@@ -62,7 +62,7 @@ static int update_rule(const struct setup *setup, const struct disk *disk, char 
 	if (!*identity)
 		return error_set(error, -ENODATA, "%s has no identity for a udev rule to match",
 				 disk->node);
-	tame(identity, '?');
+	sanitize(identity, '?');
 	snprintf(
 		rule, sizeof(rule),
 		"# Written by dss-hint setup: I/O priority hints reach this tgt-dss LUN as classes.\n"
@@ -70,7 +70,7 @@ static int update_rule(const struct setup *setup, const struct disk *disk, char 
 		"  ATTR{device/wwid}==\"%s\", \\\n"
 		"  ATTR{device/cdl_supported}==\"1\", ATTR{device/cdl_enable}=\"1\"\n",
 		identity);
-	tame(identity, '_');
+	sanitize(identity, '_');
 	snprintf(path, PATH_MAX, "%s/70-dss-hint-%s.rules", setup->rules, identity);
 	if (!setup->undo) {
 		mkdir(setup->rules, 0755);
@@ -84,7 +84,7 @@ static int update_rule(const struct setup *setup, const struct disk *disk, char 
 /* On a real drive the same switch makes requests time out, so be sure whose disk it is. */
 static int check_ours(const struct disk *disk, struct error *error)
 {
-	struct channel channel;
+	struct hint_channel channel;
 	struct vendor_page page;
 	int result = channel_open_disk(&channel, disk->node, error);
 

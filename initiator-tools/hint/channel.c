@@ -23,10 +23,10 @@
 #define SENSE_UNIT_ATTENTION 6
 #define ASC_INSUFFICIENT_RESOURCES 0x55
 
-int channel_open_disk(struct channel *channel, const char *node, struct error *error)
+int channel_open_disk(struct hint_channel *channel, const char *node, struct error *error)
 {
 	/* Closing a disk that was open for writing would make udev probe it again. */
-	*channel = (struct channel){ .fd = open(node, O_RDONLY | O_NONBLOCK | O_CLOEXEC) };
+	*channel = (struct hint_channel){ .fd = open(node, O_RDONLY | O_NONBLOCK | O_CLOEXEC) };
 	if (channel->fd < 0 || ioctl(channel->fd, BLKSSZGET, &channel->sector_size)) {
 		int code = errno;
 
@@ -37,10 +37,10 @@ int channel_open_disk(struct channel *channel, const char *node, struct error *e
 	return 0;
 }
 
-int channel_open_url(struct channel *channel, const char *url, const char *initiator,
+int channel_open_url(struct hint_channel *channel, const char *url, const char *initiator,
 		     struct error *error)
 {
-	*channel = (struct channel){ .fd = -1, .dss = dss_new() };
+	*channel = (struct hint_channel){ .fd = -1, .dss = dss_new() };
 	if (!channel->dss)
 		return error_set(error, -ENOMEM, "out of memory");
 	dss_set_option(channel->dss, DSS_OPTION_TIMEOUT_MS, SESSION_TIMEOUT_MS);
@@ -60,16 +60,16 @@ int channel_open_url(struct channel *channel, const char *url, const char *initi
 	return 0;
 }
 
-void channel_close(struct channel *channel)
+void channel_close(struct hint_channel *channel)
 {
 	if (channel->fd >= 0)
 		close(channel->fd);
 	dss_free(channel->dss);
-	*channel = (struct channel){ .fd = -1 };
+	*channel = (struct hint_channel){ .fd = -1 };
 }
 
 /* Returns what libdss would, or -EAGAIN for a unit attention. */
-static int try_kernel(const struct channel *channel, sg_io_hdr_t io, struct error *error)
+static int try_kernel(const struct hint_channel *channel, sg_io_hdr_t io, struct error *error)
 {
 	uint8_t sense[32] = { 0 };
 
@@ -99,7 +99,7 @@ static int try_kernel(const struct channel *channel, sg_io_hdr_t io, struct erro
 			 key, code[0], code[1]);
 }
 
-static int exchange(struct channel *channel, const sg_io_hdr_t *io, struct error *error)
+static int send_command(struct hint_channel *channel, const sg_io_hdr_t *io, struct error *error)
 {
 	int result = -EAGAIN;
 
@@ -117,8 +117,8 @@ static int exchange(struct channel *channel, const sg_io_hdr_t *io, struct error
 	return result ? error_set(error, result, "%s", dss_error(channel->dss)) : 0;
 }
 
-int channel_inquire(struct channel *channel, uint8_t page, uint8_t reply[VENDOR_PAGE_MAX_LENGTH],
-		    struct error *error)
+int channel_inquire(struct hint_channel *channel, uint8_t page,
+		    uint8_t reply[VENDOR_PAGE_MAX_LENGTH], struct error *error)
 {
 	uint8_t cdb[6] = { OPCODE_INQUIRY, 1, page, VENDOR_PAGE_MAX_LENGTH >> 8 };
 	sg_io_hdr_t io = { .cmdp = cdb,
@@ -128,10 +128,10 @@ int channel_inquire(struct channel *channel, uint8_t page, uint8_t reply[VENDOR_
 			   .dxfer_len = VENDOR_PAGE_MAX_LENGTH };
 
 	memset(reply, 0, VENDOR_PAGE_MAX_LENGTH);
-	return exchange(channel, &io, error);
+	return send_command(channel, &io, error);
 }
 
-int channel_read_page(struct channel *channel, struct vendor_page *page, struct error *error)
+int channel_read_page(struct hint_channel *channel, struct vendor_page *page, struct error *error)
 {
 	uint8_t reply[VENDOR_PAGE_MAX_LENGTH];
 	int result = channel_inquire(channel, VENDOR_PAGE_CODE, reply, error);
@@ -141,7 +141,7 @@ int channel_read_page(struct channel *channel, struct vendor_page *page, struct 
 	return result;
 }
 
-int channel_send_ranges(struct channel *channel, const struct range_command *command,
+int channel_send_ranges(struct hint_channel *channel, const struct range_command *command,
 			struct error *error)
 {
 	uint8_t cdb[VENDOR_RANGES_CDB_LENGTH];
@@ -155,7 +155,7 @@ int channel_send_ranges(struct channel *channel, const struct range_command *com
 	vendor_ranges_encode_cdb(cdb, command->count);
 	io.dxfer_len = vendor_ranges_encode(command, io.dxferp);
 
-	int result = exchange(channel, &io, error);
+	int result = send_command(channel, &io, error);
 
 	free(io.dxferp);
 	if (result == -ENOSPC)

@@ -6,7 +6,7 @@
 
 struct hint_lun {
 	struct hint_routes routes;
-	struct channel channel;
+	struct hint_channel channel;
 	dev_t device;
 	uint64_t start, length; /* of that device on the LUN */
 	uint64_t owner;

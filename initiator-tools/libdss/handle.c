@@ -12,7 +12,7 @@
 #include "common/clock.h"
 #include "common/macros.h"
 
-#define DEFAULT_PATIENCE_NS (30 * NS_PER_SECOND)
+#define DEFAULT_TIMEOUT_NS (30 * NS_PER_SECOND)
 #define LONGEST_MS (UINT64_C(1) << 40) /* 34 years, which keeps deadlines from overflowing */
 
 static void name_after_host(char *name)
@@ -37,7 +37,7 @@ struct dss *dss_new(void)
 	STAILQ_INIT(&dss->queue.finished);
 	dss->watch.epoll = dss->watch.timer = dss->watch.socket = -1;
 	dss->resend = true;
-	dss->reconnect_ns = dss->timeout_ns = DEFAULT_PATIENCE_NS;
+	dss->reconnect_ns = dss->timeout_ns = DEFAULT_TIMEOUT_NS;
 	if (!initiator || dss_set_initiator_name(dss, initiator))
 		name_after_host(dss->initiator);
 
@@ -118,7 +118,7 @@ int dss_set_target_chap(struct dss *dss, const char *user, const char *password)
 	return set_account(dss, &dss->target_account, user, password);
 }
 
-/* Settles one of the URL's accounts: what the program set wins, and the environment fills gaps. */
+/* Resolves one of the URL's accounts: what the program set wins, and the environment fills gaps. */
 static int choose_account(struct dss *dss, struct dss_account *account,
 			  const struct dss_account *set, const char *user_variable,
 			  const char *password_variable)

@@ -1,7 +1,7 @@
 /*
  * The insides of a handle. request.c turns a call into SCSI commands, queue.c sends and completes
  * them, session.c keeps a connection under them, probe.c learns what is at its other end, and
- * loop.c drives all of these. eavesdrop.c makes up for two faults of libiscsi.
+ * loop.c drives all of these. log_hooks.c makes up for two faults of libiscsi.
  *
  * libiscsi's callbacks only take notes, except that its log may make us send. Connections are
  * dropped, and users called, from loop.c.
@@ -129,10 +129,10 @@ void dss_session_advance(struct dss *dss, uint64_t now_ns);
 uint64_t dss_session_deadline(const struct dss *dss);
 void dss_session_close(struct dss *dss);
 
-void dss_eavesdrop_on_login(struct iscsi_context *iscsi);
-void dss_eavesdrop_on_traffic(struct iscsi_context *iscsi);
+void dss_log_hooks_for_login(struct iscsi_context *iscsi);
+void dss_log_hooks_for_traffic(struct iscsi_context *iscsi);
 /* As iscsi_service(). */
-int dss_eavesdrop_service(struct dss *dss, int events);
+int dss_log_hooks_service(struct dss *dss, int events);
 
 /* Ends in dss_session_ready() or dss_session_fail(). */
 void dss_probe_start(struct dss *dss);

@@ -42,9 +42,9 @@ void dss_loop_drain(struct dss *dss)
 
 	while (usable(dss) && (iscsi_which_events(iscsi) & POLLOUT) && now_ns < until_ns) {
 		struct pollfd socket = { .fd = iscsi_get_fd(iscsi), .events = POLLOUT };
-		struct timespec patience = clock_timespec(until_ns - now_ns);
+		struct timespec timeout = clock_timespec(until_ns - now_ns);
 
-		ppoll(&socket, 1, &patience, NULL);
+		ppoll(&socket, 1, &timeout, NULL);
 		now_ns = clock_monotonic_ns();
 		if (socket.revents & ~POLLOUT)
 			return;
@@ -118,9 +118,9 @@ int dss_loop_turn(struct dss *dss, uint64_t until_ns)
 
 	deadline = MIN(deadline, until_ns);
 
-	struct timespec patience = clock_timespec(deadline > now_ns ? deadline - now_ns : 0);
+	struct timespec timeout = clock_timespec(deadline > now_ns ? deadline - now_ns : 0);
 
-	if (ppoll(&socket, 1, deadline == DSS_NEVER ? NULL : &patience, NULL) < 0)
+	if (ppoll(&socket, 1, deadline == DSS_NEVER ? NULL : &timeout, NULL) < 0)
 		return -errno;
 	now_ns = clock_monotonic_ns();
 	if (socket.revents) {

@@ -56,7 +56,7 @@ static void logged_in(struct iscsi_context *iscsi, int status, void *data, void 
 	    !session->target_answered) {
 		dss_session_fail(dss, -EACCES, NO_PROOF);
 	} else if (status == SCSI_STATUS_GOOD) {
-		dss_eavesdrop_on_traffic(iscsi);
+		dss_log_hooks_for_traffic(iscsi);
 		dss_probe_start(dss);
 	} else if (status == SCSI_STATUS_REDIRECT) {
 		if (session->redirections++ < MOST_REDIRECTIONS)
@@ -93,7 +93,7 @@ static void configure(const struct dss *dss, struct iscsi_context *iscsi)
 	if (*url->target_account.user) {
 		iscsi_set_target_username_pwd(iscsi, url->target_account.user,
 					      url->target_account.password);
-		dss_eavesdrop_on_login(iscsi);
+		dss_log_hooks_for_login(iscsi);
 	}
 }
 
@@ -236,7 +236,7 @@ void dss_session_service(struct dss *dss, int events)
 	}
 
 	/* Answers that arrived before the end still count. */
-	int result = dss_eavesdrop_service(dss, events & (ended ? POLLIN : POLLIN | POLLOUT));
+	int result = dss_log_hooks_service(dss, events & (ended ? POLLIN : POLLIN | POLLOUT));
 
 	if (ended)
 		explain_hangup(dss);

@@ -14,20 +14,20 @@
 #define PASSWORD_OPTION "target_password="
 #define LAST_LUN 255 /* libiscsi knows only single-level peripheral addressing */
 
-struct span {
+struct url_span {
 	const char *start;
 	size_t length;
 };
 
 /* Where the parts are. A password may hold any character, so the last '@' ends it. */
 struct layout {
-	struct span user, password, location;
+	struct url_span user, password, location;
 	const char *options;
 };
 
-static struct span between(const char *start, const char *end)
+static struct url_span between(const char *start, const char *end)
 {
-	return (struct span){ start, end - start };
+	return (struct url_span){ start, end - start };
 }
 
 static struct layout lay_out(const char *text)
@@ -50,7 +50,7 @@ static struct layout lay_out(const char *text)
 	return layout;
 }
 
-static bool copy(char *destination, struct span span)
+static bool copy(char *destination, struct url_span span)
 {
 	if (span.length >= DSS_TEXT_SIZE)
 		return false;
@@ -74,7 +74,7 @@ static bool portal_is_valid(const char *portal)
 }
 
 /* These return what is wrong, or NULL. */
-static const char *parse_location(struct span location, struct dss_url *url)
+static const char *parse_location(struct url_span location, struct dss_url *url)
 {
 	const char *first = memchr(location.start, '/', location.length);
 	const char *last = memrchr(location.start, '/', location.length);

@@ -19,12 +19,12 @@
 #define RENEWALS_PER_LEASE 3
 
 /* Not the path: WAL segments are renamed. Not the inode alone: its number is soon used again. */
-struct identity {
+struct file_identity {
 	uint64 device, inode, born;
 };
 
 struct file {
-	struct identity identity;
+	struct file_identity identity;
 	char *path;
 	int64 size, allocated;
 	uint32 wanted; /* a bit for each class asked for in this pass */
@@ -38,7 +38,7 @@ struct file {
 };
 
 /* What one LUN is to be told. */
-struct batch {
+struct range_batch {
 	struct hint_extents by_class[CLASS_FIRST_USER][2]; /* the second: scanned */
 	struct hint_extents dead;
 	bool changed;
@@ -66,7 +66,7 @@ bool files_examine(const char *path, struct file_facts *facts)
 
 void files_want(const char *path, const struct file_facts *facts, uint8 io_class)
 {
-	struct identity identity = { facts->lun->device, facts->inode, facts->born };
+	struct file_identity identity = { facts->lun->device, facts->inode, facts->born };
 	struct file *file;
 	bool found;
 
@@ -119,7 +119,7 @@ static bool still_exists(struct file *file)
 }
 
 /* The class that the file should have from now on: CLASS_NONE or CLASS_EVICT if it is to go. */
-static uint8 next_class(struct file *file, const struct lun *lun, uint64 now)
+static uint8 next_class(struct file *file, const struct pg_lun *lun, uint64 now)
 {
 	uint8 wanted = file->wanted ? pg_rightmost_one_pos32(file->wanted) : CLASS_NONE;
 	bool lingers = file->io_class >= CLASS_RANDOM1 && file->io_class <= CLASS_RANDOM5 &&
@@ -156,7 +156,7 @@ static bool same_extents(const struct hint_extents *a, const struct hint_extents
 	       (a->count == 0 || memcmp(a->items, b->items, a->count * sizeof(*a->items)) == 0);
 }
 
-static void map(struct file *file, struct lun *lun, struct batch *batch, uint64 now)
+static void map(struct file *file, struct pg_lun *lun, struct range_batch *batch, uint64 now)
 {
 	int fd = open(file->path, O_RDONLY | O_CLOEXEC);
 	struct hint_extents extents = { 0 };
@@ -186,7 +186,7 @@ static void forget(struct file *file)
 	hash_search(files, &file->identity, HASH_REMOVE, NULL);
 }
 
-static void settle_file(struct file *file, struct lun *lun, struct batch *batch, uint64 now)
+static void sync_file(struct file *file, struct pg_lun *lun, struct range_batch *batch, uint64 now)
 {
 	uint8 io_class = next_class(file, lun, now);
 	bool scanned = io_class != CLASS_SEQUENTIAL && (file->wanted & (1U << CLASS_SEQUENTIAL));
@@ -207,7 +207,7 @@ static void settle_file(struct file *file, struct lun *lun, struct batch *batch,
 	lun->status->files++;
 }
 
-static int replace_ranges(struct lun *lun, const struct batch *batch, struct error *error)
+static int replace_ranges(struct pg_lun *lun, const struct range_batch *batch, struct error *error)
 {
 	struct hint_group groups[2 * CLASS_FIRST_USER];
 	size_t count = 0;
@@ -227,7 +227,7 @@ static int replace_ranges(struct lun *lun, const struct batch *batch, struct err
 	return hint_replace(lun->hints, groups, count, settings.lease_seconds, error);
 }
 
-static void send_batch(struct lun *lun, const struct batch *batch, uint64 now)
+static void send_batch(struct pg_lun *lun, const struct range_batch *batch, uint64 now)
 {
 	uint64 renewal_ns = settings.lease_seconds * NS_PER_SECOND / RENEWALS_PER_LEASE;
 	bool renew = lun->status->files && (!lun->sent_at || now - lun->sent_at >= renewal_ns);
@@ -248,12 +248,12 @@ static void send_batch(struct lun *lun, const struct batch *batch, uint64 now)
 		lun_failed(lun, &error, result != -ENOSPC);
 }
 
-void files_settle(uint64 now)
+void files_sync_ranges(uint64 now)
 {
-	struct batch *batches;
+	struct range_batch *batches;
 	HASH_SEQ_STATUS scan;
 	struct file *file;
-	struct lun *lun;
+	struct pg_lun *lun;
 	int count = 0;
 
 	if (!files)
@@ -267,7 +267,7 @@ void files_settle(uint64 now)
 	while ((file = hash_seq_search(&scan))) {
 		lun = luns_find(file->identity.device);
 		if (lun)
-			settle_file(file, lun, &batches[lun - luns_at(0)], now);
+			sync_file(file, lun, &batches[lun - luns_at(0)], now);
 		else
 			forget(file);
 	}

@@ -1,13 +1,13 @@
 /*
  * The files that have range classes. In each pass the worker says which it wants, and
- * files_settle() restates a LUN's ranges if they have changed or their lease is running out.
+ * files_sync_ranges() restates a LUN's ranges if they have changed or their lease is running out.
  */
 #pragma once
 
 #include "initiator-tools/postgres/luns.h"
 
 struct file_facts {
-	struct lun *lun;
+	struct pg_lun *lun;
 	uint64 inode, born;
 	int64 size, allocated;
 };
@@ -20,4 +20,4 @@ bool files_examine(const char *path, struct file_facts *facts);
  * it leaves the target to tell the scan from the probes.
  */
 void files_want(const char *path, const struct file_facts *facts, uint8 io_class);
-void files_settle(uint64 now);
+void files_sync_ranges(uint64 now);

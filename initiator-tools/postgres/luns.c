@@ -14,17 +14,17 @@
 #define BROKEN_RETRY_NS (2 * NS_PER_SECOND)
 #define UNFIT_RETRY_NS (60 * NS_PER_SECOND)
 
-static struct lun luns[STATUS_MAX_LUNS];
+static struct pg_lun luns[STATUS_MAX_LUNS];
 static struct lun_status statuses[STATUS_MAX_LUNS];
 static int count;
 static List *temp_folders;
 
-struct lun *luns_at(int index)
+struct pg_lun *luns_at(int index)
 {
 	return index < count ? &luns[index] : NULL;
 }
 
-struct lun *luns_find(dev_t device)
+struct pg_lun *luns_find(dev_t device)
 {
 	for (int i = 0; i < count; i++)
 		if (luns[i].device == device)
@@ -37,19 +37,19 @@ List *luns_temp_folders(void)
 	return temp_folders;
 }
 
-bool lun_takes_ranges(const struct lun *lun)
+bool lun_takes_ranges(const struct pg_lun *lun)
 {
 	return settings.enabled && settings.ranges && !lun->broken &&
 	       lun->status->routes.ranges.works;
 }
 
-bool lun_takes_hints(const struct lun *lun)
+bool lun_takes_hints(const struct pg_lun *lun)
 {
 	return status_wants_hints() && (settings.request_hints == REQUEST_HINTS_ON ||
 					lun->status->routes.per_request.works);
 }
 
-void lun_failed(struct lun *lun, const struct error *error, bool broken)
+void lun_failed(struct pg_lun *lun, const struct error *error, bool broken)
 {
 	if (strcmp(error->message, lun->status->last_failure.message) != 0)
 		ereport(LOG, errmsg("pg_dss: %s: %s", lun->status->folder, error->message));
@@ -76,7 +76,7 @@ static void announce(const struct lun_status *status)
 }
 
 /* The same after a restart, so that a new worker replaces the ranges of the last. Never 0. */
-static uint64 owner_number(const struct lun *lun)
+static uint64 owner_number(const struct pg_lun *lun)
 {
 	uint64 cluster = hash_bytes_extended((unsigned char *)DataDir, strlen(DataDir),
 					     GetSystemIdentifier());
@@ -84,7 +84,7 @@ static uint64 owner_number(const struct lun *lun)
 	return hash_combine64(cluster, lun->device) | 1;
 }
 
-static void open_lun(struct lun *lun, uint64 now)
+static void open_lun(struct pg_lun *lun, uint64 now)
 {
 	struct hint_routes *routes = &lun->status->routes, before = *routes;
 	bool first = !lun->retry_at;
@@ -112,14 +112,14 @@ static void use_folder(const char *folder)
 {
 	char resolved[PATH_MAX];
 	struct stat status;
-	struct lun *lun;
+	struct pg_lun *lun;
 
 	if (stat(folder, &status) < 0)
 		return;
 	lun = luns_find(status.st_dev);
 	if (!lun && count < STATUS_MAX_LUNS) {
 		lun = &luns[count];
-		*lun = (struct lun){ .device = status.st_dev, .status = &statuses[count++] };
+		*lun = (struct pg_lun){ .device = status.st_dev, .status = &statuses[count++] };
 		memset(lun->status, 0, sizeof(*lun->status));
 	}
 	if (!lun || lun->in_use)
@@ -173,7 +173,7 @@ void luns_refresh(uint64 now, bool afresh)
 		luns[i].in_use = false;
 	find_folders();
 	for (int i = count - 1; i >= 0; i--) {
-		struct lun *lun = &luns[i];
+		struct pg_lun *lun = &luns[i];
 		const struct hint_routes *routes = &lun->status->routes;
 		bool failing = lun->broken || !(routes->ranges.works || routes->foreign);
 

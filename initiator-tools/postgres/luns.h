@@ -3,7 +3,7 @@
 
 #include "initiator-tools/postgres/status.h"
 
-struct lun {
+struct pg_lun {
 	dev_t device;
 	struct hint_lun *hints;
 	struct lun_status *status;
@@ -18,16 +18,16 @@ struct lun {
  */
 void luns_refresh(uint64 now, bool afresh);
 /* NULL for a file system that is not known. Valid until luns_refresh(). */
-struct lun *luns_find(dev_t device);
+struct pg_lun *luns_find(dev_t device);
 /* NULL past the last. */
-struct lun *luns_at(int index);
+struct pg_lun *luns_at(int index);
 /* Where the cluster's temporary files go, as a list of paths. */
 List *luns_temp_folders(void);
 
-bool lun_takes_ranges(const struct lun *lun);
-bool lun_takes_hints(const struct lun *lun);
+bool lun_takes_ranges(const struct pg_lun *lun);
+bool lun_takes_hints(const struct pg_lun *lun);
 /* Counts a failure and logs it unless it repeats the last. A `broken` LUN is opened again. */
-void lun_failed(struct lun *lun, const struct error *error, bool broken);
+void lun_failed(struct pg_lun *lun, const struct error *error, bool broken);
 
 /* Shows the LUNs to the back ends. Returns whether the worker has work to do on any. */
 bool luns_publish(void);

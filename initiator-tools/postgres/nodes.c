@@ -4,17 +4,17 @@
 #include "utils/tuplestore.h"
 
 #include "classifier/class.h"
-#include "initiator-tools/postgres/gate.h"
+#include "initiator-tools/postgres/hint_limiter.h"
 
 static struct statement *running;
 
 static void install(struct statement *statement);
 
 /* Rewinding a cursor can run a subplan outside of nodes_enter(). Such a node has no step. */
-static inline struct step step_of(const PlanState *node)
+static inline struct node_step step_of(const PlanState *node)
 {
 	if (unlikely(!running || running->executor != node->state))
-		return (struct step){ .io_class = CLASS_NONE };
+		return (struct node_step){ .io_class = CLASS_NONE };
 	return running->steps[node->plan->plan_node_id];
 }
 
@@ -22,7 +22,7 @@ static void review(void)
 {
 	bool changed;
 
-	gate_review();
+	limiter_review();
 	if (!running)
 		return;
 	changed = statement_classify(running, false);
@@ -71,25 +71,25 @@ static TupleTableSlot *run_instrumented(PlanState *node)
 
 static pg_noinline TupleTableSlot *run_any(PlanState *node)
 {
-	uint8 caller = gate.applied;
+	uint8 caller = limiter.applied;
 	TupleTableSlot *row;
-	struct step step;
+	struct node_step step;
 
 	check_stack_depth();
-	if (gate_review_due())
+	if (limiter_review_due())
 		review();
 	step = step_of(node);
 	if (step.io_class != CLASS_NONE)
-		gate_enter(step.io_class);
+		limiter_enter(step.io_class);
 	else if (running && running->spilled && reads_spill(node))
-		gate_enter(CLASS_TEMP);
+		limiter_enter(CLASS_TEMP);
 
 	row = node->instrument ? run_instrumented(node) : node->ExecProcNodeReal(node);
 
 	if (step.interrupts_caller)
-		gate_enter(caller);
+		limiter_enter(caller);
 	else if (TupIsNull(row) && running && running->spilled && !node->plan->allParam)
-		gate_enter(
+		limiter_enter(
 			CLASS_TEMP); /* with its input at an end, a consumer turns to its files */
 	return row;
 }
@@ -97,24 +97,25 @@ static pg_noinline TupleTableSlot *run_any(PlanState *node)
 /* These two run once a row, so they come down to a few loads and a jump. */
 static TupleTableSlot *run_sequential(PlanState *node)
 {
-	if (unlikely(!gate_settled(CLASS_SEQUENTIAL) || gate_review_due()))
+	if (unlikely(!limiter_satisfies(CLASS_SEQUENTIAL) || limiter_review_due()))
 		return run_any(node);
 	return node->ExecProcNodeReal(node);
 }
 
 static TupleTableSlot *run_reader(PlanState *node)
 {
-	/* A shut gate has settled every class; asking it first saves looking up the step. */
-	bool settled = likely(gate.settled == GATE_SHUT) || gate_settled(step_of(node).io_class);
+	/* Without credit every class is satisfied; asking that first saves looking up the step. */
+	bool satisfied = likely(limiter.satisfied == LIMITER_SUSPENDED) ||
+			 limiter_satisfies(step_of(node).io_class);
 
-	if (unlikely(!settled || gate_review_due()))
+	if (unlikely(!satisfied || limiter_review_due()))
 		return run_any(node);
 	return node->ExecProcNodeReal(node);
 }
 
 static ExecProcNodeMtd choose(const struct statement *statement, const PlanState *node)
 {
-	struct step step = statement->steps[node->plan->plan_node_id];
+	struct node_step step = statement->steps[node->plan->plan_node_id];
 
 	if (step.interrupts_caller || (statement->spilled && profile_may_spill(node)))
 		return run_any;
@@ -141,11 +142,11 @@ static void install(struct statement *statement)
 
 struct nodes_frame nodes_enter(struct statement *statement)
 {
-	struct nodes_frame frame = { running, gate.applied };
+	struct nodes_frame frame = { running, limiter.applied };
 	bool first = statement->ranked_at == 0;
 
 	if (first && statement->is_long)
-		gate_prime();
+		limiter_prime();
 	if (statement_classify(statement, first && statement->is_long))
 		install(statement);
 	running = statement;
@@ -155,5 +156,5 @@ struct nodes_frame nodes_enter(struct statement *statement)
 void nodes_leave(struct nodes_frame frame)
 {
 	running = frame.statement;
-	gate_enter(frame.io_class);
+	limiter_enter(frame.io_class);
 }

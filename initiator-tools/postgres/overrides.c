@@ -12,7 +12,7 @@
 
 #define PROVIDER "pg_dss"
 
-struct entry {
+struct override_entry {
 	Oid table;
 	uint8 io_class;
 };
@@ -50,7 +50,7 @@ static void check_label(const ObjectAddress *object, const char *label)
 static void forget(Datum argument, Oid table)
 {
 	HASH_SEQ_STATUS scan;
-	struct entry *entry;
+	struct override_entry *entry;
 
 	(void)argument;
 	invalidations++;
@@ -86,13 +86,14 @@ static uint8 read_override(Oid table)
 uint8 overrides_lookup(Oid table)
 {
 	uint64 before = invalidations;
-	struct entry *entry;
+	struct override_entry *entry;
 	uint8 io_class;
 
 	if (table < FirstNormalObjectId)
 		return CLASS_NONE;
 	if (unlikely(!known)) {
-		HASHCTL control = { .keysize = sizeof(Oid), .entrysize = sizeof(struct entry) };
+		HASHCTL control = { .keysize = sizeof(Oid),
+				    .entrysize = sizeof(struct override_entry) };
 
 		known = hash_create("pg_dss overrides", 64, &control, HASH_ELEM | HASH_BLOBS);
 		CacheRegisterRelcacheCallback(forget, 0);

@@ -10,7 +10,7 @@
 #include "utils/memutils.h"
 
 #include "classifier/class.h"
-#include "initiator-tools/postgres/gate.h"
+#include "initiator-tools/postgres/hint_limiter.h"
 #include "initiator-tools/postgres/nodes.h"
 #include "initiator-tools/postgres/overrides.h"
 #include "initiator-tools/postgres/settings.h"
@@ -61,7 +61,7 @@ static void run(COMPAT_RUN_PARAMETERS)
 	struct nodes_frame frame;
 
 	if (query->dest->mydest == DestTupleQueue)
-		gate_rest_at(CLASS_NONE); /* a parallel worker, but not of a bulk command */
+		limiter_rest_at(CLASS_NONE); /* a parallel worker, but not of a bulk command */
 	if (!statement) {
 		next_run(COMPAT_RUN_ARGUMENTS);
 		return;
@@ -95,7 +95,7 @@ static void finish(QueryDesc *query)
 
 static void run_utility(COMPAT_UTILITY_PARAMETERS)
 {
-	uint8 resting = gate.resting, applied = gate.applied;
+	uint8 resting = limiter.resting, applied = limiter.applied;
 	MemoryContext memory;
 
 	if (!settings.enabled || !profile_is_bulk(planned->utilityStmt)) {
@@ -107,11 +107,11 @@ static void run_utility(COMPAT_UTILITY_PARAMETERS)
 	PG_TRY();
 	statement_for_command(planned->utilityStmt, memory);
 	if (status_wants_hints())
-		gate_rest_at(CLASS_SEQUENTIAL);
+		limiter_rest_at(CLASS_SEQUENTIAL);
 	next_utility(COMPAT_UTILITY_ARGUMENTS);
 	PG_FINALLY();
-	gate_rest_at(resting);
-	gate_enter(applied);
+	limiter_rest_at(resting);
+	limiter_enter(applied);
 	MemoryContextDelete(memory);
 	PG_END_TRY();
 }
@@ -127,7 +127,7 @@ static void classify_process(XactEvent event, void *argument)
 
 	(void)argument;
 	if (bulk && event == XACT_EVENT_COMMIT)
-		gate_rest_at(status_wants_hints() ? CLASS_SEQUENTIAL : CLASS_NONE);
+		limiter_rest_at(status_wants_hints() ? CLASS_SEQUENTIAL : CLASS_NONE);
 }
 
 void _PG_init(void)

@@ -9,7 +9,7 @@
 
 #define FIRST_CAPACITY 4
 
-struct walk {
+struct plan_walk {
 	struct profile *profile;
 	int parent;
 	int bitmap_use; /* of the bitmap heap scan that the walk is under */
@@ -174,9 +174,9 @@ static SubPlan *find_subplan(List *subplans, const PlanState *root)
 	return NULL;
 }
 
-static bool visit(PlanState *state, struct walk *above);
+static bool visit(PlanState *state, struct plan_walk *above);
 
-static bool visit_bitmap(PlanState *state, struct walk *above)
+static bool visit_bitmap(PlanState *state, struct plan_walk *above)
 {
 	if (IsA(state, BitmapIndexScanState))
 		add_index(above->profile, above->bitmap_use,
@@ -184,10 +184,10 @@ static bool visit_bitmap(PlanState *state, struct walk *above)
 	return planstate_tree_walker(state, visit, above);
 }
 
-static bool visit(PlanState *state, struct walk *above)
+static bool visit(PlanState *state, struct plan_walk *above)
 {
 	struct profile *profile = above->profile;
-	struct walk walk = *above;
+	struct plan_walk walk = *above;
 	bool interrupts = false;
 	int use;
 
@@ -217,7 +217,7 @@ static bool visit(PlanState *state, struct walk *above)
 
 void profile_plan(struct profile *profile, PlanState *root)
 {
-	struct walk walk = { profile, PLAN_NO_PARENT, PROFILE_NO_USE };
+	struct plan_walk walk = { profile, PLAN_NO_PARENT, PROFILE_NO_USE };
 
 	visit(root, &walk);
 	plan_assign_levels(profile->operators, profile->node_count);

@@ -10,25 +10,25 @@
 /* A slot that changes faster than it can be read holds statements too short to matter. */
 #define READ_ATTEMPTS 4
 
-struct slot {
+struct registry_slot {
 	pg_atomic_uint32 version; /* odd during an update */
 	int count;
 	struct use uses[FLEXIBLE_ARRAY_MEMBER];
 };
 
 static char *slots;
-static struct slot *own;
+static struct registry_slot *own;
 static bool exited;
 
 static Size slot_size(void)
 {
-	return CACHELINEALIGN(offsetof(struct slot, uses) +
+	return CACHELINEALIGN(offsetof(struct registry_slot, uses) +
 			      settings.max_relations * sizeof(struct use));
 }
 
-static struct slot *slot_at(int index)
+static struct registry_slot *slot_at(int index)
 {
-	return (struct slot *)(slots + index * slot_size());
+	return (struct registry_slot *)(slots + index * slot_size());
 }
 
 Size registry_size(void)
@@ -94,7 +94,7 @@ void registry_end_update(void)
 		advance_version();
 }
 
-static int copy_slot(struct slot *slot, struct use *uses)
+static int copy_slot(struct registry_slot *slot, struct use *uses)
 {
 	for (int attempt = 0; attempt < READ_ATTEMPTS; attempt++) {
 		uint32 version = pg_atomic_read_u32(&slot->version);

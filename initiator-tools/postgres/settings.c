@@ -6,7 +6,7 @@
 
 #define URL_MARK "=iscsi://"
 
-struct settings settings;
+struct pg_dss_settings settings;
 
 static const struct config_enum_entry request_hints_choices[] = {
 	{ "auto", REQUEST_HINTS_AUTO, false },

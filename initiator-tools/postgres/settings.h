@@ -16,7 +16,7 @@ enum settings_temp_files {
 	TEMP_FILES_PUSH,
 };
 
-struct settings {
+struct pg_dss_settings {
 	bool enabled;
 	int request_hints;
 	bool ranges;
@@ -27,7 +27,7 @@ struct settings {
 	char *luns;
 };
 
-extern struct settings settings;
+extern struct pg_dss_settings settings;
 
 void settings_define(void);
 /* The URL that pg_dss.luns gives for the file system `device`, palloc'd, or NULL. */

@@ -68,7 +68,7 @@ static void make_steps(struct statement *statement)
 			statement->step_count =
 				Max(statement->step_count,
 				    profile->nodes[i].state->plan->plan_node_id + 1);
-	statement->steps = palloc0(statement->step_count * sizeof(struct step));
+	statement->steps = palloc0(statement->step_count * sizeof(struct node_step));
 }
 
 struct statement *statement_for_query(QueryDesc *query)
@@ -178,7 +178,7 @@ bool statement_classify(struct statement *statement, bool exact)
 	rankings[1] = others.ranking;
 	for (int i = 0; i < profile->node_count; i++) {
 		const struct profile_node *node = &profile->nodes[i];
-		struct step *step;
+		struct node_step *step;
 
 		if (!node->state)
 			continue;

@@ -11,7 +11,7 @@
 #include "lib/ilist.h"
 
 /* How to run one plan node. */
-struct step {
+struct node_step {
 	uint8 io_class; /* CLASS_NONE if it reads no relation */
 	bool interrupts_caller;
 };
@@ -21,7 +21,7 @@ struct statement {
 	MemoryContextCallback on_end;
 	EState *executor; /* NULL for a bulk command */
 	struct profile profile;
-	struct step *steps; /* by plan_node_id; NULL if this statement sets no hints */
+	struct node_step *steps; /* by plan_node_id; NULL if this statement sets no hints */
 	int step_count;
 	bool is_long;
 	bool spilled;

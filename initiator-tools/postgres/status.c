@@ -6,7 +6,7 @@
 
 #include "initiator-tools/postgres/settings.h"
 
-struct status {
+struct pg_dss_status {
 	/* Statements read these two without the lock. */
 	volatile bool hints_work;
 	Latch *volatile worker;
@@ -16,7 +16,7 @@ struct status {
 	struct lun_status luns[STATUS_MAX_LUNS];
 };
 
-static struct status *status;
+static struct pg_dss_status *status;
 
 Size status_size(void)
 {

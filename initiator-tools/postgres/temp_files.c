@@ -7,7 +7,7 @@
 #include "storage/fd.h"
 
 #include "classifier/class.h"
-#include "initiator-tools/postgres/gate.h"
+#include "initiator-tools/postgres/hint_limiter.h"
 #include "initiator-tools/postgres/settings.h"
 
 #define LEAST_HEADROOM ((int64)256 << 10)
@@ -87,7 +87,7 @@ static void push(void)
 {
 	ListCell *cell;
 
-	gate_rest_at(CLASS_TEMP);
+	limiter_rest_at(CLASS_TEMP);
 	foreach(cell, to_push) {
 		int fd = open(lfirst(cell), O_RDONLY | O_CLOEXEC);
 
@@ -97,7 +97,7 @@ static void push(void)
 		(void)sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE);
 		close(fd);
 	}
-	gate_rest_at(CLASS_NONE);
+	limiter_rest_at(CLASS_NONE);
 }
 
 bool temp_files_scan(void)

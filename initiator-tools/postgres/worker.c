@@ -16,7 +16,7 @@
 #include "initiator-tools/postgres/temp_files.h"
 
 #define RESTART_SECONDS 5
-#define SURVEY_INTERVAL_NS NS_PER_SECOND
+#define RESCAN_INTERVAL_NS NS_PER_SECOND
 /* Between passes: at least, while files are being spilled, while statements run, and at most. */
 #define SHORTEST_PAUSE_MS 5
 #define SPILLING_PAUSE_MS 20
@@ -77,12 +77,12 @@ static void want_wal(void)
 /* Returns how long to pause. */
 static long pass(bool reloaded)
 {
-	static uint64 surveyed_at;
+	static uint64 scanned_at;
 	uint64 now = clock_monotonic_ns();
 	long pause = IDLE_PAUSE_MS;
 
-	if (reloaded || now - surveyed_at >= SURVEY_INTERVAL_NS) {
-		surveyed_at = now;
+	if (reloaded || now - scanned_at >= RESCAN_INTERVAL_NS) {
+		scanned_at = now;
 		luns_refresh(now, reloaded);
 		want_wal();
 	}
@@ -92,7 +92,7 @@ static long pass(bool reloaded)
 		if (temp_files_scan())
 			pause = SPILLING_PAUSE_MS;
 	}
-	files_settle(now);
+	files_sync_ranges(now);
 	luns_publish();
 	return pause;
 }

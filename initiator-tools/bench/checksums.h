@@ -2,7 +2,7 @@
  * What each sector of the LUN must hold, as a 32-bit checksum. Every write carries new data, so a
  * stale, misplaced or damaged sector shows. The caller keeps overlapping requests apart.
  *
- * Kept in a file, version 1 is little-endian and sparse:
+ * In the file that --ledger names, version 1 is little-endian and sparse:
  *
  *	0 "DSSBENCH"  8 version u32  12 sector size u32  16 LUN size u64  24 blank u32
  *	4096 a checksum u32 for each sector: 0 never touched, 1 in doubt
@@ -14,9 +14,9 @@
 
 #include "initiator-tools/bench/source.h"
 
-struct ledger {
-	struct source source; /* reads back every sector whose content is known */
-	struct geometry lun;
+struct checksum_table {
+	struct bench_source source; /* reads back every sector whose content is known */
+	struct bench_geometry lun;
 	uint8_t *map, *sums, *touched;
 	size_t map_size;
 	bool blank;
@@ -26,17 +26,19 @@ struct ledger {
 };
 
 /* `path` may be NULL, and is created if need be. `blank`: untouched sectors must read as zeros. */
-int ledger_open(struct ledger *ledger, const struct geometry *lun, const char *path, bool blank,
-		struct error *error);
-void ledger_close(struct ledger *ledger);
+int checksums_open(struct checksum_table *checksums, const struct bench_geometry *lun,
+		   const char *path, bool blank, struct error *error);
+void checksums_close(struct checksum_table *checksums);
 /* Starts the read-back from the first sector. */
-void ledger_rewind(struct ledger *ledger);
+void checksums_rewind(struct checksum_table *checksums);
 
 /* Before a write or unmap is sent: its sectors are in doubt until it is acknowledged. */
-void ledger_doubt(struct ledger *ledger, uint64_t offset, uint64_t length);
-void ledger_make_data(struct ledger *ledger, void *data, uint64_t offset, uint64_t length);
+void checksums_doubt(struct checksum_table *checksums, uint64_t offset, uint64_t length);
+void checksums_make_data(struct checksum_table *checksums, void *data, uint64_t offset,
+			 uint64_t length);
 /* After the acknowledgement. NULL stands for zeros. */
-void ledger_record(struct ledger *ledger, const void *data, uint64_t offset, uint64_t length);
+void checksums_record(struct checksum_table *checksums, const void *data, uint64_t offset,
+		      uint64_t length);
 /* 0, or -EILSEQ with a message about the first wrong sector. */
-int ledger_check(struct ledger *ledger, const void *data, uint64_t offset, uint64_t length,
-		 struct error *error);
+int checksums_check(struct checksum_table *checksums, const void *data, uint64_t offset,
+		    uint64_t length, struct error *error);

@@ -1,4 +1,4 @@
-#include "initiator-tools/postgres/gate.h"
+#include "initiator-tools/postgres/hint_limiter.h"
 
 #include <sys/resource.h>
 
@@ -12,7 +12,7 @@
 /* While the page cache serves every read, reviews thin out to one in so many blocks. */
 #define LONGEST_STRIDE 32
 
-struct gate gate = { .settled = 1U << CLASS_NONE };
+struct hint_limiter limiter = { .satisfied = 1U << CLASS_NONE };
 
 static int credit = STARTING_CREDIT;
 static int stride = 1;
@@ -24,13 +24,13 @@ static void apply(uint8 io_class)
 {
 	int result;
 
-	if (io_class == gate.applied || refused)
+	if (io_class == limiter.applied || refused)
 		return;
 	if (base_priority < 0)
 		base_priority = hint_base_priority();
 	result = hint_set_thread_class(base_priority, io_class);
 	if (result == 0) {
-		gate.applied = io_class;
+		limiter.applied = io_class;
 		return;
 	}
 	refused = true;
@@ -38,12 +38,12 @@ static void apply(uint8 io_class)
 	ereport(DEBUG1, errmsg("pg_dss: the kernel refuses per-request hints: %m"));
 }
 
-static void settle(void)
+static void update_satisfied(void)
 {
-	gate.settled = credit && !refused ? 1U << gate.applied : GATE_SHUT;
+	limiter.satisfied = credit && !refused ? 1U << limiter.applied : LIMITER_SUSPENDED;
 }
 
-void gate_review(void)
+void limiter_review(void)
 {
 	struct rusage usage;
 
@@ -54,29 +54,29 @@ void gate_review(void)
 	} else if (stride < LONGEST_STRIDE) {
 		stride *= 2;
 	}
-	gate.review_at = gate_activity() + stride;
-	settle();
+	limiter.review_at = limiter_activity() + stride;
+	update_satisfied();
 }
 
-void gate_prime(void)
+void limiter_prime(void)
 {
 	credit = Max(credit, PRIMING_CREDIT);
 	stride = 1;
-	gate.review_at = gate_activity() + stride;
-	settle();
+	limiter.review_at = limiter_activity() + stride;
+	update_satisfied();
 }
 
-void gate_change(uint8 io_class)
+void limiter_change(uint8 io_class)
 {
 	if (credit > 0 && --credit == 0)
-		gate_review();
-	apply(credit ? io_class : gate.resting);
-	settle();
+		limiter_review();
+	apply(credit ? io_class : limiter.resting);
+	update_satisfied();
 }
 
-void gate_rest_at(uint8 io_class)
+void limiter_rest_at(uint8 io_class)
 {
-	gate.resting = io_class;
+	limiter.resting = io_class;
 	apply(io_class);
-	settle();
+	update_satisfied();
 }

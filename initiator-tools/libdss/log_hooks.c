@@ -36,19 +36,19 @@ static void watch_for_keep_alives(int level, const char *line)
 		dss_loop_drain(receiver);
 }
 
-void dss_eavesdrop_on_login(struct iscsi_context *iscsi)
+void dss_log_hooks_for_login(struct iscsi_context *iscsi)
 {
 	iscsi_set_log_fn(iscsi, watch_for_proof);
 	iscsi_set_log_level(iscsi, DETAIL_LEVEL);
 }
 
-void dss_eavesdrop_on_traffic(struct iscsi_context *iscsi)
+void dss_log_hooks_for_traffic(struct iscsi_context *iscsi)
 {
 	iscsi_set_log_fn(iscsi, watch_for_keep_alives);
 	iscsi_set_log_level(iscsi, DETAIL_LEVEL);
 }
 
-int dss_eavesdrop_service(struct dss *dss, int events)
+int dss_log_hooks_service(struct dss *dss, int events)
 {
 	struct dss *outer = receiver;
 	bool exclusive = !outer && dss->session.state == DSS_STATE_LOGGING_IN;
