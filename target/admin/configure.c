@@ -1,11 +1,11 @@
-#include "target/admin/configure.h"
-
+/* `dssadm set`: changes all of the given settings, or none. */
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
 
 #include "target/admin/lun_settings.h"
 #include "target/admin/note.h"
+#include "target/admin/steps.h"
 
 static int set_for_cache(struct cache_settings *settings, const char *key, const char *value,
 			 struct error *error)
@@ -50,12 +50,14 @@ static json_t *stored_settings(const struct cache *cache, const struct volume *v
 	return stored ? stored : json_object();
 }
 
-int configure(struct admin_host *host, struct volume *volume, json_t *settings, struct error *error)
+int configure(struct admin_context *admin, struct volume *volume, json_t *settings,
+	      struct error *error)
 {
-	struct cache_settings before = *cache_get_settings(host->cache);
+	struct cache_settings before = *cache_get_settings(admin->cache);
 	struct cache_settings after = before;
-	json_t *fixed = volume && host->fixed_settings ? host->fixed_settings(host, volume) : NULL;
-	json_t *stored = volume ? stored_settings(host->cache, volume) : NULL;
+	json_t *fixed =
+		volume && admin->fixed_settings ? admin->fixed_settings(admin, volume) : NULL;
+	json_t *stored = volume ? stored_settings(admin->cache, volume) : NULL;
 	const char *key;
 	json_t *value;
 	int result = 0;
@@ -71,11 +73,11 @@ int configure(struct admin_host *host, struct volume *volume, json_t *settings, 
 			break;
 	}
 	if (!result)
-		result = cache_configure(host->cache, &after, error);
+		result = cache_configure(admin->cache, &after, error);
 	if (!result && json_object_size(stored)) {
-		result = note_update(host->cache, volume, "settings", json_incref(stored), error);
+		result = note_update(admin->cache, volume, "settings", json_incref(stored), error);
 		if (result)
-			cache_configure(host->cache, &before, NULL);
+			cache_configure(admin->cache, &before, NULL);
 	}
 	json_decref(stored);
 	return result;

@@ -1,14 +1,12 @@
-#include "target/admin/report.h"
-
+/* A cache's state and counters as JSON. The field names are public: see doc/monitoring.md. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "classifier/class.h"
-
 #include "target/admin/lun_settings.h"
 #include "target/admin/note.h"
-#include "target/admin/request.h"
+#include "target/admin/steps.h"
 
 /* Bounds tgtd's memory. `lost_bytes` and `lost_runs` still count everything. */
 #define LISTED_RUNS 100000
@@ -89,7 +87,7 @@ static json_t *describe_stored_settings(const struct cache *cache, const struct 
 	return lun_settings_describe(&settings);
 }
 
-static json_t *describe_volume(struct admin_host *host, const struct volume *volume)
+static json_t *describe_volume(struct admin_context *admin, const struct volume *volume)
 {
 	static const char *const states[] = {
 		[VOLUME_ABSENT] = "absent", [VOLUME_STARTING] = "starting",
@@ -119,11 +117,11 @@ static json_t *describe_volume(struct admin_host *host, const struct volume *vol
 	PUT_FIELD(object, &stats, stale_blocks);
 	PUT_FIELD(object, &stats, missing_bytes);
 	json_object_set_new(object, "read_only", json_boolean(stats.read_only));
-	json_object_set_new(object, "settings", describe_stored_settings(host->cache, volume));
+	json_object_set_new(object, "settings", describe_stored_settings(admin->cache, volume));
 	json_object_set_new(object, "classes", describe_classes(stats.classes));
 	json_object_set_new(object, "disk", describe_device(&stats.disk));
-	if (host->describe)
-		host->describe(host, volume, object);
+	if (admin->describe)
+		admin->describe(admin, volume, object);
 	return object;
 }
 
@@ -158,17 +156,17 @@ static void put_health(json_t *object, const struct cache_stats *stats)
 	PUT_FIELD(object, stats, torn_blocks);
 }
 
-json_t *report_stats(struct admin_host *host)
+json_t *report_stats(struct admin_context *admin)
 {
 	struct cache_stats stats;
 	json_t *object = json_object();
 	json_t *settings = json_object();
 	json_t *luns = json_array();
 
-	cache_get_stats(host->cache, &stats);
+	cache_get_stats(admin->cache, &stats);
 	put_health(object, &stats);
 	json_object_set_new(object, "uuid", describe_uuid(stats.uuid));
-	json_object_set_new(object, "online", json_boolean(host->describe));
+	json_object_set_new(object, "online", json_boolean(admin->describe));
 	PUT_FIELD(object, &stats, format_version);
 	PUT_FIELD(object, &stats, size);
 	PUT_FIELD(object, &stats, capacity_blocks);
@@ -179,15 +177,15 @@ json_t *report_stats(struct admin_host *host)
 	PUT_FIELD(object, &stats, cleaned_blocks);
 	PUT_FIELD(object, &stats, throttled_writes);
 	PUT_FIELD(object, &stats, load_ns);
-	cache_settings_each(cache_get_settings(host->cache), add_setting, settings);
+	cache_settings_each(cache_get_settings(admin->cache), add_setting, settings);
 	json_object_set_new(object, "settings", settings);
 	json_object_set_new(object, "classes", describe_classes(stats.classes));
 	json_object_set_new(object, "ssd", describe_device(&stats.ssd));
 	for (unsigned int number = 0; number < CACHE_MAX_VOLUMES; number++) {
-		const struct volume *volume = cache_volume(host->cache, number);
+		const struct volume *volume = cache_volume(admin->cache, number);
 
 		if (volume)
-			json_array_append_new(luns, describe_volume(host, volume));
+			json_array_append_new(luns, describe_volume(admin, volume));
 	}
 	json_object_set_new(object, "luns", luns);
 	return object;

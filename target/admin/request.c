@@ -4,6 +4,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "common/macros.h"
+
 static const struct {
 	const char *name;
 	bool needs_disk;
@@ -28,12 +30,11 @@ static bool holds_only_strings(json_t *object)
 
 static int check_fields(struct admin_request *request, const char *name, struct error *error)
 {
-	size_t count = sizeof(commands) / sizeof(commands[0]);
 	size_t index = 0;
 
-	while (index < count && strcmp(commands[index].name, name) != 0)
+	while (index < ARRAY_LENGTH(commands) && strcmp(commands[index].name, name) != 0)
 		index++;
-	if (index == count)
+	if (index == ARRAY_LENGTH(commands))
 		return error_set(error, -EINVAL, "unknown command '%.64s'", name);
 	request->command = index;
 	if ((commands[index].needs_disk && !request->disk) ||

@@ -17,6 +17,9 @@
 #define SYSTEM_FOLDER "/run/tgt-dss"
 #define FOLDER_CHOICES 2
 #define BACKLOG 16
+/* The first letter of a key that is made from a path. */
+#define ALIAS_KEY 'p'
+#define STAND_IN_KEY 's'
 
 int control_key(const char *device, char key[CONTROL_KEY_SIZE], struct error *error)
 {
@@ -43,14 +46,9 @@ static void path_key(char kind, const char *device, char key[CONTROL_KEY_SIZE])
 	free(absolute);
 }
 
-static void alias_key(const char *device, char key[CONTROL_KEY_SIZE])
-{
-	path_key('p', device, key);
-}
-
 void control_stand_in_key(const char *device, char key[CONTROL_KEY_SIZE])
 {
-	path_key('s', device, key);
+	path_key(STAND_IN_KEY, device, key);
 }
 
 /* An ordinary user runs tgtd as root of a user namespace, and dssadm outside it. */
@@ -156,7 +154,7 @@ int control_listen(struct control_listener *listener, const char *device, const 
 	}
 	if (result || !device)
 		return result;
-	alias_key(device, alias);
+	path_key(ALIAS_KEY, device, alias);
 	if (join(listener->alias, folder, alias) || (unlink(listener->alias) && errno != ENOENT) ||
 	    symlink(key, listener->alias))
 		listener->alias[0] = '\0';
@@ -217,8 +215,17 @@ int control_connect(const char *device)
 	char key[CONTROL_KEY_SIZE];
 
 	if (control_key(device, key, NULL))
-		alias_key(device, key);
+		path_key(ALIAS_KEY, device, key);
 	return connect_by(key);
+}
+
+bool control_is_served(const char *device)
+{
+	int descriptor = control_connect(device);
+
+	if (descriptor >= 0)
+		close(descriptor);
+	return descriptor >= 0;
 }
 
 int control_connect_stand_in(const char *device)

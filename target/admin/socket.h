@@ -31,6 +31,7 @@ void control_unlisten(struct control_listener *listener);
 
 /* A descriptor, or -ENOENT if nobody serves the cache. */
 int control_connect(const char *device);
+bool control_is_served(const char *device);
 
 /*
  * What stands in for an SSD that cannot be opened has a key of its own, and listens with no

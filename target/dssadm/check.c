@@ -2,7 +2,7 @@
 #include <stdlib.h>
 
 #include "common/cli.h"
-#include "target/dssadm/ask.h"
+#include "target/dssadm/client.h"
 #include "target/dssadm/commands.h"
 #include "target/dssadm/fields.h"
 
@@ -115,7 +115,7 @@ int check_main(int argc, char **argv)
 
 	json_object_set_new(request, "discard", json_boolean(discard));
 
-	json_t *findings = ask(argv[optind], request, "Checking");
+	json_t *findings = client_call(argv[optind], request, "Checking");
 
 	if (!findings)
 		return CLI_FAILED;

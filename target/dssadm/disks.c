@@ -1,12 +1,11 @@
 /* The commands that act on a cache's disks: flush, detach, attach and grow. */
 #include <errno.h>
-#include <unistd.h>
 
 #include "backing/cache.h"
 #include "backing/identity/host.h"
 #include "common/cli.h"
 #include "target/admin/socket.h"
-#include "target/dssadm/ask.h"
+#include "target/dssadm/client.h"
 #include "target/dssadm/commands.h"
 #include "target/dssadm/fields.h"
 
@@ -24,12 +23,9 @@ struct disk_command {
 static bool is_lost(const char *path)
 {
 	struct cache *cache;
-	int server = control_connect(path);
 
-	if (server >= 0) {
-		close(server);
+	if (control_is_served(path))
 		return false;
-	}
 
 	int result =
 		cache_open(path, &(struct cache_open_options){ .read_only = true }, &cache, NULL);
@@ -98,7 +94,7 @@ static int run(const struct disk_command *command, int argc, char **argv)
 	if (flagged)
 		json_object_set_new(request, command->flag_field, json_true());
 
-	json_t *stats = ask(argv[optind], request, command->activity);
+	json_t *stats = client_call(argv[optind], request, command->activity);
 
 	if (!stats)
 		return CLI_FAILED;

@@ -1,5 +1,5 @@
 #include "common/cli.h"
-#include "target/dssadm/ask.h"
+#include "target/dssadm/client.h"
 #include "target/dssadm/commands.h"
 #include "target/dssadm/fields.h"
 
@@ -17,7 +17,7 @@ static const char help[] =
 
 static int describe(const char *path, bool json)
 {
-	json_t *stats = ask(path, request_new("stats", NULL), "Reading");
+	json_t *stats = client_call(path, request_new("stats", NULL), "Reading");
 
 	if (!stats)
 		return CLI_FAILED;

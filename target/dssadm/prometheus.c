@@ -14,13 +14,13 @@ struct family {
 };
 
 /* Where in the reports a sample comes from. */
-struct sample {
+struct metric_sample {
 	FILE *out;
 	const struct family *family;
 	const char *labels[2 * MAX_LABELS + 1];
 };
 
-typedef void sample_writer(struct sample *sample, const json_t *object);
+typedef void sample_writer(struct metric_sample *sample, const json_t *object);
 
 #define BLOCKS CACHE_BLOCK_SIZE
 
@@ -97,14 +97,14 @@ static const struct family hung_family = { "dss_device_hung", "hung", 1,
 static const struct family latency_family = { "dss_device_latency_seconds", "latency", 1,
 					      "How long a device takes over a request." };
 
-static void label(struct sample *sample, size_t index, const char *name, const char *value)
+static void label(struct metric_sample *sample, size_t index, const char *name, const char *value)
 {
 	sample->labels[2 * index] = name;
 	sample->labels[2 * index + 1] = value;
 	sample->labels[2 * index + 2] = NULL;
 }
 
-static void write_value(struct sample *sample, const json_t *object)
+static void write_value(struct metric_sample *sample, const json_t *object)
 {
 	const json_t *value = json_object_get(object, sample->family->field);
 	uint64_t number = json_is_integer(value) ? (uint64_t)json_integer_value(value)
@@ -114,7 +114,7 @@ static void write_value(struct sample *sample, const json_t *object)
 			number * sample->family->scale);
 }
 
-static void write_histogram(struct sample *sample, const json_t *transfers)
+static void write_histogram(struct metric_sample *sample, const json_t *transfers)
 {
 	double bounds[CACHE_LATENCY_BUCKETS];
 	uint64_t counts[CACHE_LATENCY_BUCKETS];
@@ -129,45 +129,35 @@ static void write_histogram(struct sample *sample, const json_t *transfers)
 			  (double)field_number(transfers, "total_ns") / (double)NS_PER_SECOND);
 }
 
-static void write_state(struct sample *sample, const json_t *lun)
-{
-	label(sample, 2, "state", field_text(lun, "state"));
-	write_value(sample, lun);
-}
-
-static void write_classes(struct sample *sample, const json_t *lun)
-{
-	const char *name;
-	json_t *counters;
-
-	json_object_foreach(json_object_get(lun, "classes"), name, counters) {
-		label(sample, 2, "class", name);
-		write_value(sample, counters);
-	}
-}
-
-static void each_lun(struct sample *sample, const json_t *cache, sample_writer *write)
+static void write_luns(struct metric_sample *sample, const json_t *cache)
 {
 	json_t *lun;
 	size_t index;
 
 	json_array_foreach(json_object_get(cache, "luns"), index, lun) {
 		label(sample, 1, "disk", field_text(lun, "path"));
-		write(sample, lun);
+		if (sample->family == &state_family)
+			label(sample, 2, "state", field_text(lun, "state"));
+		write_value(sample, lun);
 	}
 }
 
-static void write_luns(struct sample *sample, const json_t *cache)
+static void write_classes(struct metric_sample *sample, const json_t *cache)
 {
-	each_lun(sample, cache, write_value);
+	json_t *lun, *counters;
+	const char *name;
+	size_t index;
+
+	json_array_foreach(json_object_get(cache, "luns"), index, lun) {
+		label(sample, 1, "disk", field_text(lun, "path"));
+		json_object_foreach(json_object_get(lun, "classes"), name, counters) {
+			label(sample, 2, "class", name);
+			write_value(sample, counters);
+		}
+	}
 }
 
-static void write_lun_states(struct sample *sample, const json_t *cache)
-{
-	each_lun(sample, cache, write_state);
-}
-
-static void write_refusal(struct sample *sample, const json_t *lun)
+static void write_refusal(struct metric_sample *sample, const json_t *lun)
 {
 	label(sample, 1, "disk", field_text(lun, "path"));
 	label(sample, 2, "lun", field_text(lun, "label"));
@@ -175,7 +165,7 @@ static void write_refusal(struct sample *sample, const json_t *lun)
 }
 
 /* A refused LUN's disk may be among the cache's own too, but is then not being served. */
-static void write_refusals(struct sample *sample, const json_t *cache)
+static void write_refusals(struct metric_sample *sample, const json_t *cache)
 {
 	json_t *lun;
 	size_t index;
@@ -187,12 +177,7 @@ static void write_refusals(struct sample *sample, const json_t *cache)
 			write_refusal(sample, lun);
 }
 
-static void write_lun_classes(struct sample *sample, const json_t *cache)
-{
-	each_lun(sample, cache, write_classes);
-}
-
-static void write_device(struct sample *sample, const json_t *owner, const char *key)
+static void write_device(struct metric_sample *sample, const json_t *owner, const char *key)
 {
 	const char *operation;
 	json_t *transfers;
@@ -211,7 +196,7 @@ static void write_device(struct sample *sample, const json_t *owner, const char 
 	}
 }
 
-static void write_devices(struct sample *sample, const json_t *cache)
+static void write_devices(struct metric_sample *sample, const json_t *cache)
 {
 	json_t *lun;
 	size_t index;
@@ -235,7 +220,7 @@ static void write_families(FILE *out, const json_t *reports, const struct family
 	size_t index;
 
 	for (const struct family *family = families; family < families + count; family++) {
-		struct sample sample = { .out = out, .family = family };
+		struct metric_sample sample = { .out = out, .family = family };
 
 		metrics_family(out, family->name, type_of(family), family->help);
 		json_array_foreach(reports, index, cache) {
@@ -249,10 +234,9 @@ void prometheus_print(FILE *out, const json_t *reports)
 {
 	write_families(out, reports, cache_families, ARRAY_LENGTH(cache_families), write_value);
 	write_families(out, reports, lun_families, ARRAY_LENGTH(lun_families), write_luns);
-	write_families(out, reports, &state_family, 1, write_lun_states);
+	write_families(out, reports, &state_family, 1, write_luns);
 	write_families(out, reports, &refusal_family, 1, write_refusals);
-	write_families(out, reports, class_families, ARRAY_LENGTH(class_families),
-		       write_lun_classes);
+	write_families(out, reports, class_families, ARRAY_LENGTH(class_families), write_classes);
 	write_families(out, reports, device_families, ARRAY_LENGTH(device_families), write_devices);
 	write_families(out, reports, &queue_family, 1, write_devices);
 	write_families(out, reports, &hung_family, 1, write_devices);

@@ -1,6 +1,6 @@
 #include "common/cli.h"
 #include "target/admin/socket.h"
-#include "target/dssadm/ask.h"
+#include "target/dssadm/client.h"
 #include "target/dssadm/commands.h"
 #include "target/dssadm/fields.h"
 
@@ -16,9 +16,9 @@ static const char help[] =
 	"Examples:\n"
 	"  dssadm format /dev/nvme1n1 && dssadm replace /dev/nvme0n1 /dev/nvme1n1\n";
 
-static bool tell(const char *cache, json_t *request)
+static bool apply(const char *cache, json_t *request)
 {
-	json_t *result = ask(cache, request, "Saving");
+	json_t *result = client_call(cache, request, "Saving");
 
 	json_decref(result);
 	return result != NULL;
@@ -44,13 +44,13 @@ static bool copy_settings(const json_t *old, const json_t *lun, const char *succ
 	json_t *request = request_new("set", lun ? field_text(lun, "path") : NULL);
 
 	json_object_set_new(request, "settings", chosen);
-	return tell(successor, request);
+	return apply(successor, request);
 }
 
 /* What it cached of a disk in an earlier life would be stale now. */
 static bool is_unused(const char *successor)
 {
-	json_t *stats = ask(successor, request_new("stats", NULL), "Reading");
+	json_t *stats = client_call(successor, request_new("stats", NULL), "Reading");
 	bool unused = stats && !json_array_size(json_object_get(stats, "luns"));
 
 	if (stats && !unused)
@@ -81,7 +81,7 @@ static bool move_disks(const char *cache, const char *successor, bool discard, c
 	request_add_path(request, "successor", successor);
 	json_object_set_new(request, "discard", json_boolean(discard));
 
-	json_t *result = ask(cache, request, "Flushing");
+	json_t *result = client_call(cache, request, "Flushing");
 
 	if (!result)
 		return false;
@@ -94,10 +94,10 @@ static bool move_disks(const char *cache, const char *successor, bool discard, c
 	json_array_foreach(json_object_get(result, "idle_disks"), index, entry) {
 		request = request_new("attach", NULL);
 		json_object_update(request, entry);
-		whole &= tell(successor, request);
+		whole &= apply(successor, request);
 	}
 	json_decref(result);
-	result = ask(successor, request_new("stats", NULL), "Reading");
+	result = client_call(successor, request_new("stats", NULL), "Reading");
 	whole &= result != NULL;
 	json_array_foreach(json_object_get(old, "luns"), index, entry)
 		if (has_moved(entry, result))
@@ -111,7 +111,7 @@ static bool move_disks(const char *cache, const char *successor, bool discard, c
 
 static bool describe(const char *cache, const char *successor, bool json)
 {
-	json_t *stats = json ? ask(successor, request_new("stats", NULL), "Reading") : NULL;
+	json_t *stats = json ? client_call(successor, request_new("stats", NULL), "Reading") : NULL;
 
 	if (stats)
 		print_json(stats);
@@ -147,7 +147,7 @@ int replace_main(int argc, char **argv)
 	    !strcmp(keys[0], keys[1]))
 		cli_misuse("%s cannot replace itself", successor);
 
-	json_t *old = ask(cache, request_new("stats", NULL), "Reading");
+	json_t *old = client_call(cache, request_new("stats", NULL), "Reading");
 	bool done = old && is_unused(successor) && copy_settings(old, NULL, successor) &&
 		    move_disks(cache, successor, discard, old) && describe(cache, successor, json);
 

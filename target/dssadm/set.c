@@ -1,7 +1,7 @@
 #include <ctype.h>
 
 #include "common/cli.h"
-#include "target/dssadm/ask.h"
+#include "target/dssadm/client.h"
 #include "target/dssadm/commands.h"
 #include "target/dssadm/fields.h"
 
@@ -122,7 +122,7 @@ int set_main(int argc, char **argv)
 	for (int i = optind + 1; i < argc; i++)
 		add_assignment(json_object_get(request, "settings"), argv[i]);
 
-	json_t *stats = ask(argv[optind], request, "Saving");
+	json_t *stats = client_call(argv[optind], request, "Saving");
 
 	if (!stats)
 		return CLI_FAILED;

@@ -1,5 +1,5 @@
 #include "common/cli.h"
-#include "target/dssadm/ask.h"
+#include "target/dssadm/client.h"
 #include "target/dssadm/commands.h"
 #include "target/dssadm/fields.h"
 #include "target/dssadm/prometheus.h"
@@ -38,8 +38,8 @@ int stats_main(int argc, char **argv)
 	json_t *reports = json_array();
 
 	for (int i = optind; i < argc; i++)
-		if (json_array_append_new(reports,
-					  ask(argv[i], request_new("stats", NULL), "Reading")))
+		if (json_array_append_new(
+			    reports, client_call(argv[i], request_new("stats", NULL), "Reading")))
 			status = CLI_FAILED;
 	if (metrics)
 		prometheus_print(stdout, reports);

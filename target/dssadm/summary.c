@@ -163,7 +163,7 @@ static void print_devices(FILE *out, struct view cache)
 		print_device(out, disk_name(lun).text, enter(enter_lun(cache, lun), "disk"));
 }
 
-void summary_print_troubles(FILE *out, const json_t *stats)
+static void print_warnings(FILE *out, const json_t *stats)
 {
 	json_t *lun;
 	size_t index;
@@ -234,7 +234,7 @@ static void print_heading(FILE *out, const json_t *stats)
 		if (field_number(lun, "unverified_blocks"))
 			fprintf(out, "%s: %s of clean data is still to be compared with the disk\n",
 				disk_name(lun).text, field_blocks(lun, "unverified_blocks").text);
-	summary_print_troubles(out, stats);
+	print_warnings(out, stats);
 }
 
 void summary_print(FILE *out, const json_t *now, const json_t *before, double seconds)

@@ -6,5 +6,3 @@
 
 /* Totals since the cache was opened, or with `before` the rates over the last `seconds`. */
 void summary_print(FILE *out, const json_t *now, const json_t *before, double seconds);
-/* One line for each thing that needs the operator. */
-void summary_print_troubles(FILE *out, const json_t *stats);

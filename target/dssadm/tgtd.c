@@ -21,7 +21,7 @@
 #define PLUGIN_MARK "dss: "
 #define MAX_ARGUMENTS 32
 #define RETRY_MS 20
-#define PATIENCE_NS (60 * NS_PER_SECOND)
+#define TIMEOUT_NS (60 * NS_PER_SECOND)
 
 static bool write_text(const char *path, const char *text)
 {
@@ -167,7 +167,7 @@ bool tgtd_tell(struct tgtd *tgtd, const char *operation, const char *mode, ...)
 static bool may_retry(struct tgtd *tgtd, uint64_t start)
 {
 	poll(NULL, 0, RETRY_MS);
-	return tgtd_relay(tgtd) && clock_monotonic_ns() - start < PATIENCE_NS;
+	return tgtd_relay(tgtd) && clock_monotonic_ns() - start < TIMEOUT_NS;
 }
 
 static void prepare_environment(const struct tgtd *tgtd)

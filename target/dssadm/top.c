@@ -7,7 +7,7 @@
 #include "common/cli.h"
 #include "common/clock.h"
 #include "common/macros.h"
-#include "target/dssadm/ask.h"
+#include "target/dssadm/client.h"
 #include "target/dssadm/commands.h"
 #include "target/dssadm/fields.h"
 #include "target/dssadm/interrupt.h"
@@ -83,12 +83,12 @@ static bool pause_for(const struct top *top, uint64_t milliseconds)
 
 static int watch(const struct top *top)
 {
-	json_t *before = ask_server(top->cache, request_new("stats", NULL), NULL);
+	json_t *before = client_call_server(top->cache, request_new("stats", NULL), NULL);
 	uint64_t sampled = clock_monotonic_ns();
 	uint64_t wait = top->on_terminal ? FIRST_INTERVAL_MS : top->interval_ms;
 
 	for (uint64_t shown = 0; before && shown < top->count && pause_for(top, wait); shown++) {
-		json_t *now = ask_server(top->cache, request_new("stats", NULL), NULL);
+		json_t *now = client_call_server(top->cache, request_new("stats", NULL), NULL);
 		uint64_t elapsed = clock_monotonic_ns() - sampled;
 
 		if (now)

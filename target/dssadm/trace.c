@@ -9,7 +9,7 @@
 #include "common/macros.h"
 #include "common/progress.h"
 #include "common/trace/trace.h"
-#include "target/dssadm/ask.h"
+#include "target/dssadm/client.h"
 #include "target/dssadm/commands.h"
 #include "target/dssadm/fields.h"
 #include "target/dssadm/interrupt.h"
@@ -132,7 +132,8 @@ int trace_main(int argc, char **argv)
 	if (!recording.path && (json || isatty(STDOUT_FILENO)))
 		cli_misuse("a trace is binary; give -w FILE");
 
-	json_t *result = ask_server(argv[optind], request_new("trace", disk), &recording.source);
+	json_t *result =
+		client_call_server(argv[optind], request_new("trace", disk), &recording.source);
 
 	if (!result)
 		return CLI_FAILED;

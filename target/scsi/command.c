@@ -31,7 +31,7 @@ void command_unmap_extent(const uint8_t *data, uint32_t index, uint64_t *lba, ui
 }
 
 /* Every descriptor is checked first, so that a refused list changes nothing. */
-static enum sense decode_unmap(struct command *command, const uint8_t *cdb,
+static enum sense decode_unmap(struct block_command *command, const uint8_t *cdb,
 			       const struct command_context *context)
 {
 	uint32_t stated = load_be16(cdb + 7);
@@ -58,7 +58,7 @@ static enum sense decode_unmap(struct command *command, const uint8_t *cdb,
 	return SENSE_GOOD;
 }
 
-static enum sense decode_lba_status(struct command *command, const uint8_t *cdb,
+static enum sense decode_lba_status(struct block_command *command, const uint8_t *cdb,
 				    const struct command_context *context)
 {
 	uint64_t lba = load_be64(cdb + 2);
@@ -68,11 +68,11 @@ static enum sense decode_lba_status(struct command *command, const uint8_t *cdb,
 		return SENSE_OUT_OF_RANGE;
 	command->offset = lba << context->sector_shift;
 	command->length = (context->sectors - lba) << context->sector_shift;
-	command->transfer = MIN(load_be32(cdb + 10), context->reply_room);
+	command->transfer = MIN(load_be32(cdb + 10), context->reply_capacity);
 	return SENSE_GOOD;
 }
 
-static enum sense decode_write_same(struct command *command, const uint8_t *cdb,
+static enum sense decode_write_same(struct block_command *command, const uint8_t *cdb,
 				    const struct command_context *context)
 {
 	bool no_data = cdb[0] == OPCODE_WRITE_SAME_16 && (cdb[1] & FLAG_NO_DATA);
@@ -85,7 +85,7 @@ static enum sense decode_write_same(struct command *command, const uint8_t *cdb,
 }
 
 /* Flags that need no range. They are refused ahead of a bad range, as tgt's own back ends do. */
-static enum sense decode_flags(struct command *command, const uint8_t *cdb,
+static enum sense decode_flags(struct block_command *command, const uint8_t *cdb,
 			       const struct command_context *context)
 {
 	unsigned int byte_check = (cdb[1] >> 1) & 3;
@@ -118,14 +118,15 @@ static enum sense decode_flags(struct command *command, const uint8_t *cdb,
 	}
 }
 
-static enum sense decode_transfer(struct command *command, const struct command_context *context)
+static enum sense decode_transfer(struct block_command *command,
+				  const struct command_context *context)
 {
 	uint64_t sector_size = 1U << context->sector_shift;
 
 	switch (command->kind) {
 	case CDB_READ:
 		command->transfer = command->length;
-		command->length = MIN(command->length, context->reply_room);
+		command->length = MIN(command->length, context->reply_capacity);
 		return SENSE_GOOD;
 	case CDB_WRITE:
 	case CDB_WRITE_AND_VERIFY:
@@ -153,10 +154,10 @@ static enum sense decode_transfer(struct command *command, const struct command_
 	return command->transfer > context->data_length ? SENSE_BAD_CDB_FIELD : SENSE_GOOD;
 }
 
-enum sense command_decode(struct command *command, const uint8_t cdb[CDB_MAX_LENGTH],
+enum sense command_decode(struct block_command *command, const uint8_t cdb[CDB_MAX_LENGTH],
 			  const struct command_context *context)
 {
-	*command = (struct command){ 0 };
+	*command = (struct block_command){ 0 };
 	if (cdb[0] == OPCODE_UNMAP)
 		return decode_unmap(command, cdb, context);
 	if (cdb[0] == OPCODE_SERVICE_ACTION_IN)

@@ -30,12 +30,12 @@ struct command_context {
 	uint64_t sectors;
 	unsigned int sector_shift;
 	bool thin, read_only;
-	uint32_t reply_room;
+	uint32_t reply_capacity;
 	const uint8_t *data; /* what the initiator sent */
 	uint32_t data_length;
 };
 
-struct command {
+struct block_command {
 	unsigned int kind;
 	struct cdb_command cdb;	 /* for the kinds that carry a class */
 	uint64_t offset, length; /* the bytes to act on; a short buffer shortens a read or write */
@@ -45,7 +45,7 @@ struct command {
 	bool force_unit_access, unmap, immediate;
 };
 
-enum sense command_decode(struct command *command, const uint8_t cdb[CDB_MAX_LENGTH],
+enum sense command_decode(struct block_command *command, const uint8_t cdb[CDB_MAX_LENGTH],
 			  const struct command_context *context);
 /* One descriptor of an UNMAP that command_decode() accepted. */
 void command_unmap_extent(const uint8_t *data, uint32_t index, uint64_t *lba, uint64_t *sectors);

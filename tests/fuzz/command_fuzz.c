@@ -6,13 +6,13 @@
 
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length);
 
-static bool fits_buffers(const struct command *command, const struct command_context *context)
+static bool fits_buffers(const struct block_command *command, const struct command_context *context)
 {
 	switch (command->kind) {
 	case CDB_READ:
-		return command->length <= context->reply_room;
+		return command->length <= context->reply_capacity;
 	case COMMAND_LBA_STATUS:
-		return command->length && command->transfer <= context->reply_room;
+		return command->length && command->transfer <= context->reply_capacity;
 	case CDB_COMPARE_AND_WRITE:
 		return 2 * command->length == context->data_length;
 	case CDB_WRITE:
@@ -31,7 +31,7 @@ static bool fits_buffers(const struct command *command, const struct command_con
 	}
 }
 
-static bool fits_lun(const struct command *command, const struct command_context *context)
+static bool fits_lun(const struct block_command *command, const struct command_context *context)
 {
 	uint64_t size = context->sectors << context->sector_shift;
 	uint64_t lba, sectors;
@@ -54,10 +54,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length)
 		.thin = !(traits & 4),
 		.read_only = traits & 8,
 	};
-	struct command command;
+	struct block_command command;
 
 	context.sectors = cursor_be64(&input) >> 24;
-	context.reply_room = cursor_be32(&input);
+	context.reply_capacity = cursor_be32(&input);
 	context.data = input.next;
 	context.data_length = input.left;
 	if (input.overrun || command_decode(&command, cdb, &context))

@@ -13,7 +13,7 @@
 #define GREATEST_SHIFT 20
 #define LONGEST_TRANSFER (UINT64_C(1) << 32)
 
-struct loader {
+struct trace_loader {
 	struct accesses *accesses;
 	uint32_t known_classes;
 	bool exact;
@@ -44,25 +44,25 @@ static void thin_out(struct accesses *accesses)
 	accesses->count = kept;
 }
 
-static int add(struct loader *loader, struct block_access access)
+static int add(struct trace_loader *loader, struct block_access access)
 {
 	struct accesses *accesses = loader->accesses;
 
-	if (accesses->count == accesses->room) {
+	if (accesses->count == accesses->capacity) {
 		if (accesses->count >= SAMPLE_ABOVE && !loader->exact &&
 		    accesses->shift < GREATEST_SHIFT)
 			thin_out(accesses);
-		if (accesses->count >= accesses->room / 4 * 3) {
-			size_t room = MAX(2 * accesses->room, 4096);
+		if (accesses->count >= accesses->capacity / 4 * 3) {
+			size_t capacity = MAX(2 * accesses->capacity, 4096);
 			struct block_access *list =
-				room < NEVER_READ
-					? reallocarray(accesses->list, room, sizeof(access))
+				capacity < NEVER_READ
+					? reallocarray(accesses->list, capacity, sizeof(access))
 					: NULL;
 
 			if (!list)
 				return -ENOMEM;
 			accesses->list = list;
-			accesses->room = room;
+			accesses->capacity = capacity;
 		}
 	}
 	if (is_kept(accesses, &access))
@@ -70,7 +70,7 @@ static int add(struct loader *loader, struct block_access access)
 	return 0;
 }
 
-static int add_unmap(struct loader *loader, const struct trace_record *record)
+static int add_unmap(struct trace_loader *loader, const struct trace_record *record)
 {
 	uint64_t number = howmany(record->offset, ADVISE_BLOCK_SIZE);
 	uint64_t end = (record->offset + record->length) / ADVISE_BLOCK_SIZE;
@@ -86,7 +86,7 @@ static int add_unmap(struct loader *loader, const struct trace_record *record)
 	return result;
 }
 
-static int add_transfer(struct loader *loader, const struct trace_record *record)
+static int add_transfer(struct trace_loader *loader, const struct trace_record *record)
 {
 	struct accesses *accesses = loader->accesses;
 	bool hinted = !record->guessed && (loader->known_classes >> record->io_class & 1);
@@ -114,7 +114,7 @@ static int add_transfer(struct loader *loader, const struct trace_record *record
 	return result;
 }
 
-static int add_record(struct loader *loader, const struct trace_record *record)
+static int add_record(struct trace_loader *loader, const struct trace_record *record)
 {
 	if (record->operation == TRACE_LOST)
 		loader->accesses->lost_requests += record->length;
@@ -153,7 +153,7 @@ static int link_reads(struct accesses *accesses)
 	return 0;
 }
 
-static int load(struct loader *loader, struct trace_reader *reader, const char *path,
+static int load(struct trace_loader *loader, struct trace_reader *reader, const char *path,
 		struct error *error)
 {
 	struct trace_record record;
@@ -195,7 +195,7 @@ int accesses_load(struct accesses *accesses, const char *path, uint32_t known_cl
 	if (result)
 		return result;
 
-	struct loader *loader = calloc(1, sizeof(*loader));
+	struct trace_loader *loader = calloc(1, sizeof(*loader));
 
 	if (loader) {
 		loader->accesses = accesses;

@@ -24,7 +24,7 @@ struct block_access {
 
 struct accesses {
 	struct block_access *list;
-	size_t count, room;
+	size_t count, capacity;
 	unsigned int shift;
 	/* Of the whole trace. `footprint` is in blocks, and an estimate when sampling. */
 	uint64_t requests, hinted_requests, lost_requests, blocks_read, blocks_written, footprint;

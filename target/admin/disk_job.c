@@ -1,0 +1,109 @@
+#include "target/admin/disk_job.h"
+
+#include <errno.h>
+#include <limits.h>
+#include <stdio.h>
+
+#include "target/admin/note.h"
+
+static void start_job(struct disk_job *disk_job, struct admin_context *admin)
+{
+	disk_job->phase = DISK_JOB_WORKING;
+	disk_job->job.volume = disk_job->job.kind == CACHE_JOB_SAVE ? NULL : disk_job->volume;
+	cache_start_job(admin->cache, &disk_job->job);
+	admin->wake(admin);
+}
+
+static void open_disk(struct disk_job *disk_job, struct admin_context *admin, const char *path,
+		      const struct cache_attach_options *options)
+{
+	disk_job->result =
+		cache_attach(admin->cache, path, options, &disk_job->volume, &disk_job->error);
+	disk_job->opened_disk = !disk_job->result;
+	disk_job->phase = disk_job->result ? DISK_JOB_DONE : DISK_JOB_OPENING;
+	admin->wake(admin);
+}
+
+static void close_disk(struct disk_job *disk_job, struct admin_context *admin)
+{
+	disk_job->phase = disk_job->opened_disk ? DISK_JOB_CLOSING : DISK_JOB_DONE;
+	if (!disk_job->opened_disk)
+		return;
+	disk_job->release =
+		(struct cache_job){ .kind = CACHE_JOB_RELEASE, .volume = disk_job->volume };
+	cache_start_job(admin->cache, &disk_job->release);
+	admin->wake(admin);
+}
+
+void disk_job_start(struct disk_job *disk_job, struct admin_context *admin, struct volume *volume,
+		    enum cache_job_kind kind, bool discard)
+{
+	struct volume_stats stats;
+	char path[PATH_MAX];
+
+	*disk_job =
+		(struct disk_job){ .volume = volume, .job = { .kind = kind, .discard = discard } };
+	volume_get_stats(volume, &stats);
+
+	bool absent = stats.state == VOLUME_ABSENT;
+	bool needs_disk = kind == CACHE_JOB_GROW || (stats.dirty_blocks && !discard);
+
+	if (absent && needs_disk) {
+		snprintf(path, sizeof(path), "%s", stats.path);
+		open_disk(disk_job, admin, path,
+			  &(struct cache_attach_options){ .known_only = true });
+	} else if (absent && kind == CACHE_JOB_FLUSH) {
+		disk_job->phase = DISK_JOB_DONE;
+	} else {
+		start_job(disk_job, admin);
+	}
+}
+
+void disk_job_attach(struct disk_job *disk_job, struct admin_context *admin, const char *path,
+		     const struct cache_attach_options *options, json_t *note)
+{
+	*disk_job = (struct disk_job){ .job.kind = CACHE_JOB_SAVE };
+	open_disk(disk_job, admin, path, options);
+	if (disk_job->result || !note)
+		return;
+	disk_job->result = note_store(admin->cache, disk_job->volume, note, &disk_job->error);
+	if (disk_job->result)
+		close_disk(disk_job, admin);
+}
+
+bool disk_job_step(struct disk_job *disk_job, struct admin_context *admin)
+{
+	int result;
+
+	switch (disk_job->phase) {
+	case DISK_JOB_OPENING:
+		result = volume_ready(disk_job->volume, &disk_job->error);
+		if (result == -EINPROGRESS)
+			break;
+		disk_job->result = result;
+		if (result)
+			close_disk(disk_job, admin);
+		else
+			start_job(disk_job, admin);
+		break;
+	case DISK_JOB_WORKING:
+		if (disk_job->job.result == -EINPROGRESS)
+			break;
+		disk_job->result = disk_job->job.result;
+		disk_job->error = disk_job->job.error;
+		close_disk(disk_job, admin);
+		break;
+	case DISK_JOB_CLOSING:
+		if (disk_job->release.result == -EINPROGRESS)
+			break;
+		if (!disk_job->result) {
+			disk_job->result = disk_job->release.result;
+			disk_job->error = disk_job->release.error;
+		}
+		disk_job->phase = DISK_JOB_DONE;
+		break;
+	case DISK_JOB_DONE:
+		break;
+	}
+	return disk_job->phase == DISK_JOB_DONE;
+}

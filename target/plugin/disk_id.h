@@ -1,9 +1,0 @@
-/* Which disk is behind a LUN, for hosts: tgt's serial numbers name only the target and the LUN. */
-#pragma once
-
-#include "classifier/vendor.h"
-#include "target/plugin/lun.h"
-
-/* For a LUN that is ready. The first call gives the disk its lineage, and has the cache store it.
- */
-struct vendor_disk disk_id_of(struct lun *lun);

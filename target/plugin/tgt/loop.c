@@ -1,0 +1,97 @@
+#include "target/plugin/tgt/loop.h"
+
+#include <sys/timerfd.h>
+
+#include "common/clock.h"
+
+/* After this many pieces of work the sockets get their turn. */
+#define WORK_PER_PASS 64
+
+static void run_waiting(struct event_data *event);
+
+/* tgtd's own list breaks when one scheduled event frees another, so it gets only this one. */
+static struct event_data end_of_pass = {
+	.sched_handler = run_waiting,
+	.e_list = LIST_HEAD_INIT(end_of_pass.e_list),
+};
+static LIST_HEAD(waiting);
+
+static void run_waiting(struct event_data *event)
+{
+	for (int i = 0; i < WORK_PER_PASS && !list_empty(&waiting); i++) {
+		struct deferred *work = list_first_entry(&waiting, struct deferred, link);
+
+		deferred_cancel(work);
+		work->run(work);
+	}
+	if (list_empty(&waiting))
+		tgt_remove_sched_event(event);
+	else
+		tgt_add_sched_event(event);
+}
+
+void loop_defer(struct deferred *work)
+{
+	if (deferred_is_queued(work))
+		return;
+	list_add_tail(&work->link, &waiting);
+	tgt_add_sched_event(&end_of_pass);
+}
+
+static void timer_ready(int descriptor, int events, void *context)
+{
+	struct timer *timer = context;
+	void (*expired)(struct timer * timer) = timer->expired;
+
+	(void)events;
+	if (!timer->repeats)
+		timer_stop(timer);
+	else if (read(descriptor, &(uint64_t){ 0 }, sizeof(uint64_t)) < 0)
+		return;
+	expired(timer);
+}
+
+bool timer_start(struct timer *timer, uint64_t delay_ns, void (*expired)(struct timer *timer))
+{
+	/* A time of zero would disarm it. */
+	uint64_t time = max_t(uint64_t, delay_ns, 1);
+	struct itimerspec setting = { .it_value = { .tv_sec = (time_t)(time / NS_PER_SECOND),
+						    .tv_nsec = (long)(time % NS_PER_SECOND) } };
+
+	if (timer->repeats)
+		setting.it_interval = setting.it_value;
+	timer_stop(timer);
+	timer->descriptor = timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK | TFD_CLOEXEC);
+	if (timer->descriptor < 0)
+		return false;
+	if (timerfd_settime(timer->descriptor, 0, &setting, NULL) ||
+	    tgt_event_add(timer->descriptor, EPOLLIN, timer_ready, timer)) {
+		close(timer->descriptor);
+		return false;
+	}
+	timer->expired = expired;
+	return true;
+}
+
+void timer_stop(struct timer *timer)
+{
+	if (!timer->expired)
+		return;
+	tgt_event_del(timer->descriptor);
+	close(timer->descriptor);
+	timer->expired = NULL;
+}
+
+bool loop_is_serving(void)
+{
+	if (!is_system_available())
+		return false;
+	for (struct tgt_driver **driver = tgt_drivers; *driver; driver++) {
+		struct target *target;
+
+		list_for_each_entry(
+			target, &(*driver)->target_list,
+			lld_siblings) if (!list_empty(&target->it_nexus_list)) return true;
+	}
+	return false;
+}

@@ -1,0 +1,25 @@
+/* Bytes on their way to a non-blocking socket. Start from all zeros. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+struct send_buffer {
+	uint8_t *bytes;
+	size_t start, end, size;
+};
+
+static inline size_t send_buffer_length(const struct send_buffer *buffer)
+{
+	return buffer->end - buffer->start;
+}
+
+/* False when out of memory. */
+bool send_buffer_add(struct send_buffer *buffer, const void *bytes, size_t length);
+/*
+ * Sends what the socket takes of the buffer, and then of `more`. Returns how much of `more` went,
+ * or -1 if the connection has failed.
+ */
+ptrdiff_t send_buffer_send(struct send_buffer *buffer, int descriptor, void *more, size_t length);
+void send_buffer_release(struct send_buffer *buffer);
