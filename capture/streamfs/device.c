@@ -48,13 +48,6 @@ void *device_buffer(size_t size)
 	return buffer ? memset(buffer, 0, size) : NULL;
 }
 
-void device_complete(struct device_request *request, int result)
-{
-	request->result = result;
-	request->device->in_flight--;
-	request->device->bytes_in_flight -= request->length;
-}
-
 static bool has_room(const struct streamfs_device *device)
 {
 	return device->in_flight < DEVICE_QUEUE_DEPTH &&

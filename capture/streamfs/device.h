@@ -81,7 +81,12 @@ int local_device_open(const char *path, const struct device_access *access,
 int iscsi_device_open(const char *url, const struct device_access *access,
 		      struct streamfs_device **device, struct error *error);
 
-void device_complete(struct device_request *request, int result);
+static inline void device_complete(struct device_request *request, int result)
+{
+	request->result = result;
+	request->device->in_flight--;
+	request->device->bytes_in_flight -= request->length;
+}
 
 /* Starts each device's requests in order, waits for all, and returns the first failure. */
 int devices_run(struct device_request *requests, size_t count, struct error *error);

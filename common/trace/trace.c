@@ -149,7 +149,7 @@ static int read_binary(struct trace_reader *reader, struct trace_record *record,
 	int available = peek(reader, reader->record_size, &bytes, error);
 
 	/* A recorder that was killed leaves part of a record, and the rest is still good. */
-	if (available < (int)reader->record_size)
+	if (available < 0 || (size_t)available < reader->record_size)
 		return available < 0 ? available : 0;
 	reader->start += reader->record_size;
 	if (bytes[24] >= TRACE_OPERATIONS)
