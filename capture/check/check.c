@@ -4,9 +4,9 @@
 
 #include "capture/check/verify.h"
 #include "capture/control/control.h"
+#include "capture/index/node.h"
 #include "capture/query/local.h"
 #include "common/macros.h"
-#include "capture/index/node.h"
 
 struct loss {
 	char stream[STREAMFS_NAME_SIZE];

@@ -173,13 +173,8 @@ static int check_slab(struct index_verifier *verifier, const struct index_entry 
 {
 	struct array entries = { 0 };
 	struct slab slab;
-	int result = slab_open(&slab, node, verifier->error);
+	int result = slab_open_whole(&slab, node, &entries, verifier->error);
 
-	if (!result)
-		result = slab_read_members(&slab, verifier->error);
-	if (!result)
-		result = slab_read_entries(&slab, members_first(slab.header.segment_count),
-					   &entries, verifier->error);
 	if (!result)
 		result = check_sum(verifier, entry, &entries);
 	if (!result)

@@ -2,9 +2,9 @@
 
 #include <errno.h>
 
-#include "capture/cluster/membership.h"
 #include "capture/cluster/combine.h"
 #include "capture/cluster/fanout.h"
+#include "capture/cluster/membership.h"
 #include "common/macros.h"
 
 /* A host that leads overall may lead nowhere, so each monitor gives more rows than are shown. */
@@ -33,10 +33,11 @@ static int cluster_search(struct archive *archive, const struct archive_query *q
 		return error_set(error, -ENOMEM, "out of memory for the query");
 	result = fanout_open(fanout, &cluster->settings, cluster->options, &question, error);
 	result = result ?: fanout_call(fanout, true, error);
-	if (!result)
-		return fanout_merge(fanout, cursor, error);
-	fanout_close(fanout);
-	free(fanout);
+	result = result ?: fanout_merge(fanout, cursor, error);
+	if (result) {
+		fanout_close(fanout);
+		free(fanout);
+	}
 	return result;
 }
 

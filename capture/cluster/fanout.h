@@ -15,7 +15,7 @@ struct fanout {
 	char *streams; /* that the question named */
 };
 
-/* Connects and plans. Close the fanout even if this fails. */
+/* Connects and plans. Close the fan-out even if this fails. */
 int fanout_open(struct fanout *fanout, const struct cluster_settings *settings,
 		natsOptions *options, const struct archive_question *question, struct error *error);
 /* Starts a call to each monitor on the route. Called again, it repeats those that went well. */
@@ -27,5 +27,5 @@ void fanout_close(struct fanout *fanout);
 /* The monitors' reports as one. Each is its call's result, or the "report" in that. */
 json_t *fanout_report(const struct fanout *fanout);
 
-/* The packets of all calls, merged by time. The cursor takes over the fanout, even on failure. */
+/* The packets of all calls, merged by time. On success the cursor takes over the fan-out. */
 int fanout_merge(struct fanout *fanout, struct archive_cursor **cursor, struct error *error);

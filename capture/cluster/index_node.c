@@ -4,8 +4,8 @@
 #include <pthread.h>
 
 #include "capture/cluster/summary_cache.h"
-#include "capture/cluster/text.h"
 #include "capture/cluster/thread.h"
+#include "capture/query/archive.h"
 
 #define MOST_CACHES 256 /* each takes a file descriptor */
 #define TICK_MS 1000
@@ -103,12 +103,9 @@ static bool want(struct index_node *node, enum index_level level, uint32_t inter
 
 	if (!slot && interval >= node->first_interval && (slot = free_slot(node)))
 		*slot = (struct interval_slot){
-			summary_cache_create(level, node->link->settings->index_directory),
-			level,
-			interval,
-			0,
-			0,
-			false
+			.cache = summary_cache_create(level, node->link->settings->index_directory),
+			.level = level,
+			.interval = interval
 		};
 	if (!slot || !slot->cache || summary_cache_has(slot->cache, digest))
 		return false;
@@ -358,7 +355,7 @@ json_t *index_node_status(struct index_node *node)
 		intervals += node->slots[i].cache && node->slots[i].level == INDEX_MONITORS;
 	status = json_pack("{sI sI sI so}", "intervals", intervals, "bytes",
 			   (json_int_t)node->bytes, "lookups", (json_int_t)node->lookups_answered,
-			   "problem", text_or_null(node->problem.message));
+			   "problem", json_of_message(node->problem.message));
 	pthread_mutex_unlock(&node->lock);
 	return status;
 }

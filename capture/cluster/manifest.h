@@ -1,7 +1,7 @@
 /*
- * A monitor's account of the summaries that it has published, as runs. It does no I/O.
+ * A monitor's list of the summaries that it has published, as runs. It does no I/O.
  *
- * The account itself is published, and is how a client knows that an index node has seen every
+ * The manifest itself is published, and is how a client knows that an index node has seen every
  * summary that matters: the index may rule a run out only by reproducing its digest.
  */
 #pragma once

@@ -3,8 +3,8 @@
 #include <errno.h>
 
 #include "capture/cluster/roster.h"
-#include "common/macros.h"
 #include "capture/query/archive.h"
+#include "common/macros.h"
 
 static json_t *describe(const struct roster *roster, const struct member *member)
 {

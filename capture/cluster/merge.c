@@ -2,8 +2,8 @@
 #include <errno.h>
 
 #include "capture/cluster/fanout.h"
-#include "common/macros.h"
 #include "capture/query/merge_heap.h"
+#include "common/macros.h"
 
 #define REMIND_PERIOD_MS 60000
 #define PACKETS_BETWEEN_LOOKS_AT_CLOCK 1024
@@ -105,18 +105,15 @@ int fanout_merge(struct fanout *fanout, struct archive_cursor **cursor, struct e
 		calloc(1, sizeof(*merge) + fanout->call_count * sizeof(struct packet *));
 	int result;
 
-	if (!merge) {
-		fanout_close(fanout);
-		free(fanout);
+	if (!merge)
 		return error_set(error, -ENOMEM, "out of memory for the query");
-	}
 	merge->cursor.operations = &operations;
 	merge->fanout = fanout;
 	merge->heap.heads = merge->heads;
 	merge->reminded_ms = link_clock_ms();
 	result = take_first_packets(merge, error);
 	if (result)
-		merge_close(&merge->cursor);
+		free(merge);
 	else
 		*cursor = &merge->cursor;
 	return result;

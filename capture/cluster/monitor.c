@@ -6,7 +6,6 @@
 #include "capture/cluster/peers.h"
 #include "capture/cluster/publisher.h"
 #include "capture/cluster/responder.h"
-#include "capture/cluster/text.h"
 #include "capture/cluster/thread.h"
 #include "common/cli.h"
 
@@ -283,7 +282,7 @@ json_t *cluster_monitor_status(struct cluster_monitor *monitor)
 	status = json_pack(
 		"{ss ss ss sb so sI sI so so}", "servers", monitor->settings.servers, "node",
 		monitor->settings.node, "group", monitor->settings.group, "connected",
-		monitor->joined, "problem", text_or_null(monitor->problem.message),
+		monitor->joined, "problem", json_of_message(monitor->problem.message),
 		"summaries_sent", (json_int_t)monitor->summaries_sent, "summary_bytes_sent",
 		(json_int_t)monitor->bytes_sent, "queries",
 		monitor->joined ? responder_status(monitor->responder) : json_null(), "index",

@@ -1,4 +1,4 @@
-/* What a monitor knows of its own group, from overhearing the heartbeats. It outlasts a link. */
+/* What a monitor knows of its own group, from listening to its heartbeats. It outlasts a link. */
 #pragma once
 
 #include "capture/cluster/index_node.h"

@@ -27,7 +27,9 @@ struct publisher {
 
 /* Starts on a new link, with the manifest that an earlier process left if it has none itself. */
 int publisher_join(struct publisher *publisher, struct nats_link *link, struct error *error);
-/* One pass over the volume. `summaries` describes the group's stream. Heartbeats during a long one.
+/*
+ * One pass over the volume. `summaries` describes the group's stream. A long pass sends heartbeats
+ * on the way.
  */
 int publisher_update(struct publisher *publisher, const jsStreamInfo *summaries,
 		     struct error *error);

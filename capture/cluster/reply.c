@@ -2,7 +2,7 @@
 
 #include <errno.h>
 
-#include "capture/cluster/text.h"
+#include "capture/query/archive.h"
 #include "common/macros.h"
 
 #define LEAST_FRAME_SIZE 1024
@@ -130,7 +130,7 @@ int reply_finish(struct cluster_reply *reply, json_t *document)
 
 void reply_refuse(struct nats_link *link, const char *subject, const char *reason)
 {
-	json_t *document = json_pack("{so}", "error", text_or_null(reason));
+	json_t *document = json_pack("{so}", "error", json_of_message(reason));
 	char *text = json_dumps(document, JSON_COMPACT);
 	struct message message = { .kind = MESSAGE_FRAME,
 				   .frame.type = FRAME_END,

@@ -1,6 +1,5 @@
 /* One report from many: what each monitor said, who was asked and why, and who is missing. */
 #include "capture/cluster/fanout.h"
-#include "capture/cluster/text.h"
 #include "common/macros.h"
 #include "common/units.h"
 
@@ -72,10 +71,11 @@ static void add_missing(json_t *report, const struct call *call)
 	else
 		error_set(&warning, 0, "monitor %s is missing: %s", call->name->node, reason);
 	json_object_set_new(report, "complete", json_false());
-	append(report, "warnings", text_or_null(warning.message));
+	append(report, "warnings", json_of_message(warning.message));
 	append(json_object_get(report, "monitors"), "missing",
-	       json_pack("{ss so so}", "monitor", call->name->node, "reason", text_or_null(reason),
-			 "from", text_or_null(call->packet_count ? after.text : "")));
+	       json_pack("{ss so so}", "monitor", call->name->node, "reason",
+			 json_of_message(reason), "from",
+			 json_of_message(call->packet_count ? after.text : "")));
 }
 
 static void add_route(json_t *report, const struct cluster_route *route)

@@ -4,7 +4,6 @@
 #include <stdatomic.h>
 
 #include "capture/cluster/reply.h"
-#include "capture/cluster/text.h"
 #include "capture/cluster/thread.h"
 
 #define IDLE_WAIT_MS 10000
@@ -113,7 +112,7 @@ static void answer_question(void *context)
 	if (!result && !reply_is_cancelled(&reply)) {
 		result = run_question(responder->archive, message, &reply, &answer, &error);
 		reply_finish(&reply,
-			     result ? json_pack("{so}", "error", text_or_null(error.message))
+			     result ? json_pack("{so}", "error", json_of_message(error.message))
 				    : json_pack("{so}", "result", answer));
 	}
 	atomic_fetch_add(reply.cancelled ? &responder->cancelled : &responder->answered, 1);

@@ -10,7 +10,7 @@
 #define LOOKUP_WAIT_MS (INDEX_NODE_TIMEOUT_MS + 2000)
 #define CANCEL_POLL_MS 100
 
-/* A run that stands between a monitor and being passed over. */
+/* A run in the time of the query. Its monitor is asked unless the index rules it out. */
 struct candidate {
 	struct run_name run;
 	size_t member;

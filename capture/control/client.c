@@ -4,9 +4,9 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#include "capture/index/node.h"
 #include "capture/control/channel.h"
 #include "capture/control/control.h"
+#include "capture/index/node.h"
 #include "capture/query/local.h"
 #include "common/macros.h"
 

@@ -2,9 +2,9 @@
 #include <errno.h>
 #include <poll.h>
 
-#include "capture/writer/writer.h"
 #include "capture/control/channel.h"
 #include "capture/control/control.h"
+#include "capture/writer/writer.h"
 #include "common/clock.h"
 
 /* Packets that are found slowly are sent this often, without waiting for more. */

@@ -11,8 +11,8 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#include "capture/daemon/privileges.h"
 #include "capture/control/control.h"
+#include "capture/daemon/privileges.h"
 
 /* This bounds the memory that queries take. Further clients wait for their turn. */
 #define WORKERS 16

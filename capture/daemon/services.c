@@ -93,16 +93,13 @@ int services_start(struct services *services, const struct capture_settings *set
 
 void services_add_status(struct services *services, json_t *status)
 {
-	json_t *cluster = NULL;
-
 #ifdef WITH_CLUSTER
-	struct cluster_monitor *monitor = services->monitor;
-
-	if (monitor)
-		cluster = cluster_monitor_status(monitor);
-#endif
+	json_object_set_new(status, "cluster",
+			    cluster_monitor_status(services->monitor) ?: json_null());
+#else
 	(void)services;
-	json_object_set_new(status, "cluster", cluster ? cluster : json_null());
+	json_object_set_new(status, "cluster", json_null());
+#endif
 }
 
 /* The web server goes first, since its requests ask the monitor for its status. */

@@ -8,13 +8,6 @@
 
 #define PREFIX "hyperion_"
 
-static const char *const cause_names[RECORDER_CAUSES] = {
-	[GAP_KERNEL] = "kernel",
-	[GAP_INTERFACE] = "interface",
-	[GAP_BUFFER] = "buffer",
-	[GAP_TOO_LARGE] = "too-large",
-};
-
 uint64_t status_dropped(const struct recorder_counters *counters)
 {
 	uint64_t dropped = 0;
@@ -30,7 +23,7 @@ static json_t *interface_json(const struct interface_status *interface)
 	json_t *dropped = json_object();
 
 	for (unsigned int cause = GAP_KERNEL; cause < RECORDER_CAUSES; cause++)
-		json_object_set_new(dropped, cause_names[cause],
+		json_object_set_new(dropped, archive_gap_cause_name(cause),
 				    json_integer((json_int_t)counters->dropped[cause]));
 	return json_pack("{s:o?, s:o?, s:b, s:I, s:I, s:o}", "name", json_string(interface->name),
 			 "stream", json_string(interface->stream), "up", interface->recorder.up,
@@ -89,7 +82,7 @@ static void write_interface_metrics(const struct daemon_status *status, FILE *ou
 		for (unsigned int cause = GAP_KERNEL; cause < RECORDER_CAUSES; cause++)
 			metrics_integer(out, PREFIX "dropped_packets_total",
 					METRICS_LABELS("interface", each->name, "cause",
-						       cause_names[cause]),
+						       archive_gap_cause_name(cause)),
 					each->recorder.counters.dropped[cause]);
 }
 
@@ -130,7 +123,7 @@ void status_write_summary(const struct daemon_status *status, FILE *out)
 			units_count(status_dropped(counters)).text);
 		for (unsigned int cause = GAP_KERNEL; cause < RECORDER_CAUSES; cause++)
 			if (counters->dropped[cause])
-				fprintf(out, "; %s %s", cause_names[cause],
+				fprintf(out, "; %s %s", archive_gap_cause_name(cause),
 					units_count(counters->dropped[cause]).text);
 		fputc('\n', out);
 	}

@@ -5,8 +5,8 @@
 #include <stdatomic.h>
 #include <stdlib.h>
 
-#include "capture/packet/file_format.h"
 #include "capture/expression/parser.h"
+#include "capture/packet/file_format.h"
 #include "common/error.h"
 
 struct program {

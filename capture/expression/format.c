@@ -3,9 +3,9 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "capture/packet/render.h"
 #include "capture/expression/parser.h"
 #include "capture/expression/relation.h"
+#include "capture/packet/render.h"
 
 static const char *const family_words[] = {
 	[FAMILY_ANY] = "",

@@ -1,8 +1,8 @@
 /* hyperion check */
+#include "capture/check/check.h"
 #include "capture/hyperion/commands.h"
 #include "capture/hyperion/options.h"
 #include "capture/hyperion/report.h"
-#include "capture/check/check.h"
 #include "common/progress.h"
 
 static const char help[] =

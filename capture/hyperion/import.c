@@ -7,8 +7,8 @@
 #include "capture/hyperion/commands.h"
 #include "capture/hyperion/options.h"
 #include "capture/hyperion/report.h"
-#include "capture/writer/writer.h"
 #include "capture/packet/reader.h"
+#include "capture/writer/writer.h"
 #include "common/clock.h"
 #include "common/progress.h"
 

@@ -1,10 +1,7 @@
 /* hyperion monitors */
-#include <string.h>
-
 #include "capture/hyperion/commands.h"
 #include "capture/hyperion/options.h"
 #include "capture/hyperion/report.h"
-#include "common/macros.h"
 
 static const char help[] =
 	"usage: hyperion monitors --nats URL [--forget NAME]\n"
@@ -29,21 +26,11 @@ static const struct option options[] = {
 	{ 0 },
 };
 
-static int width_of(const json_t *monitors, const char *key, size_t least)
-{
-	const json_t *monitor;
-	size_t i;
-
-	json_array_foreach(monitors, i, monitor)
-		least = MAX(least, strlen(text_in(monitor, key)));
-	return (int)least;
-}
-
 static void print_monitors(const json_t *answer)
 {
 	const json_t *monitors = json_object_get(answer, "monitors"), *monitor;
-	int name_width = width_of(monitors, "name", strlen("MONITOR"));
-	int group_width = width_of(monitors, "group", strlen("GROUP"));
+	int name_width = column_width(monitors, "name", "MONITOR");
+	int group_width = column_width(monitors, "group", "GROUP");
 	size_t i;
 
 	printf("%-*s  %-*s  %-8s  %9s  %-19s  %s\n", name_width, "MONITOR", group_width, "GROUP",

@@ -229,25 +229,18 @@ static void print_count(const json_t *answer)
 	printf("%" PRIu64 "\n", number_in(answer, "packets"));
 }
 
-static int count(const struct query_request *request)
-{
-	struct archive_question question = { .kind = ASK_COUNT, .query = request->selection.query };
-	json_t *answer;
-	int status = source_ask(&request->source, &question, &answer);
-
-	return status ? status
-		      : answer_finish(answer, print_count, request->source.json,
-				      request->selection.explain);
-}
-
 int query_main(int argc, char **argv)
 {
+	const struct archive_question count = { .kind = ASK_COUNT };
 	struct query_request request = { 0 };
 	int status;
 
 	selection_init(&request.selection);
 	read_options(&request, argc, argv);
-	status = request.count ? count(&request) : search(&request);
+	if (request.count)
+		status = answer_ask(&request.source, &request.selection, count, print_count);
+	else
+		status = search(&request);
 	selection_free(&request.selection);
 	return status;
 }

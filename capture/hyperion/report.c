@@ -2,8 +2,6 @@
 
 #include <string.h>
 
-#include "capture/cluster/cluster.h"
-#include "common/cli.h"
 #include "common/macros.h"
 
 uint64_t number_in(const json_t *object, const char *key)
@@ -31,6 +29,38 @@ void print_json(const json_t *json)
 {
 	json_dumpf(json, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(12));
 	putchar('\n');
+}
+
+int column_width(const json_t *rows, const char *key, const char *heading)
+{
+	const json_t *row;
+	size_t width = strlen(heading);
+	size_t i;
+
+	json_array_foreach(rows, i, row)
+		width = MAX(width, strlen(text_in(row, key)));
+	return (int)width;
+}
+
+void print_streams(const json_t *streams)
+{
+	const json_t *stream;
+	int width = column_width(streams, "name", "STREAM");
+	size_t i;
+
+	printf("%-*s %14s %9s %10s %10s %10s  %-19s  %-19s  %s\n", width, "STREAM", "PACKETS",
+	       "MISSED", "DATA", "INDEX", "GUARANTEE", "FIRST", "LAST", "KEYS");
+	json_array_foreach(streams, i, stream) {
+		uint64_t guarantee = number_in(stream, "guarantee");
+
+		printf("%-*s %14s %9s %10s %10s %10s  %-19s  %-19s  %s\n", width,
+		       text_in(stream, "name"), units_count(number_in(stream, "packets")).text,
+		       units_count(number_in(stream, "missed_packets")).text,
+		       units_size(number_in(stream, "data_bytes")).text,
+		       units_size(number_in(stream, "index_bytes")).text,
+		       guarantee ? units_size(guarantee).text : "-", time_in(stream, "first").text,
+		       time_in(stream, "last").text, text_in(stream, "keys"));
+	}
 }
 
 static const char *explain_cause(const char *cause)
@@ -101,12 +131,18 @@ int report_finish(const json_t *report, bool explain)
 	return json_object_get(report, "monitors") ? CLUSTER_EXIT_PARTIAL : CLI_FAILED;
 }
 
-int answer_finish(json_t *answer, void (*print)(const json_t *answer), bool as_json, bool explain)
+int answer_ask(const struct archive_source *source, const struct selection *selection,
+	       struct archive_question question, void (*print)(const json_t *answer))
 {
+	json_t *answer;
 	int status;
 
-	(as_json ? print_json : print)(answer);
-	status = report_finish(json_object_get(answer, "report"), explain);
+	question.query = selection->query;
+	status = source_ask(source, &question, &answer);
+	if (status)
+		return status;
+	(source->json ? print_json : print)(answer);
+	status = report_finish(json_object_get(answer, "report"), selection->explain);
 	json_decref(answer);
 	return status;
 }

@@ -1,9 +1,7 @@
 /* Printing answers and the reports that come with them. */
 #pragma once
 
-#include <jansson.h>
-#include <stdbool.h>
-
+#include "capture/hyperion/options.h"
 #include "common/units.h"
 
 /* Members of an answer. One that is missing is 0 or "". */
@@ -13,9 +11,14 @@ const char *text_in(const json_t *object, const char *key);
 struct units_text time_in(const json_t *object, const char *key);
 
 void print_json(const json_t *json);
+/* Wide enough for the heading, and for this member of each row. */
+int column_width(const json_t *rows, const char *key, const char *heading);
+/* A table of the streams in a status. */
+void print_streams(const json_t *streams);
 
 /* Tells of gaps and warnings on standard error, and returns the exit status that they call for. */
 int report_finish(const json_t *report, bool explain);
 
-/* Prints an answer as JSON or with `print`, finishes its report, and frees it. */
-int answer_finish(json_t *answer, void (*print)(const json_t *answer), bool as_json, bool explain);
+/* Asks about the selection, prints the answer as JSON or with `print`, and finishes its report. */
+int answer_ask(const struct archive_source *source, const struct selection *selection,
+	       struct archive_question question, void (*print)(const json_t *answer));

@@ -1,12 +1,7 @@
 /* hyperion status */
-#include "capture/hyperion/status.h"
-
-#include <string.h>
-
 #include "capture/hyperion/commands.h"
 #include "capture/hyperion/options.h"
 #include "capture/hyperion/report.h"
-#include "common/macros.h"
 
 static const char help[] =
 	"usage: hyperion status --volume V\n"
@@ -18,29 +13,6 @@ static const char help[] =
 	"  hyperion status --volume packets.vol --json\n";
 
 static const struct option options[] = { SOURCE_OPTIONS, { 0 } };
-
-void print_streams(const json_t *streams)
-{
-	const json_t *stream;
-	int width = (int)strlen("STREAM");
-	size_t i;
-
-	json_array_foreach(streams, i, stream)
-		width = MAX(width, (int)strlen(text_in(stream, "name")));
-	printf("%-*s %14s %9s %10s %10s %10s  %-19s  %-19s  %s\n", width, "STREAM", "PACKETS",
-	       "MISSED", "DATA", "INDEX", "GUARANTEE", "FIRST", "LAST", "KEYS");
-	json_array_foreach(streams, i, stream) {
-		uint64_t guarantee = number_in(stream, "guarantee");
-
-		printf("%-*s %14s %9s %10s %10s %10s  %-19s  %-19s  %s\n", width,
-		       text_in(stream, "name"), units_count(number_in(stream, "packets")).text,
-		       units_count(number_in(stream, "missed_packets")).text,
-		       units_size(number_in(stream, "data_bytes")).text,
-		       units_size(number_in(stream, "index_bytes")).text,
-		       guarantee ? units_size(guarantee).text : "-", time_in(stream, "first").text,
-		       time_in(stream, "last").text, text_in(stream, "keys"));
-	}
-}
 
 /* The recorder says what it likes of itself, so this shows any JSON as an outline. */
 static void print_outline(const char *name, const json_t *value, int depth)

@@ -4,7 +4,6 @@
 #include "capture/hyperion/commands.h"
 #include "capture/hyperion/options.h"
 #include "capture/hyperion/report.h"
-#include "capture/hyperion/status.h"
 #include "capture/index/keys.h"
 #include "capture/writer/writer.h"
 #include "common/macros.h"

@@ -76,15 +76,9 @@ static int64_t step_option(void)
 
 int timeline_main(int argc, char **argv)
 {
-	static const char *const splits[] = { [SPLIT_NONE] = "none",
-					      [SPLIT_STREAM] = "stream",
-					      [SPLIT_PROTOCOL] = "protocol",
-					      [SPLIT_SERVICE] = "service",
-					      NULL };
 	struct archive_question question = { .kind = ASK_TIMELINE, .buckets = DEFAULT_ROWS };
 	struct selection selection;
 	struct archive_source source = { 0 };
-	json_t *answer;
 	int option;
 	int status;
 
@@ -93,15 +87,12 @@ int timeline_main(int argc, char **argv)
 		if (option == OPTION_STEP)
 			question.step = step_option();
 		else if (option == OPTION_SPLIT)
-			question.split = option_choice("--split", splits);
+			question.split = option_choice("--split", timeline_splits);
 		else if (!source_option(&source, option))
 			selection_option(&selection, option);
 	}
 	selection_finish(&selection, argc, argv);
-	question.query = selection.query;
-	status = source_ask(&source, &question, &answer);
-	if (!status)
-		status = answer_finish(answer, print_timeline, source.json, selection.explain);
+	status = answer_ask(&source, &selection, question, print_timeline);
 	selection_free(&selection);
 	return status;
 }

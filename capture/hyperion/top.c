@@ -92,14 +92,9 @@ static void print_top(const json_t *answer)
 int top_main(int argc, char **argv)
 {
 	static const char *const measures[] = { "bytes", "packets", NULL };
-	static const char *const methods[] = { [TOP_AUTOMATIC] = "automatic",
-					       [TOP_EXACT] = "exact",
-					       [TOP_SUMMARIES] = "summaries",
-					       NULL };
 	struct archive_question question = { .kind = ASK_TOP };
 	struct selection selection;
 	struct archive_source source = { 0 };
-	json_t *answer;
 	int option;
 	int status;
 
@@ -110,15 +105,12 @@ int top_main(int argc, char **argv)
 		else if (option == OPTION_BY)
 			question.by_packets = option_choice("--by", measures);
 		else if (option == OPTION_METHOD)
-			question.method = option_choice("--method", methods);
+			question.method = option_choice("--method", top_methods);
 		else if (!source_option(&source, option))
 			selection_option(&selection, option);
 	}
 	selection_finish(&selection, argc, argv);
-	question.query = selection.query;
-	status = source_ask(&source, &question, &answer);
-	if (!status)
-		status = answer_finish(answer, print_top, source.json, selection.explain);
+	status = answer_ask(&source, &selection, question, print_top);
 	selection_free(&selection);
 	return status;
 }

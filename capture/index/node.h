@@ -47,11 +47,6 @@ int node_read_section(struct stored_node *node, struct section section, struct a
 		      struct error *error);
 void node_close(struct stored_node *node);
 
-static inline struct stored_node node_in_memory(const void *bytes, uint32_t length)
-{
-	return (struct stored_node){ .whole = bytes, .length = length };
-}
-
 static inline bool node_has(const struct stored_node *node, struct section section)
 {
 	return (uint64_t)section.offset + section.length <= node->length;

@@ -203,6 +203,18 @@ int slab_read_entries(struct slab *slab, struct member_set segments, struct arra
 	return entries_validate(entries, LEVEL_SLAB, error);
 }
 
+int slab_open_whole(struct slab *slab, struct stored_node *node, struct array *entries,
+		    struct error *error)
+{
+	int result = slab_open(slab, node, error);
+
+	if (!result)
+		result = slab_read_members(slab, error);
+	return result ? result
+		      : slab_read_entries(slab, members_first(slab->header.segment_count), entries,
+					  error);
+}
+
 int slab_read_signature(struct slab *slab, unsigned int segment, struct top_signature *signature,
 			struct error *error)
 {

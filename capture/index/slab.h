@@ -36,6 +36,9 @@ struct slab {
 
 /* Reads the header alone. Close the slab even if this fails. */
 int slab_open(struct slab *slab, struct stored_node *node, struct error *error);
+/* The same, and reads its members and all their entries. */
+int slab_open_whole(struct slab *slab, struct stored_node *node, struct array *entries,
+		    struct error *error);
 /* Needed before any of the calls below. */
 int slab_read_members(struct slab *slab, struct error *error);
 /* Removes from *segments those that cannot hold the key. */

@@ -2,15 +2,13 @@
 
 #include <errno.h>
 #include <sys/auxv.h>
-#include <sys/mman.h>
 
 #include "common/bytes.h"
-#include "common/macros.h"
+#include "common/huge_pages.h"
 
 #define MIN_CAPACITY 64U
 #define MAX_CAPACITY (1U << 28)
 #define ALWAYS_KEPT 2048U
-#define CACHE_LINE 64
 
 uint64_t table_secret(void)
 {
@@ -18,20 +16,6 @@ uint64_t table_secret(void)
 
 	/* The C library guards the stack with these bytes, so they are not used as they are. */
 	return table_mix(load_le64(random), load_le64(random + 8)) | 1;
-}
-
-/* In small pages, nearly every look-up in a large table would miss the TLB. */
-static void *allocate(size_t size)
-{
-	void *memory;
-
-	if (size < HUGE_PAGE_BYTES / 2)
-		return aligned_alloc(CACHE_LINE, size);
-	size = roundup(size, HUGE_PAGE_BYTES);
-	memory = aligned_alloc(HUGE_PAGE_BYTES, size);
-	if (memory)
-		madvise(memory, size, MADV_HUGEPAGE);
-	return memory;
 }
 
 int table_grow(struct table *table, size_t more, size_t row_size)
@@ -44,15 +28,14 @@ int table_grow(struct table *table, size_t more, size_t row_size)
 		capacity *= 2;
 
 	uint32_t mask = 2 * capacity - 1;
-	uint64_t *slots = allocate(2 * capacity * sizeof(*slots));
-	void *rows = allocate(capacity * row_size);
+	uint64_t *slots = huge_pages_alloc(2 * capacity * sizeof(*slots));
+	struct table grown = { slots,	 mask,	   table->count,
+			       capacity, row_size, huge_pages_alloc(capacity * row_size) };
 
-	if (!slots || !rows) {
-		free(slots);
-		free(rows);
+	if (!slots || !grown.rows) {
+		table_free(&grown);
 		return -ENOMEM;
 	}
-	memset(slots, 0, 2 * capacity * sizeof(*slots));
 	for (size_t i = 0; table->slots && i <= table->mask; i++) {
 		uint32_t place = table->slots[i] >> 32 & mask;
 
@@ -63,10 +46,9 @@ int table_grow(struct table *table, size_t more, size_t row_size)
 		slots[place] = table->slots[i];
 	}
 	if (table->count)
-		memcpy(rows, table->rows, table->count * row_size);
-	free(table->slots);
-	free(table->rows);
-	*table = (struct table){ slots, mask, table->count, capacity, rows };
+		memcpy(grown.rows, table->rows, table->count * row_size);
+	table_free(table);
+	*table = grown;
 	return 0;
 }
 
@@ -81,7 +63,7 @@ void table_clear(struct table *table)
 
 void table_free(struct table *table)
 {
-	free(table->slots);
-	free(table->rows);
+	huge_pages_free(table->slots, 2 * sizeof(*table->slots) * table->capacity);
+	huge_pages_free(table->rows, (size_t)table->capacity * table->row_size);
 	*table = (struct table){ 0 };
 }

@@ -14,6 +14,7 @@ struct table {
 	uint32_t mask;
 	uint32_t count;
 	uint32_t capacity;
+	uint32_t row_size;
 	void *rows;
 };
 

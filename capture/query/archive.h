@@ -10,8 +10,8 @@
 
 #include <jansson.h>
 
-#include "capture/packet/writer.h"
 #include "capture/expression/expression.h"
+#include "capture/packet/writer.h"
 #include "capture/streamfs/streamfs.h"
 
 struct archive;
@@ -64,6 +64,10 @@ enum timeline_split {
 	SPLIT_SERVICE
 };
 
+/* The words for the two enums above, in their order and ending with NULL. */
+extern const char *const top_methods[];
+extern const char *const timeline_splits[];
+
 /* Zero is the default for every field after the query. */
 struct archive_question {
 	enum archive_question_kind kind;
@@ -83,8 +87,12 @@ int archive_question_decode(const json_t *json, struct archive_question *questio
 
 #define UUID_TEXT_SIZE 37
 
-/* As answers show them. A time is RFC 3339, or null if no packet can have it. */
+/* RFC 3339, or null for a time that no packet can have. */
 json_t *json_of_time(int64_t time);
+/* Of any bytes: if they are not UTF-8, as in a message cut short, those beyond ASCII become '?'. */
+json_t *json_of_text(const char *text);
+/* The same, but null if it is empty. */
+json_t *json_of_message(const char *message);
 char *archive_uuid_format(const uint8_t uuid[16], char text[UUID_TEXT_SIZE]);
 
 struct archive_operations {

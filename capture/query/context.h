@@ -8,10 +8,10 @@
 
 #include "capture/index/chunk.h"
 #include "capture/index/node.h"
-#include "capture/writer/view.h"
-#include "capture/query/prune.h"
 #include "capture/query/local.h"
 #include "capture/query/plan.h"
+#include "capture/query/prune.h"
+#include "capture/writer/view.h"
 
 struct gap {
 	const struct stream_view *stream;

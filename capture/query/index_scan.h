@@ -1,4 +1,8 @@
-/* Goes down one stream's index to the chunks that may match, in the order they were recorded. */
+/*
+ * An index scan goes down one stream's index to the chunks that may match, in the order they were
+ * recorded. It prunes by what the nodes say (prune.h) and by their signatures (plan.h), and has
+ * the rest read by fetch.h.
+ */
 #pragma once
 
 #include "capture/query/fetch.h"
@@ -56,6 +60,6 @@ struct packet_visitor {
 int index_scan_visit(struct query_context *query, const struct stream_view *stream,
 		     const struct packet_visitor *visitor, struct error *error);
 
-/* Private to the scan: steps that put entries on its levels or chunks in its fetch. */
+/* Private to the index scan: steps that put entries on its levels or chunks in its fetch. */
 int index_scan_enter(struct index_scan *scan, const struct index_entry *entry, struct error *error);
 int index_scan_take_recent(struct index_scan *scan);

@@ -1,4 +1,4 @@
-/* What a scan does at each kind of node. A node that cannot be read gives way to a scan. */
+/* What an index scan does at each kind of node. Below an unreadable one, every chunk is read. */
 #include "capture/index/catalog.h"
 #include "capture/index/segment.h"
 #include "capture/index/slab.h"

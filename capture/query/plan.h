@@ -6,8 +6,8 @@
 
 #include <stdio.h>
 
-#include "capture/index/signature.h"
 #include "capture/expression/expression.h"
+#include "capture/index/signature.h"
 
 struct plan;
 

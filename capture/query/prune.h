@@ -1,8 +1,8 @@
-/* What an expression makes of a set of packets, from what the index knows about them. */
+/* Pruning: whether none, some or all of a set of packets match, from the index's synopsis of it. */
 #pragma once
 
-#include "capture/index/tree.h"
 #include "capture/expression/expression.h"
+#include "capture/index/tree.h"
 
 /* In this order, so that AND is a minimum and OR a maximum. */
 enum verdict {

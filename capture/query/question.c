@@ -5,11 +5,10 @@
 #include "capture/query/archive.h"
 #include "common/clock.h"
 #include "common/macros.h"
-#include "common/units.h"
 
-static const char *const kinds[] = { "count", "top", "timeline", "status" };
-static const char *const methods[] = { "automatic", "exact", "summaries" };
-static const char *const splits[] = { "none", "stream", "protocol", "service" };
+static const char *const kinds[] = { "count", "top", "timeline", "status", NULL };
+const char *const top_methods[] = { "automatic", "exact", "summaries", NULL };
+const char *const timeline_splits[] = { "none", "stream", "protocol", "service", NULL };
 
 void archive_query_init(struct archive_query *query)
 {
@@ -57,16 +56,16 @@ json_t *archive_question_encode(const struct archive_question *question)
 			 "streams", query->streams, "from", (json_int_t)query->from, "to",
 			 (json_int_t)query->to, "now", (json_int_t)query->now, "no_index",
 			 query->no_index, "limit", (json_int_t)question->limit, "by_packets",
-			 question->by_packets, "method", methods[question->method], "step",
+			 question->by_packets, "method", top_methods[question->method], "step",
 			 (json_int_t)question->step, "buckets", (json_int_t)question->buckets,
-			 "split", splits[question->split]);
+			 "split", timeline_splits[question->split]);
 }
 
-static int position_of(const char *word, const char *const *words, size_t count)
+static int position_of(const char *word, const char *const *words)
 {
-	while (count--)
-		if (!strcmp(word, words[count]))
-			return (int)count;
+	for (int i = 0; words[i]; i++)
+		if (!strcmp(word, words[i]))
+			return i;
 	return -1;
 }
 
@@ -74,7 +73,7 @@ int archive_question_decode(const json_t *json, struct archive_question *questio
 			    struct error *error)
 {
 	struct archive_query *query = &question->query;
-	const char *words[3] = { kinds[0], methods[0], splits[0] };
+	const char *words[3] = { kinds[0], top_methods[0], timeline_splits[0] };
 	json_int_t limit = 0, step = 0, buckets = 0;
 	int no_index = 0, by_packets = 0;
 	json_error_t fault;
@@ -93,9 +92,9 @@ int archive_question_decode(const json_t *json, struct archive_question *questio
 			   &words[2]))
 		return error_set(error, -EINVAL, "the question is malformed: %s", fault.text);
 
-	int kind = position_of(words[0], kinds, ARRAY_LENGTH(kinds));
-	int method = position_of(words[1], methods, ARRAY_LENGTH(methods));
-	int split = position_of(words[2], splits, ARRAY_LENGTH(splits));
+	int kind = position_of(words[0], kinds);
+	int method = position_of(words[1], top_methods);
+	int split = position_of(words[2], timeline_splits);
 
 	if (kind < 0 || method < 0 || split < 0 || limit < 0 || step < 0 || buckets < 0 || now < 0)
 		return error_set(error, -EINVAL, "the question has a value that is out of range");
@@ -111,20 +110,4 @@ int archive_question_decode(const json_t *json, struct archive_question *questio
 	question->buckets = MIN(buckets, UINT_MAX);
 	question->split = split;
 	return 0;
-}
-
-json_t *json_of_time(int64_t time)
-{
-	return time >= 0 && time <= PACKET_MAX_TIME ? json_string(units_time(time).text)
-						    : json_null();
-}
-
-char *archive_uuid_format(const uint8_t uuid[16], char text[UUID_TEXT_SIZE])
-{
-	int length = 0;
-
-	for (int i = 0; i < 16; i++)
-		length += snprintf(text + length, UUID_TEXT_SIZE - length, "%s%02x",
-				   i >= 4 && i <= 10 && i % 2 == 0 ? "-" : "", uuid[i]);
-	return text;
 }

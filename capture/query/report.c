@@ -6,17 +6,6 @@
 
 #define LONGEST_PLAN_LINE 1000
 
-static const char *cause_name(uint32_t cause)
-{
-	static const char *const names[] = {
-		[GAP_KERNEL] = "kernel",	   [GAP_INTERFACE] = "interface",
-		[GAP_BUFFER] = "buffer",	   [GAP_TOO_LARGE] = "too-large",
-		[GAP_OVERWRITTEN] = "overwritten", [GAP_DAMAGED] = "damaged"
-	};
-
-	return cause && cause < ARRAY_LENGTH(names) ? names[cause] : "unknown";
-}
-
 static json_t *describe_gaps(const struct query_context *query)
 {
 	const struct gap *gap = query->gaps.data;
@@ -26,7 +15,7 @@ static json_t *describe_gaps(const struct query_context *query)
 		json_array_append_new(
 			list,
 			json_pack("{ss ss so so so}", "stream", gap->stream->stream.settings.name,
-				  "cause", cause_name(gap->cause), "from",
+				  "cause", archive_gap_cause_name(gap->cause), "from",
 				  json_of_time(gap->totals.min_time), "to",
 				  json_of_time(gap->totals.max_time), "packets",
 				  gap->totals.packets

@@ -1,7 +1,7 @@
-/* A search for packets: one scan for each stream, merged by time. */
+/* A search for packets: one index scan for each stream, merged by time. */
 #include "capture/query/index_scan.h"
-#include "common/macros.h"
 #include "capture/query/merge_heap.h"
+#include "common/macros.h"
 
 struct stream_scan {
 	const struct stream_view *stream;

@@ -5,8 +5,8 @@
 
 #include "capture/index/catalog.h"
 #include "capture/index/ranges.h"
-#include "capture/query/prune.h"
 #include "capture/query/plan.h"
+#include "capture/query/prune.h"
 #include "common/macros.h"
 
 int summary_decode(const void *bytes, size_t length, struct summary_header *header)

@@ -67,38 +67,26 @@ static int list_segment(struct summary_listing *listing, const struct index_entr
 	return result;
 }
 
-static int list_members(struct summary_listing *listing, struct slab *slab)
+static int list_slab(struct summary_listing *listing, const struct index_entry *parent)
 {
 	struct array entries = { 0 };
-	int result = slab_read_members(slab, listing->error);
+	struct slab slab = { 0 };
+	struct stored_node node;
+	int result = node_open(&node, listing->query.view.reader, parent->node, RECORD_SLAB,
+			       listing->error);
 
 	if (!result)
-		result = slab_read_entries(slab, members_first(slab->header.segment_count),
-					   &entries, listing->error);
-	for (unsigned int i = 0; i < slab->header.segment_count && !result; i++) {
+		result = slab_open_whole(&slab, &node, &entries, listing->error);
+	for (unsigned int i = 0; i < slab.header.segment_count && !result; i++) {
 		const struct index_entry *entry = (const struct index_entry *)entries.data + i;
 
 		if (!is_wanted(listing, entry))
 			continue;
-		result = slab_read_signature(slab, i, &listing->signature, listing->error);
+		result = slab_read_signature(&slab, i, &listing->signature, listing->error);
 		if (!result)
 			result = list_segment(listing, entry, &listing->signature);
 	}
 	array_free(&entries);
-	return result;
-}
-
-static int list_slab(struct summary_listing *listing, const struct index_entry *entry)
-{
-	struct slab slab = { 0 };
-	struct stored_node node;
-	int result = node_open(&node, listing->query.view.reader, entry->node, RECORD_SLAB,
-			       listing->error);
-
-	if (!result)
-		result = slab_open(&slab, &node, listing->error);
-	if (!result)
-		result = list_members(listing, &slab);
 	slab_close(&slab);
 	node_close(&node);
 	return result;
@@ -146,12 +134,7 @@ static int read_children(struct summary_listing *listing, const struct index_ent
 		return catalog_read(reader, entry->node, entry->level, children, listing->error);
 	result = node_open(&node, reader, entry->node, RECORD_SLAB, listing->error);
 	if (!result)
-		result = slab_open(&slab, &node, listing->error);
-	if (!result)
-		result = slab_read_members(&slab, listing->error);
-	if (!result)
-		result = slab_read_entries(&slab, members_first(slab.header.segment_count),
-					   children, listing->error);
+		result = slab_open_whole(&slab, &node, children, listing->error);
 	slab_close(&slab);
 	node_close(&node);
 	return result;

@@ -1,7 +1,7 @@
 /* The busiest hosts, ports and flows, from packets or from the rankings in the index. */
 #include "capture/index/ranking.h"
-#include "capture/query/index_scan.h"
 #include "capture/query/histogram.h"
+#include "capture/query/index_scan.h"
 #include "common/macros.h"
 
 #define DEFAULT_LIMIT 10U

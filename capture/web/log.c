@@ -40,7 +40,7 @@ static bool write_entry(const struct web_server *server, json_t *entry)
 static void add_text(json_t *entry, const char *key, const char *text)
 {
 	if (text && *text)
-		json_object_set_new(entry, key, web_json_text(text));
+		json_object_set_new(entry, key, json_of_text(text));
 }
 
 int web_log_start(struct web_request *request, const char *method, const char *const *parameters)

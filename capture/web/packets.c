@@ -62,7 +62,7 @@ static void end_search(struct web_request *request, int status)
 	if (download->format == PACKET_FORMAT_JSON) {
 		json_t *last =
 			status < 0
-				? json_pack("{so}", "error", web_json_text(request->error.message))
+				? json_pack("{so}", "error", json_of_text(request->error.message))
 				: json_pack("{sO?,sb}", "report", report, "limited", status);
 
 		if (!json_dumpf(last, download->file, JSON_COMPACT) && status >= 0)

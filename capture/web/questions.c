@@ -2,8 +2,8 @@
 #include <errno.h>
 #include <string.h>
 
-#include "capture/writer/writer.h"
 #include "capture/web/server.h"
+#include "capture/writer/writer.h"
 #include "common/macros.h"
 #include "common/units.h"
 
@@ -12,9 +12,8 @@
 
 static int ask_status(struct web_request *request, struct archive *archive, json_t **answer)
 {
-	struct archive_question question = { .kind = ASK_STATUS };
+	const struct archive_question question = { .kind = ASK_STATUS };
 
-	archive_query_init(&question.query);
 	return archive_ask(archive, &question, answer, &request->error);
 }
 
@@ -60,8 +59,7 @@ int serve_top(struct web_request *request)
 	if (!status)
 		status = request_choice(request, "by", NAMES("bytes", "packets"), &by_packets);
 	if (!status)
-		status = request_choice(request, "method", NAMES("automatic", "exact", "summaries"),
-					&method);
+		status = request_choice(request, "method", top_methods, &method);
 
 	struct archive_question question = {
 		.kind = ASK_TOP, .limit = limit, .by_packets = by_packets, .method = method
@@ -78,8 +76,7 @@ int serve_timeline(struct web_request *request)
 	int status = request_number(request, "buckets", MAX_BUCKETS, &buckets);
 
 	if (!status)
-		status = request_choice(request, "split",
-					NAMES("none", "stream", "protocol", "service"), &split);
+		status = request_choice(request, "split", timeline_splits, &split);
 	if (!status && step_text)
 		status = request_blame(request, "step",
 				       units_parse_duration(step_text, &step, &request->error));

@@ -87,7 +87,7 @@ static unsigned int status_for(int cause)
 int web_reply_error(struct web_request *request, int cause)
 {
 	const struct expression_error *fault = &request->fault;
-	json_t *json = json_pack("{so,ss*}", "error", web_json_text(request->error.message),
+	json_t *json = json_pack("{so,ss*}", "error", json_of_text(request->error.message),
 				 "parameter", request->faulty_parameter);
 
 	if (*fault->message)
@@ -96,19 +96,4 @@ int web_reply_error(struct web_request *request, int cause)
 					      (json_int_t)fault->offset, "length",
 					      (json_int_t)fault->length));
 	return web_reply_json(request, status_for(cause), json);
-}
-
-json_t *web_json_text(const char *text)
-{
-	json_t *json = json_string(text);
-	char *copy = json ? NULL : strdup(text);
-
-	if (!copy)
-		return json;
-	for (char *byte = copy; *byte; byte++)
-		if (*byte & 0x80)
-			*byte = '?';
-	json = json_string(copy);
-	free(copy);
-	return json;
 }

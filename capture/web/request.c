@@ -4,7 +4,6 @@
 #include <string.h>
 
 #include "capture/web/server.h"
-#include "common/clock.h"
 #include "common/macros.h"
 #include "common/units.h"
 
@@ -135,7 +134,6 @@ int request_query(struct web_request *request, const char *expression, struct ar
 	query->expression = expression;
 	query->bpf = request_parameter(request, "bpf");
 	query->streams = request_parameter(request, "streams");
-	query->now = clock_realtime_ns();
 	query->cancel = (struct archive_cancel){ is_abandoned, request };
 
 	int status = request_archive(request, archive);

@@ -81,8 +81,6 @@ int web_reply(struct web_request *request, unsigned int status, const char *type
 	      struct MHD_Response *response);
 int web_reply_json(struct web_request *request, unsigned int status, json_t *json);
 int web_reply_error(struct web_request *request, int cause);
-/* A JSON string of any bytes: if they are not UTF-8, those beyond ASCII become '?'. */
-json_t *web_json_text(const char *text);
 
 /* log.c. A query whose start cannot be logged must not run. */
 int web_log_start(struct web_request *request, const char *method, const char *const *parameters);

@@ -216,6 +216,17 @@ void archive_feed_gap(struct archive_feed *feed, enum archive_gap_cause cause, i
 	pthread_mutex_unlock(&feed->writer->lock);
 }
 
+const char *archive_gap_cause_name(uint32_t cause)
+{
+	static const char *const names[] = {
+		[GAP_KERNEL] = "kernel",	   [GAP_INTERFACE] = "interface",
+		[GAP_BUFFER] = "buffer",	   [GAP_TOO_LARGE] = "too-large",
+		[GAP_OVERWRITTEN] = "overwritten", [GAP_DAMAGED] = "damaged"
+	};
+
+	return cause && cause < ARRAY_LENGTH(names) ? names[cause] : "unknown";
+}
+
 static bool has_waiting_gap(const struct archive_feed *feed)
 {
 	for (int i = 0; i < RECORDED_GAP_CAUSES; i++)

@@ -4,8 +4,8 @@
 #include <pthread.h>
 #include <stdatomic.h>
 
-#include "capture/writer/buffer.h"
 #include "capture/index/slab.h"
+#include "capture/writer/buffer.h"
 #include "capture/writer/writer.h"
 
 #define RECORDED_GAP_CAUSES GAP_TOO_LARGE

@@ -68,6 +68,9 @@ enum archive_gap_cause {
 	GAP_DAMAGED = 6,
 };
 
+/* As reports and metrics spell it. */
+const char *archive_gap_cause_name(uint32_t cause);
+
 /*
  * Records that packets (0 if their number is unknown) were missed from `first` to `last`,
  * inclusive. Never blocks: while the buffer is full, gaps of one cause merge and wait.

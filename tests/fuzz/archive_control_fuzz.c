@@ -2,10 +2,10 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "capture/index/keys.h"
-#include "capture/writer/writer.h"
 #include "capture/control/channel.h"
 #include "capture/control/control.h"
+#include "capture/index/keys.h"
+#include "capture/writer/writer.h"
 #include "tests/support/volatile_disks.h"
 
 static struct volatile_disks *disks;

@@ -162,7 +162,7 @@ static void read_slab(struct stored_node *node, struct key key)
 
 static void read_structure(int structure, const struct array *bytes, struct key key)
 {
-	struct stored_node node = node_in_memory(bytes->data, bytes->size);
+	struct stored_node node = { .whole = bytes->data, .length = bytes->size };
 	struct sealer sealer = { 0 };
 	struct array sum = { 0 };
 

@@ -3,8 +3,8 @@
 #pragma once
 
 #include "capture/index/array.h"
-#include "capture/writer/writer.h"
 #include "capture/query/archive.h"
+#include "capture/writer/writer.h"
 #include "tests/support/volatile_disks.h"
 #include "tests/traffic/generator.h"
 

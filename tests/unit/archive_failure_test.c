@@ -1,8 +1,8 @@
 /* No answer is silently short: overwriting, outages, power cuts and damage. */
 #include <errno.h>
 
-#include "capture/index/format.h"
 #include "capture/check/check.h"
+#include "capture/index/format.h"
 #include "common/macros.h"
 #include "tests/support/archive_model.h"
 #include "tests/support/random.h"

@@ -4,8 +4,8 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#include "capture/index/tree.h"
 #include "capture/control/control.h"
+#include "capture/index/tree.h"
 #include "capture/query/summary.h"
 #include "common/macros.h"
 #include "common/units.h"

@@ -1,10 +1,10 @@
 /* The parts of the index on their own: the tree, the buffer, signatures under attack, and check. */
 #include <errno.h>
 
-#include "capture/writer/buffer.h"
-#include "capture/index/segment.h"
 #include "capture/check/verify.h"
+#include "capture/index/segment.h"
 #include "capture/query/plan.h"
+#include "capture/writer/buffer.h"
 #include "tests/support/archive_model.h"
 #include "tests/support/unit.h"
 
