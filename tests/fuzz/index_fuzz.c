@@ -96,13 +96,13 @@ int LLVMFuzzerInitialize(int *argc, char ***argv)
 	return 0;
 }
 
-static int judge_leaf(void *context, const struct tree_item *item)
+static int prune_leaf(void *context, const struct tree_item *item)
 {
-	struct evidence evidence = evidence_of_branch(
+	struct synopsis synopsis = synopsis_of_branch(
 		&(struct totals){ .max_time = PACKET_MAX_TIME }, &item->path, PART_ALL);
 
-	evidence.ranges = context;
-	judge(expression, &evidence);
+	synopsis.ranges = context;
+	prune(expression, &synopsis);
 	return 0;
 }
 
@@ -115,7 +115,7 @@ static void read_summaries(struct stored_node *node, struct section paths, enum 
 
 	if (!node_read_section(node, paths, &bytes, NULL) &&
 	    !tree_decode(bytes.data, bytes.size, leaves, 1, &tree)) {
-		tree_walk(tree, &(struct tree_visitor){ .visit = judge_leaf, .context = ranges });
+		tree_walk(tree, &(struct tree_visitor){ .visit = prune_leaf, .context = ranges });
 		tree_destroy(tree);
 	}
 	if (!node_read_section(node, rankings, &bytes, NULL) &&
