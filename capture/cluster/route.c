@@ -11,7 +11,7 @@
 #define CANCEL_POLL_MS 100
 
 /* A run in the time of the query. Its monitor is asked unless the index rules it out. */
-struct candidate {
+struct open_run {
 	struct run_name run;
 	size_t member;
 	enum run_verdict verdict;
@@ -63,9 +63,9 @@ static int gather_candidates(struct router *router, size_t index)
 	if (lacks_older_runs(router, member))
 		*reason = ROUTE_NOT_IN_INDEX;
 	for (size_t i = 0; i < ARRAY_COUNT(&member->runs, struct summary_run); i++) {
-		struct candidate candidate = { { runs[i].digest, runs[i].interval, 0 },
-					       index,
-					       RUN_UNKNOWN };
+		struct open_run candidate = { { runs[i].digest, runs[i].interval, 0 },
+					      index,
+					      RUN_UNKNOWN };
 
 		if (route_asks(router->route, index) ||
 		    !overlaps(router, runs[i].min_time, runs[i].max_time))
@@ -77,7 +77,7 @@ static int gather_candidates(struct router *router, size_t index)
 	return 0;
 }
 
-static bool is_open(const struct router *router, const struct candidate *candidate)
+static bool is_open(const struct router *router, const struct open_run *candidate)
 {
 	return candidate->verdict != RUN_NO_MATCH && !route_asks(router->route, candidate->member);
 }
@@ -85,9 +85,9 @@ static bool is_open(const struct router *router, const struct candidate *candida
 static int share_out(struct router *router, struct lookup_batch *batches)
 {
 	const struct roster *roster = &router->route->roster;
-	struct candidate *candidates = router->candidates.data;
+	struct open_run *candidates = router->candidates.data;
 
-	for (size_t i = 0; i < ARRAY_COUNT(&router->candidates, struct candidate); i++) {
+	for (size_t i = 0; i < ARRAY_COUNT(&router->candidates, struct open_run); i++) {
 		const char *group = roster->members[candidates[i].member].name.group;
 		const struct member *node;
 		struct array *share;
@@ -106,10 +106,10 @@ static int share_out(struct router *router, struct lookup_batch *batches)
 	return 0;
 }
 
-static struct candidate *batch_candidate(const struct router *router,
-					 const struct lookup_batch *batch, size_t index)
+static struct open_run *batch_candidate(const struct router *router,
+					const struct lookup_batch *batch, size_t index)
 {
-	return (struct candidate *)router->candidates.data +
+	return (struct open_run *)router->candidates.data +
 	       ((const size_t *)batch->candidates.data)[index];
 }
 
@@ -187,9 +187,9 @@ static int look_up(struct router *router, enum index_level level)
 /* Moves on the monitors that still have a candidate, by whether it is a "maybe" or an "unknown". */
 static void conclude(struct router *router, enum route_reason maybe, enum route_reason unknown)
 {
-	const struct candidate *candidates = router->candidates.data;
+	const struct open_run *candidates = router->candidates.data;
 
-	for (size_t i = 0; i < ARRAY_COUNT(&router->candidates, struct candidate); i++)
+	for (size_t i = 0; i < ARRAY_COUNT(&router->candidates, struct open_run); i++)
 		if (is_open(router, &candidates[i]))
 			router->route->stops[candidates[i].member].reason =
 				candidates[i].verdict == RUN_MAYBE ? maybe : unknown;

@@ -19,12 +19,12 @@
 #define ACCEPT_RETRY_MS 100
 
 struct control_worker {
-	struct control_listener *server;
+	struct recorder_socket *server;
 	pthread_t thread;
 	int client;
 };
 
-struct control_listener {
+struct recorder_socket {
 	struct archive *archive;
 	struct sockaddr_un address;
 	int listener;
@@ -78,7 +78,7 @@ static bool is_in_use(const struct sockaddr_un *address)
 	return answered;
 }
 
-static int listen_privately(struct control_listener *server)
+static int listen_privately(struct recorder_socket *server)
 {
 	char folder[sizeof(server->address.sun_path)];
 
@@ -98,9 +98,9 @@ static int listen_privately(struct control_listener *server)
 }
 
 int control_server_open(const uint8_t uuid[16], struct archive *archive,
-			struct control_listener **server, struct error *error)
+			struct recorder_socket **server, struct error *error)
 {
-	struct control_listener *created = calloc(1, sizeof(*created));
+	struct recorder_socket *created = calloc(1, sizeof(*created));
 
 	if (!created)
 		return error_set(error, -ENOMEM, "out of memory");
@@ -123,7 +123,7 @@ int control_server_open(const uint8_t uuid[16], struct archive *archive,
 	return 0;
 }
 
-int control_server_start(struct control_listener *server, struct error *error)
+int control_server_start(struct recorder_socket *server, struct error *error)
 {
 	for (; server->worker_count < WORKERS; server->worker_count++) {
 		struct control_worker *worker = &server->workers[server->worker_count];
@@ -139,7 +139,7 @@ int control_server_start(struct control_listener *server, struct error *error)
 	return 0;
 }
 
-void control_server_stop(struct control_listener *server)
+void control_server_stop(struct recorder_socket *server)
 {
 	if (!server)
 		return;

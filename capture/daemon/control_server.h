@@ -4,12 +4,12 @@
 
 #include "capture/query/archive.h"
 
-struct control_listener;
+struct recorder_socket;
 
 /* Only the user who opens it, and root, may connect. */
 int control_server_open(const uint8_t uuid[16], struct archive *archive,
-			struct control_listener **server, struct error *error);
+			struct recorder_socket **server, struct error *error);
 /* Answers from now on. Call it once privileges are dropped. */
-int control_server_start(struct control_listener *server, struct error *error);
+int control_server_start(struct recorder_socket *server, struct error *error);
 /* Ends the running requests. NULL is allowed. */
-void control_server_stop(struct control_listener *server);
+void control_server_stop(struct recorder_socket *server);

@@ -33,7 +33,7 @@ struct daemon {
 	struct archive *archive;
 	struct archive_recorder archive_recorder;
 	struct status_source status_source;
-	struct control_listener *control;
+	struct recorder_socket *control;
 	struct services services;
 
 	/* What the log has been told. */
