@@ -11,7 +11,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#include "backing/settings.h"
+#include "backing/metadata/settings.h"
 #include "backing/stats.h"
 #include "common/error.h"
 
@@ -74,7 +74,7 @@ struct cache_attach_options {
 	const char *label;
 	const char *lun_options; /* for the host to remember with the disk. May be NULL */
 	const char *adopt_from; /* with `adopt`: the path under which it is recorded. May be NULL */
-	bool adopt;		/* the operator vouches that this is the recorded disk, as it was */
+	bool adopt;		/* the operator asserts that this is the recorded disk, as it was */
 	bool known_only;	/* refuse a disk that is new to the cache */
 	bool read_only;
 };

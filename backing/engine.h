@@ -4,28 +4,28 @@
 #include <errno.h>
 
 #include "backing/cache.h"
-#include "backing/cleaner.h"
+#include "backing/writeback/cleaner.h"
 #include "backing/evidence/evidence.h"
 #include "backing/evidence/verifier.h"
 #include "backing/identity/registration.h"
 #include "backing/io/ahead.h"
 #include "backing/metadata/journal.h"
 #include "backing/policy/policy.h"
-#include "backing/ram.h"
-#include "backing/request/task.h"
-#include "backing/reservation.h"
-#include "backing/room.h"
-#include "backing/rounds.h"
-#include "backing/settle.h"
-#include "backing/slots.h"
-#include "backing/walk.h"
-#include "backing/writable.h"
+#include "backing/block/ram.h"
+#include "backing/task/task.h"
+#include "backing/core/reservation.h"
+#include "backing/writeback/throttle.h"
+#include "backing/core/rounds.h"
+#include "backing/disk/flush.h"
+#include "backing/block/slots.h"
+#include "backing/block/walk.h"
+#include "backing/disk/writable.h"
 
 #define SECTORS_PER_BLOCK (CACHE_BLOCK_SIZE / CACHE_SECTOR_SIZE)
 #define SCRUB_CHUNK_SLOTS 256
 
 /* A volume's way from a failed SSD to its disk alone. */
-struct thaw {
+struct failover {
 	uint64_t frozen_ns, retry_ns;
 	uint64_t save_ticket;
 	bool rescuing; /* the disk may be written, though the SSD cannot hear of it */
@@ -61,8 +61,8 @@ struct volume {
 	bool parked;	/* its victims cannot be cleaned now, so they take up capacity */
 	int disk_error;
 	struct cleaner cleaner;
-	struct settler settler;
-	struct thaw thaw;
+	struct disk_flush flush;
+	struct failover failover;
 	struct registration registration;
 	struct evidence evidence;
 	struct baseline_keeper baseline;
@@ -72,7 +72,7 @@ struct volume {
 	struct class_stats classes[CACHE_CLASSES];
 };
 
-struct saver {
+struct superblock_writer {
 	struct rounds rounds;
 	struct io io;
 };
@@ -90,7 +90,7 @@ struct cache {
 	struct policy *policy;
 	struct ram ram;
 	struct unverified_slots unverified;
-	struct saver saver;
+	struct superblock_writer superblock_writer;
 	struct reservation reservation;
 
 	struct volume *volumes[CACHE_MAX_VOLUMES];
@@ -105,7 +105,7 @@ struct cache {
 	/* Every live block is in one of these: with the policy, on its way out, or stuck. */
 	uint64_t placed, leaving, parked;
 	uint64_t placed_dirty[CACHE_CLASSES];
-	struct pressure pressure;
+	struct throttle throttle;
 
 	uint64_t now_ns, ticked_ns;
 	bool again; /* something changed that may let a waiter go on */
@@ -157,7 +157,7 @@ static inline bool cache_await_barrier(struct cache *cache, uint64_t sequence)
 /* The same, before a write to the disk. After a failure, a marker stands in for the journal. */
 static inline bool volume_await_barrier(struct volume *volume, uint64_t sequence)
 {
-	return volume->state == VOLUME_FROZEN ? volume->thaw.rescuing
+	return volume->state == VOLUME_FROZEN ? volume->failover.rescuing
 					      : cache_await_barrier(volume->cache, sequence);
 }
 

@@ -1,10 +1,10 @@
 /* The engine's turn in its owner's event loop. */
 #include <sys/param.h>
 
-#include "backing/failure.h"
+#include "backing/volume/failover.h"
 #include "backing/job/job.h"
-#include "backing/room.h"
-#include "backing/saver.h"
+#include "backing/writeback/throttle.h"
+#include "backing/core/superblock_writer.h"
 
 /* After this many the owner gets a turn, even if there is more to do. */
 #define MAX_ROUNDS 4
@@ -62,27 +62,28 @@ static void run_round(struct cache *cache)
 	struct volume *volume;
 
 	if (cache->journal.error)
-		failure_declare(cache, cache->journal.error);
+		cache_fail(cache, cache->journal.error);
 	slots_reclaim(&cache->slots);
 	task_retry_waiting(cache);
 	deliver_requests(cache);
 	jobs_advance(cache);
 	TAILQ_FOREACH(volume, &cache->open_volumes, open_link) {
 		if (cache->failed)
-			failure_advance(volume);
+			failover_advance(volume);
 		cleaner_advance(volume);
 		verifier_advance(volume);
 		baseline_advance(volume);
-		settler_advance(volume);
-		room_update_parking(volume);
+		disk_flush_advance(volume);
+		throttle_update_parking(volume);
 		registration_advance(volume);
 	}
-	room_survey(cache);
+	throttle_update(cache);
 	/* A failure is reported to only one of two flushes that overlap, and the other would lie.
 	 */
 	if (!cache->journal.flushing)
-		saver_advance(cache);
-	cache->journal.flushes_held = cache->saver.rounds.started != cache->saver.rounds.ended;
+		superblock_writer_advance(cache);
+	cache->journal.flushes_held =
+		cache->superblock_writer.rounds.started != cache->superblock_writer.rounds.ended;
 	cache->again |= cache->done != NULL;
 }
 

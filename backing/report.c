@@ -1,7 +1,7 @@
 /* Statistics, and the list of lost sectors. */
 #include <string.h>
 
-#include "backing/volume.h"
+#include "backing/volume/volume.h"
 
 static size_t fixed_memory(const struct cache *cache)
 {
@@ -35,7 +35,7 @@ void cache_get_stats(const struct cache *cache, struct cache_stats *stats)
 		stats->dirty_blocks += volume->dirty;
 		stats->lost_blocks += volume->lost;
 		stats->memory_bytes += sizeof(*volume) + batch_memory(&volume->cleaner.batch) +
-				       settler_memory(&volume->settler);
+				       disk_flush_memory(&volume->flush);
 		class_stats_add(stats->classes, volume->classes);
 	}
 }
@@ -57,7 +57,7 @@ void volume_get_stats(const struct volume *volume, struct volume_stats *stats)
 		.lost_blocks = volume->lost,
 		.cleaned_blocks = volume->cleaned,
 		.unwritable_blocks = cleaner_unwritable(&volume->cleaner),
-		.doubtful_bytes = extents_bytes(&volume->settler.doubtful),
+		.doubtful_bytes = extents_bytes(&volume->flush.doubtful),
 		.unverified_blocks = volume->verifier.unverified,
 		.stale_blocks = volume->verifier.stale,
 		.disk = volume->disk.stats,
@@ -78,8 +78,8 @@ void cache_list_lost(const struct cache *cache,
 		if (!volume)
 			continue;
 		unlisted += volume->lost;
-		for (unsigned int i = 0; i < volume->settler.doubtful.count; i++) {
-			const struct extent *range = &volume->settler.doubtful.ranges[i];
+		for (unsigned int i = 0; i < volume->flush.doubtful.count; i++) {
+			const struct extent *range = &volume->flush.doubtful.ranges[i];
 
 			report(context, volume, range->start, range->end - range->start);
 		}

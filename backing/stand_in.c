@@ -9,7 +9,7 @@
 #include "backing/identity/host.h"
 #include "backing/io/file.h"
 #include "backing/job/job.h"
-#include "backing/volume.h"
+#include "backing/volume/volume.h"
 
 /* The smallest cache there is, made in memory, and then left with no device. */
 static int open_in_memory(int memory, const struct cache_open_options *options,
@@ -104,11 +104,11 @@ static int await_departure(struct cache *cache, struct cache_job *job)
 
 static void attached(struct cache_job *job, int result)
 {
-	struct settler *settler = &job->volume->settler;
+	struct disk_flush *flush = &job->volume->flush;
 
 	job->volume->state = result ? VOLUME_REFUSED : VOLUME_UNCACHED;
 	/* A process that was killed may have left writes in the disk's own cache. */
-	settler->acknowledged_writes = ++settler->writes;
+	flush->acknowledged_writes = ++flush->writes;
 }
 
 static bool set_text(struct volume *volume, enum disk_record_type type, const char *text)

@@ -2,9 +2,9 @@
 #include <sys/param.h>
 
 #include "backing/engine.h"
-#include "backing/saver.h"
+#include "backing/core/superblock_writer.h"
 
-#define THE_STAMP (1u << DISK_WITNESSES)
+#define THE_STAMP (1u << DISK_FINGERPRINTS)
 #define QUIET_NS NS_PER_SECOND
 #define BUSY_RENEWAL_NS (60 * NS_PER_SECOND)
 /* A renewal costs two saves, so a disk that is written every few seconds gets only some. */
@@ -29,12 +29,13 @@ static void decode_stamp(struct baseline *baseline, const struct disk_stamp *sto
 	baseline->suspect = flags & DISK_STAMP_SUSPECT;
 }
 
-static void decode_witnesses(struct witnesses *witnesses, const struct disk_witnesses *stored)
+static void decode_fingerprints(struct fingerprints *fingerprints,
+				const struct disk_fingerprints *stored)
 {
-	witnesses->size = le64toh(stored->size);
-	witnesses->known = le32toh(stored->known) & ALL_WITNESSES;
-	for (int i = 0; i < DISK_WITNESSES; i++)
-		witnesses->checksums[i] = le32toh(stored->checksums[i]);
+	fingerprints->size = le64toh(stored->size);
+	fingerprints->known = le32toh(stored->known) & ALL_FINGERPRINTS;
+	for (int i = 0; i < DISK_FINGERPRINTS; i++)
+		fingerprints->checksums[i] = le32toh(stored->checksums[i]);
 }
 
 void baseline_load(const struct volume *volume, struct baseline *baseline)
@@ -43,11 +44,11 @@ void baseline_load(const struct volume *volume, struct baseline *baseline)
 	const struct disk_baseline *stored = (const struct disk_baseline *)field->bytes;
 
 	*baseline =
-		(struct baseline){ .witnesses.size = volume->size, .verified_to = ALL_VERIFIED };
+		(struct baseline){ .fingerprints.size = volume->size, .verified_to = ALL_VERIFIED };
 	if (field->length != sizeof(*stored))
 		return;
 	decode_stamp(baseline, &stored->stamp);
-	decode_witnesses(&baseline->witnesses, &stored->witnesses);
+	decode_fingerprints(&baseline->fingerprints, &stored->fingerprints);
 }
 
 static void store(struct volume *volume)
@@ -63,15 +64,15 @@ static void store(struct volume *volume)
 				 (baseline->stamp.proves ? DISK_STAMP_PROVES : 0) |
 				 (baseline->suspect ? DISK_STAMP_SUSPECT : 0)),
 	};
-	struct disk_witnesses witnesses = {
-		.size = htole64(baseline->witnesses.size),
-		.known = htole32(baseline->witnesses.known),
+	struct disk_fingerprints fingerprints = {
+		.size = htole64(baseline->fingerprints.size),
+		.known = htole32(baseline->fingerprints.known),
 	};
 
-	for (int i = 0; i < DISK_WITNESSES; i++)
-		witnesses.checksums[i] = htole32(baseline->witnesses.checksums[i]);
+	for (int i = 0; i < DISK_FINGERPRINTS; i++)
+		fingerprints.checksums[i] = htole32(baseline->fingerprints.checksums[i]);
 
-	struct disk_baseline stored = { stamp, witnesses };
+	struct disk_baseline stored = { stamp, fingerprints };
 	struct blob *field = &volume->record->fields[RECORD_EVIDENCE];
 
 	/* Without memory the field is left empty, which claims nothing. */
@@ -81,7 +82,7 @@ static void store(struct volume *volume)
 
 static uint32_t known(const struct baseline *baseline)
 {
-	return baseline->witnesses.known | (baseline->stamp.source ? THE_STAMP : 0);
+	return baseline->fingerprints.known | (baseline->stamp.source ? THE_STAMP : 0);
 }
 
 void baseline_set(struct volume *volume, const struct baseline *baseline)
@@ -101,7 +102,7 @@ void baseline_set(struct volume *volume, const struct baseline *baseline)
 
 static uint32_t changed_by(const struct baseline *baseline, uint64_t offset, uint64_t length)
 {
-	return THE_STAMP | witnesses_overlapping(&baseline->witnesses, offset, length);
+	return THE_STAMP | fingerprints_overlapping(&baseline->fingerprints, offset, length);
 }
 
 void baseline_start_write(struct volume *volume, struct io *io)
@@ -118,10 +119,10 @@ void baseline_start_write(struct volume *volume, struct io *io)
 	}
 	if (changed & known(&keeper->current)) {
 		keeper->current.stamp = (struct stamp){ .source = 0 };
-		keeper->current.witnesses.known &= ~changed;
+		keeper->current.fingerprints.known &= ~changed;
 		store(volume);
 		if (!volume->cache->failed)
-			keeper->save_ticket = saver_request(volume->cache);
+			keeper->save_ticket = superblock_writer_request(volume->cache);
 	}
 	STAILQ_INSERT_TAIL(&keeper->held, io, link);
 	volume->cache->again = true;
@@ -135,7 +136,7 @@ static void release_writes(struct volume *volume)
 
 	/* What stands in for the journal of a failed SSD stands in for the withdrawal too. */
 	if (cache->failed ? !volume_await_barrier(volume, 0)
-			  : saver_result(cache, keeper->save_ticket) != 0)
+			  : superblock_writer_result(cache, keeper->save_ticket) != 0)
 		return;
 	keeper->guarded = known(&keeper->current);
 	while ((io = STAILQ_FIRST(&keeper->held))) {
@@ -157,7 +158,7 @@ static void begin_renewal(struct volume *volume)
 						owner->count * CACHE_BLOCK_SIZE);
 	keeper->outdated = keeper->disturbed != 0;
 	keeper->renewed_ns = volume->cache->now_ns;
-	keeper->ticket = settler_request(&volume->settler);
+	keeper->ticket = disk_flush_request(&volume->flush);
 	keeper->state = RENEWAL_FLUSHING;
 	volume->cache->again = true;
 }
@@ -168,7 +169,7 @@ static int read_disk(struct io *io)
 	struct baseline_keeper *keeper = io->context;
 
 	stamp_take(io->device, keeper->closing, &keeper->renewed.stamp);
-	witnesses_read(&keeper->renewed.witnesses, io->device, keeper->wanted);
+	fingerprints_read(&keeper->renewed.fingerprints, io->device, keeper->wanted);
 	return 0;
 }
 
@@ -183,9 +184,10 @@ static void start_reading(struct volume *volume)
 {
 	struct baseline_keeper *keeper = &volume->baseline;
 
-	keeper->wanted = ALL_WITNESSES & ~keeper->current.witnesses.known & ~keeper->disturbed;
+	keeper->wanted =
+		ALL_FINGERPRINTS & ~keeper->current.fingerprints.known & ~keeper->disturbed;
 	keeper->renewed = (struct baseline){
-		.witnesses.size = keeper->current.witnesses.size,
+		.fingerprints.size = keeper->current.fingerprints.size,
 		.verified_to = verifier_progress(&volume->verifier),
 		.suspect = volume->verifier.required && volume->verifier.unverified,
 	};
@@ -216,14 +218,14 @@ static void end_renewal(struct volume *volume)
 		current->stamp = renewed->stamp;
 		current->stamp.proves &= !keeper->intruded;
 	}
-	witnesses_merge(&current->witnesses, &renewed->witnesses, ~keeper->disturbed);
+	fingerprints_merge(&current->fingerprints, &renewed->fingerprints, ~keeper->disturbed);
 	current->verified_to = renewed->verified_to;
 	current->suspect = renewed->suspect;
 	keeper->guarded |= known(current);
 	keeper->state = RENEWAL_IDLE;
 	store(volume);
 	if (!keeper->closing && !volume->cache->failed)
-		saver_request(volume->cache);
+		superblock_writer_request(volume->cache);
 	volume->cache->again = true;
 }
 
@@ -235,11 +237,11 @@ static bool is_due(const struct volume *volume)
 	uint64_t now_ns = volume->cache->now_ns;
 
 	if ((!keeper->outdated && !verified_more) || volume->state != VOLUME_CACHED ||
-	    !keeper->current.witnesses.size ||
+	    !keeper->current.fingerprints.size ||
 	    keeper->allowance_ns > now_ns + RENEWAL_BURST * RENEWAL_INTERVAL_NS)
 		return false;
 	if (now_ns - keeper->renewed_ns >= BUSY_RENEWAL_NS &&
-	    (verified_more || keeper->current.witnesses.known != ALL_WITNESSES))
+	    (verified_more || keeper->current.fingerprints.known != ALL_FINGERPRINTS))
 		return true;
 	return (keeper->outdated || progress == ALL_VERIFIED) &&
 	       TAILQ_EMPTY(&volume->disk_owners) && now_ns - keeper->written_ns >= QUIET_NS;
@@ -262,7 +264,7 @@ void baseline_advance(struct volume *volume)
 		begin_renewal(volume);
 		break;
 	case RENEWAL_FLUSHING:
-		result = rounds_result(&volume->settler.flushes, keeper->ticket);
+		result = rounds_result(&volume->flush.flushes, keeper->ticket);
 		if (!result)
 			start_reading(volume);
 		else if (result != -EINPROGRESS)
@@ -284,7 +286,7 @@ int baseline_close(struct volume *volume)
 	if (keeper->state != RENEWAL_IDLE)
 		return STEP_AGAIN;
 	if (keeper->closing || volume->cache->failed || !volume->record->used ||
-	    !keeper->current.witnesses.size)
+	    !keeper->current.fingerprints.size)
 		return STEP_NEXT;
 	keeper->closing = true;
 	begin_renewal(volume);

@@ -1,26 +1,26 @@
 /*
- * A volume's baseline is its disk as the cache last saw it: a stamp and witnesses, stored in the
+ * A volume's baseline is its disk as the cache last saw it: a stamp and fingerprints, stored in the
  * volume's record. Whatever is stored is true of the disk unless someone else has written it:
  *
- * 1. Before the cache writes the disk, the stamp and the witnesses that the write would change are
- *    durably withdrawn. The write waits for that.
+ * 1. Before the cache writes the disk, the stamp and the fingerprints that the write would change
+ * are durably withdrawn. The write waits for that.
  * 2. They are taken again only after a flush, and only if no write came near them meanwhile.
  */
 #pragma once
 
 #include "backing/evidence/stamp.h"
-#include "backing/evidence/witness.h"
+#include "backing/evidence/fingerprint.h"
 
 struct volume;
 
 struct baseline {
 	struct stamp stamp;
-	struct witnesses witnesses;
+	struct fingerprints fingerprints;
 	uint64_t verified_to; /* clean blocks from here on were unverified */
 	bool suspect;	      /* and the disk was known to have changed */
 };
 
-/* The masks here are sets of witnesses, with one more bit for the stamp. */
+/* The masks here are sets of fingerprints, with one more bit for the stamp. */
 struct baseline_keeper {
 	struct baseline current;
 	uint32_t guarded; /* the SSD may still hold these */

@@ -14,16 +14,16 @@ static int read_disk(struct io *io)
 		*seen = *stored;
 		return 0;
 	}
-	witnesses_read(&seen->witnesses, io->device, ALL_WITNESSES);
+	fingerprints_read(&seen->fingerprints, io->device, ALL_FINGERPRINTS);
 
-	struct witnesses as_before = seen->witnesses;
+	struct fingerprints as_before = seen->fingerprints;
 
-	if (stored->witnesses.size < as_before.size) {
-		as_before.size = stored->witnesses.size;
-		witnesses_read(&as_before, io->device, stored->witnesses.known);
+	if (stored->fingerprints.size < as_before.size) {
+		as_before.size = stored->fingerprints.size;
+		fingerprints_read(&as_before, io->device, stored->fingerprints.known);
 	}
-	if (stored->witnesses.size == as_before.size)
-		evidence->found.content = witnesses_compare(&stored->witnesses, &as_before);
+	if (stored->fingerprints.size == as_before.size)
+		evidence->found.content = fingerprints_compare(&stored->fingerprints, &as_before);
 	return 0;
 }
 
@@ -41,21 +41,21 @@ static int request_flush(struct volume *volume)
 	struct evidence *evidence = &volume->evidence;
 
 	*evidence = (struct evidence){ .state = EVIDENCE_FLUSHING };
-	volume->settler.acknowledged_writes = ++volume->settler.writes;
-	evidence->flush_ticket = settler_request(&volume->settler);
+	volume->flush.acknowledged_writes = ++volume->flush.writes;
+	evidence->flush_ticket = disk_flush_request(&volume->flush);
 	return STEP_AGAIN;
 }
 
 static int start_reading(struct volume *volume)
 {
 	struct evidence *evidence = &volume->evidence;
-	int result = rounds_result(&volume->settler.flushes, evidence->flush_ticket);
+	int result = rounds_result(&volume->flush.flushes, evidence->flush_ticket);
 
 	if (result == -EINPROGRESS)
 		return STEP_AGAIN;
 	evidence->flushed = !result;
 	baseline_load(volume, &evidence->stored);
-	evidence->seen.witnesses.size = volume->size;
+	evidence->seen.fingerprints.size = volume->size;
 	evidence->state = EVIDENCE_READING;
 	evidence->io = (struct io){
 		.device = &volume->disk,
@@ -151,7 +151,7 @@ int evidence_accept(struct volume *volume, enum copies_trust trust)
 		return result;
 	/* A power cut could still take back what was read. */
 	if (!evidence->flushed)
-		*seen = (struct baseline){ .witnesses.size = volume->size };
+		*seen = (struct baseline){ .fingerprints.size = volume->size };
 	seen->verified_to = verifier_progress(&volume->verifier);
 	seen->suspect = volume->verifier.required && volume->verifier.unverified;
 	baseline_set(volume, seen);

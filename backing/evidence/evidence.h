@@ -36,7 +36,7 @@ struct evidence {
 	uint64_t flush_ticket;
 	bool flushed;
 	struct io io;
-	struct sample *sample;
+	struct disk_sample *sample;
 };
 
 /* Fills `found`, and changes nothing that is stored. The volume must be starting. */

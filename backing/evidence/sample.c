@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <sys/param.h>
 
-#include "backing/blocks.h"
+#include "backing/block/blocks.h"
 
 /* File systems and partition tables keep their superblocks here, and every mount changes them. */
 #define LEADING_BLOCKS 8
@@ -11,7 +11,7 @@
 
 static void block_read(struct io *io, int result)
 {
-	struct sample *sample = io->context;
+	struct disk_sample *sample = io->context;
 	const struct volume *volume = sample->volume;
 	uint64_t key = key_make(volume->number, io->offset / CACHE_BLOCK_SIZE);
 	uint32_t checksum = block_checksum(volume->cache->journal.seed, key, io->buffer);
@@ -20,7 +20,7 @@ static void block_read(struct io *io, int result)
 	sample->pending--;
 }
 
-static bool try_slot(struct sample *sample, uint32_t slot)
+static bool try_slot(struct disk_sample *sample, uint32_t slot)
 {
 	struct volume *volume = sample->volume;
 	const struct entry *entry = cache_entry(volume->cache, slot);
@@ -46,11 +46,11 @@ static bool try_slot(struct sample *sample, uint32_t slot)
 	return true;
 }
 
-struct sample *sample_start(struct volume *volume, uint64_t end)
+struct disk_sample *sample_start(struct volume *volume, uint64_t end)
 {
 	uint32_t slots = volume->cache->map.touched;
 	uint32_t stride = MAX(slots / (SAMPLE_BLOCKS - LEADING_BLOCKS), 1);
-	struct sample *sample = malloc(sizeof(*sample));
+	struct disk_sample *sample = malloc(sizeof(*sample));
 	uint8_t *data = io_allocate(SAMPLE_BLOCKS * CACHE_BLOCK_SIZE);
 
 	if (!sample || !data) {
@@ -58,7 +58,7 @@ struct sample *sample_start(struct volume *volume, uint64_t end)
 		free(data);
 		return NULL;
 	}
-	*sample = (struct sample){ .volume = volume, .end = end, .data = data };
+	*sample = (struct disk_sample){ .volume = volume, .end = end, .data = data };
 	for (uint64_t block = 0; block < LEADING_BLOCKS; block++) {
 		uint32_t slot = blocks_find(volume, block);
 
@@ -74,7 +74,7 @@ struct sample *sample_start(struct volume *volume, uint64_t end)
 	return sample;
 }
 
-void sample_destroy(struct sample *sample)
+void sample_destroy(struct disk_sample *sample)
 {
 	free(sample->data);
 	free(sample);

@@ -5,7 +5,7 @@
 
 #define SAMPLE_BLOCKS 32
 
-struct sample {
+struct disk_sample {
 	struct volume *volume;
 	uint64_t end;
 	uint8_t *data;
@@ -19,5 +19,5 @@ struct sample {
  * Samples the blocks before `end`. The answer is in `differs` once `pending` is 0. Nothing may
  * write to the volume meanwhile. NULL without memory.
  */
-struct sample *sample_start(struct volume *volume, uint64_t end);
-void sample_destroy(struct sample *sample);
+struct disk_sample *sample_start(struct volume *volume, uint64_t end);
+void sample_destroy(struct disk_sample *sample);

@@ -18,19 +18,19 @@ struct disk_stamp {
 
 static_assert(sizeof(struct disk_stamp) == 36, "on-disk size");
 
-#define DISK_WITNESSES 16
+#define DISK_FINGERPRINTS 16
 
-struct disk_witnesses {
+struct disk_fingerprints {
 	uint64_t size;	/* of the disk; where the regions lie follows from it */
 	uint32_t known; /* a bit for each checksum that counts */
-	uint32_t checksums[DISK_WITNESSES];
+	uint32_t checksums[DISK_FINGERPRINTS];
 } __attribute__((packed));
 
-static_assert(sizeof(struct disk_witnesses) == 76, "on-disk size");
+static_assert(sizeof(struct disk_fingerprints) == 76, "on-disk size");
 
 struct disk_baseline {
 	struct disk_stamp stamp;
-	struct disk_witnesses witnesses;
+	struct disk_fingerprints fingerprints;
 } __attribute__((packed));
 
 static_assert(sizeof(struct disk_baseline) == 112, "on-disk size");

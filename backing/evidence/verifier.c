@@ -3,7 +3,7 @@
 #include <string.h>
 #include <sys/param.h>
 
-#include "backing/blocks.h"
+#include "backing/block/blocks.h"
 
 #define MAX_REGIONS (1u << 22)
 #define SHORTEST_REGION 64 /* blocks */

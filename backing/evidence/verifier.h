@@ -8,7 +8,7 @@
 #pragma once
 
 #include "backing/io/io.h"
-#include "backing/walk.h"
+#include "backing/block/walk.h"
 
 #define ALL_VERIFIED UINT64_MAX
 

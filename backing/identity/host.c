@@ -13,7 +13,7 @@
 #define KEEP_SECONDS (UINT64_C(90) * 24 * 3600)
 
 /* One pass over the records. */
-struct search {
+struct record_search {
 	const struct host_record *disk; /* with an empty uuid if it has no cache */
 	struct host_evidence *evidence;
 	int best, changed, result;
@@ -71,7 +71,7 @@ static void describe(struct host_record *disk, const char *path, const char *lab
 
 static void weigh(struct host_record *record, void *context)
 {
-	struct search *search = context;
+	struct record_search *search = context;
 	const struct host_record *disk = search->disk;
 	int weight = 0;
 
@@ -92,7 +92,7 @@ int host_check_uncached(const char *path, const char *label, const char *missing
 {
 	struct host_record disk;
 	struct host_evidence evidence = { 0 };
-	struct search search = { &disk, .evidence = &evidence };
+	struct record_search search = { &disk, .evidence = &evidence };
 
 	describe(&disk, path, label, missing_cache);
 	host_record_each(weigh, &search);
@@ -106,7 +106,7 @@ int host_check_uncached(const char *path, const char *label, const char *missing
 	return result;
 }
 
-static void change(struct search *search, struct host_record *record, enum host_state state)
+static void change(struct record_search *search, struct host_record *record, enum host_state state)
 {
 	record->state = state;
 
@@ -119,7 +119,7 @@ static void change(struct search *search, struct host_record *record, enum host_
 
 static void bypass(struct host_record *record, void *context)
 {
-	struct search *search = context;
+	struct record_search *search = context;
 
 	if (record->state == HOST_CLEAN && is_same_disk(search->disk, record) &&
 	    !is_same_cache(search->disk, record))
@@ -128,7 +128,7 @@ static void bypass(struct host_record *record, void *context)
 
 int host_note_moved(const struct host_record *disk)
 {
-	struct search search = { .disk = disk };
+	struct record_search search = { .disk = disk };
 
 	host_record_each(bypass, &search);
 	return search.result;
@@ -155,7 +155,7 @@ int host_note_uncached(const char *path, struct error *error)
 
 static void discard(struct host_record *record, void *context)
 {
-	struct search *search = context;
+	struct record_search *search = context;
 	const struct host_record *disk = search->disk;
 
 	if (record->state == HOST_DIRTY &&
@@ -169,7 +169,7 @@ static void discard(struct host_record *record, void *context)
 int host_discard(const char *path, const char *cache_path, struct error *error)
 {
 	struct host_record disk;
-	struct search search = { .disk = &disk };
+	struct record_search search = { .disk = &disk };
 
 	describe(&disk, path, NULL, cache_path);
 	host_record_each(discard, &search);
@@ -180,7 +180,7 @@ static void discard_if_formatted(struct host_record *record, void *cache_identit
 {
 	/* A copy of the old cache may turn up, so the record stays. */
 	if (record->state <= HOST_DIRTY && !strcmp(record->cache_identity, cache_identity))
-		change(&(struct search){ 0 }, record,
+		change(&(struct record_search){ 0 }, record,
 		       record->state == HOST_DIRTY ? HOST_DISCARDED : HOST_BYPASSED);
 }
 
@@ -201,7 +201,7 @@ static bool has_expired(const struct host_record *record)
 
 static void gather(struct host_record *record, void *context)
 {
-	const struct search *search = context;
+	const struct record_search *search = context;
 	struct host_evidence *evidence = search->evidence;
 
 	if (!is_same_cache(search->disk, record) && holds_dirty_data(search->disk, record)) {
@@ -216,5 +216,5 @@ void host_gather(const struct host_record *disk, struct host_evidence *evidence)
 {
 	evidence->has_own = host_record_read(&evidence->own, disk->uuid, disk->identity);
 	evidence->has_other = false;
-	host_record_each(gather, &(struct search){ disk, .evidence = evidence });
+	host_record_each(gather, &(struct record_search){ disk, .evidence = evidence });
 }

@@ -9,7 +9,7 @@
 #include <time.h>
 #include <xxhash.h>
 
-#include "backing/identity/state_folder.h"
+#include "backing/io/state_folder.h"
 #include "common/macros.h"
 
 #define SUFFIX ".disk"

@@ -1,7 +1,7 @@
 /*
  * What the host remembers of each disk in each cache, in a small file of its state folder. It
  * speaks when the SSD cannot: when that is missing, replaced, rolled back or not named at all. It
- * only adds evidence, so a host without records serves whatever the SSD vouches for.
+ * only adds evidence, so a host without records serves whatever the SSD confirms.
  *
  * All of it blocks, and is safe on any thread.
  */

@@ -5,7 +5,7 @@
 #include <time.h>
 
 #include "backing/identity/verdict.h"
-#include "backing/volume.h"
+#include "backing/volume/volume.h"
 
 static bool is_gone(struct cache *cache, const struct disk_facts *volume)
 {
@@ -86,7 +86,8 @@ int recognise_disk(struct cache *cache, const struct disk_names *names, const st
 	return 0;
 }
 
-size_t recognise_rivals(const struct volume *volume, struct rival rivals[CACHE_MAX_VOLUMES])
+size_t recognise_candidates(const struct volume *volume,
+			    struct candidate candidates[CACHE_MAX_VOLUMES])
 {
 	const struct baseline *seen = &volume->evidence.seen;
 	struct baseline stored;
@@ -99,12 +100,13 @@ size_t recognise_rivals(const struct volume *volume, struct rival rivals[CACHE_M
 		    other->record->size != volume->size)
 			continue;
 		baseline_load(other, &stored);
-		rivals[count++] = (struct rival){
+		candidates[count++] = (struct candidate){
 			.facts = describe(other, verdict_is_only_a_name(blob_text(
 							 &other->record->fields[RECORD_IDENTITY]))),
 			.stamp = stamp_compare(&stored.stamp, &seen->stamp),
-			.content = stored.witnesses.size == seen->witnesses.size
-					   ? witnesses_compare(&stored.witnesses, &seen->witnesses)
+			.content = stored.fingerprints.size == seen->fingerprints.size
+					   ? fingerprints_compare(&stored.fingerprints,
+								  &seen->fingerprints)
 					   : CONTENT_UNKNOWN,
 		};
 	}

@@ -10,7 +10,7 @@
 #include "backing/engine.h"
 #include "backing/identity/host.h"
 #include "backing/metadata/marker.h"
-#include "backing/saver.h"
+#include "backing/core/superblock_writer.h"
 #include "common/macros.h"
 
 /* Each change costs the next write some flushes, so a short clean spell is not recorded. */
@@ -196,7 +196,7 @@ static void start_saving(struct volume *volume, enum host_state state)
 	/* The generation keeps it growing for a disk that is forgotten and comes back. */
 	record->serial = MAX(record->serial + 1, cache->superblock.generation);
 	record->used_at = time(NULL);
-	registration->save_ticket = saver_request(cache);
+	registration->save_ticket = superblock_writer_request(cache);
 	cache->again = true;
 }
 
@@ -205,7 +205,7 @@ static void start_writing(struct volume *volume)
 	struct registration *registration = &volume->registration;
 	struct cache *cache = volume->cache;
 
-	if (saver_result(cache, registration->save_ticket) == -EINPROGRESS ||
+	if (superblock_writer_result(cache, registration->save_ticket) == -EINPROGRESS ||
 	    !cache_await_barrier(cache, registration->barrier))
 		return;
 	/* Neither the serial nor the journal can be relied on. Only a finished rescue is news. */
@@ -266,7 +266,7 @@ void registration_advance(struct volume *volume)
 	advance(volume, false);
 }
 
-bool registration_settle(struct volume *volume)
+bool registration_sync(struct volume *volume)
 {
 	struct registration *registration = &volume->registration;
 

@@ -55,5 +55,5 @@ void registration_forget(struct volume *volume, bool discard);
 bool registration_want_dirty(struct volume *volume);
 void registration_advance(struct volume *volume);
 /* Brings the record up to date without the usual delay. Call it until it returns true. */
-bool registration_settle(struct volume *volume);
+bool registration_sync(struct volume *volume);
 void registration_destroy(struct registration *registration);

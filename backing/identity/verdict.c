@@ -288,18 +288,20 @@ static const char *find_change(const struct trust_question *question)
 	return NULL;
 }
 
-static bool may_be_rival(const struct trust_question *question, const struct rival *rival)
+static bool may_be_candidate(const struct trust_question *question,
+			     const struct candidate *candidate)
 {
-	if (!verdict_is_only_a_name(rival->facts.identity) || rival->content == CONTENT_DIFFERS)
+	if (!verdict_is_only_a_name(candidate->facts.identity) ||
+	    candidate->content == CONTENT_DIFFERS)
 		return false;
-	if (rival->content == CONTENT_MATCHES || rival->stamp == STAMP_UNTOUCHED ||
-	    rival->stamp == STAMP_WRITTEN)
+	if (candidate->content == CONTENT_MATCHES || candidate->stamp == STAMP_UNTOUCHED ||
+	    candidate->stamp == STAMP_WRITTEN)
 		return true;
-	if (rival->facts.gone && same(question->disk.label, rival->facts.label))
+	if (candidate->facts.gone && same(question->disk.label, candidate->facts.label))
 		return true;
 	/* With nothing to compare, it takes a sign that names have moved. */
-	return rival->stamp == STAMP_UNKNOWN &&
-	       (question->is_new ? rival->facts.gone : find_change(question) != NULL);
+	return candidate->stamp == STAMP_UNKNOWN &&
+	       (question->is_new ? candidate->facts.gone : find_change(question) != NULL);
 }
 
 /* A disk without a serial number takes its dirty data's claim along to whatever name it gets. */
@@ -314,16 +316,16 @@ static int check_not_renamed(const struct trust_question *question, struct error
 	if ((question->adopt && question->dirty) || is_itself ||
 	    !verdict_is_only_a_name(question->disk.identity))
 		return 0;
-	for (size_t i = 0; i < question->rival_count; i++) {
-		const struct rival *rival = &question->rivals[i];
+	for (size_t i = 0; i < question->candidate_count; i++) {
+		const struct candidate *candidate = &question->candidates[i];
 
-		if (may_be_rival(question, rival))
+		if (may_be_candidate(question, candidate))
 			return error_set(
 				error, -EXDEV,
 				"%s has no serial number, and may be the disk that was %s, for which %s has %" PRIu64
 				" dirty blocks; give that disk its name back, 'dssadm attach --adopt --from' that name, or 'dssadm detach --discard' it",
-				question->disk.path, rival->facts.path, question->cache,
-				rival->facts.dirty);
+				question->disk.path, candidate->facts.path, question->cache,
+				candidate->facts.dirty);
 	}
 	return 0;
 }

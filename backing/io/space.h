@@ -5,7 +5,7 @@
 
 /* From the kind of device or file system alone: it neither touches nor waits for the device. */
 enum device_discard space_discard_support(const struct device *device);
-/* Blocks. Settles DISCARD_UNKNOWN by trying it where the file has no data. */
+/* Blocks. Resolves DISCARD_UNKNOWN by trying it where the file has no data. */
 enum device_discard space_try_discard(const struct device *device);
 
 /* These block. */

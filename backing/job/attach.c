@@ -10,7 +10,7 @@
 #include "backing/io/file.h"
 #include "backing/job/job.h"
 #include "backing/metadata/marker.h"
-#include "backing/volume.h"
+#include "backing/volume/volume.h"
 
 struct attachment {
 	struct disk_names names;
@@ -134,13 +134,13 @@ static int gather_evidence(struct cache *cache, struct cache_job *job)
 	return result == -ENOMEM ? no_memory(&job->error, volume_path(job->volume)) : result;
 }
 
-static int judge_disk(struct cache *cache, struct cache_job *job)
+static int decide_trust(struct cache *cache, struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 	struct attachment *attachment = volume->attachment;
 	const char *path = attachment->names.path;
 	bool is_new = attachment->recycled || !volume->record->used;
-	struct rival rivals[CACHE_MAX_VOLUMES];
+	struct candidate candidates[CACHE_MAX_VOLUMES];
 	struct trust_question question = {
 		.cache = cache->path,
 		.disk = { attachment->names.identity, path,
@@ -152,8 +152,8 @@ static int judge_disk(struct cache *cache, struct cache_job *job)
 		.is_new = is_new,
 		.stamp = volume->evidence.found.stamp,
 		.content = volume->evidence.found.content,
-		.rivals = rivals,
-		.rival_count = recognise_rivals(volume, rivals),
+		.candidates = candidates,
+		.candidate_count = recognise_candidates(volume, candidates),
 		.own = attachment->host.has_own ? &attachment->host.own : NULL,
 		.other = attachment->host.has_other ? &attachment->host.other : NULL,
 		.successor = attachment->replaced ? attachment->successor : NULL,
@@ -257,7 +257,7 @@ static int update_record(struct cache *cache, struct cache_job *job)
 static int await_registration(struct cache *cache, struct cache_job *job)
 {
 	(void)cache;
-	return registration_settle(job->volume) ? STEP_NEXT : STEP_AGAIN;
+	return registration_sync(job->volume) ? STEP_NEXT : STEP_AGAIN;
 }
 
 static int start_serving(struct cache *cache, struct cache_job *job)
@@ -274,7 +274,7 @@ static int start_serving(struct cache *cache, struct cache_job *job)
 static const job_step attach_steps[] = {
 	await_displacement, forget_predecessor, drop_blocks,
 	consult_host,	    await_host,		gather_evidence,
-	judge_disk,	    drop_blocks,	job_request_barrier,
+	decide_trust,	    drop_blocks,	job_request_barrier,
 	job_await_barrier,  accept_disk,	update_record,
 	job_request_save,   await_registration, job_await_save,
 	job_take_up_size,   start_serving,	NULL,

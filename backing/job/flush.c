@@ -4,7 +4,7 @@
 #include <sys/param.h>
 
 #include "backing/job/job.h"
-#include "backing/volume.h"
+#include "backing/volume/volume.h"
 #include "common/units.h"
 
 /* A disk that hangs for less may only be spinning up, or changing paths. */
@@ -79,27 +79,27 @@ static int request_disk_flush(struct cache *cache, struct cache_job *job)
 	struct volume *volume = job->volume;
 
 	(void)cache;
-	job->mark = device_is_open(&volume->disk) ? settler_request(&volume->settler) : 0;
+	job->mark = device_is_open(&volume->disk) ? disk_flush_request(&volume->flush) : 0;
 	return STEP_NEXT;
 }
 
 static int await_disk_flush(struct cache *cache, struct cache_job *job)
 {
-	struct settler *settler = &job->volume->settler;
-	int result = rounds_result(&settler->flushes, job->mark);
+	struct disk_flush *flush = &job->volume->flush;
+	int result = rounds_result(&flush->flushes, job->mark);
 
 	if (result == STEP_AGAIN)
 		return await_disk(cache, job);
 	if (job->volume->detaching && job->discard) {
-		settler_accept_loss(settler);
+		disk_flush_accept_loss(flush);
 		return STEP_NEXT;
 	}
-	if (settler->doubtful.count)
+	if (flush->doubtful.count)
 		return error_set(
 			&job->error, -ENOTRECOVERABLE,
 			"%s failed a flush and may have lost %s of writes; 'dssadm check %s' lists them",
-			volume_path(job->volume),
-			units_size(extents_bytes(&settler->doubtful)).text, cache->path);
+			volume_path(job->volume), units_size(extents_bytes(&flush->doubtful)).text,
+			cache->path);
 	if (result)
 		return error_set(&job->error, result, "cannot flush %s: %s; check the disk",
 				 volume_path(job->volume), strerror(-result));
@@ -145,7 +145,7 @@ static int forget(struct cache *cache, struct cache_job *job)
 	struct volume *volume = job->volume;
 	struct policy_settings *settings = &cache->superblock.settings.policy;
 
-	if (volume->state == VOLUME_FROZEN && !volume->thaw.unmarkable)
+	if (volume->state == VOLUME_FROZEN && !volume->failover.unmarkable)
 		return STEP_AGAIN;
 	if (cache->failed && volume->state != VOLUME_UNCACHED)
 		return job_check_ssd(cache, job);

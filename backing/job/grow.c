@@ -1,7 +1,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "backing/blocks.h"
+#include "backing/block/blocks.h"
 #include "backing/job/job.h"
 
 int job_check_size(const struct volume_record *record, uint64_t size, const char *path,

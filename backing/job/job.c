@@ -2,8 +2,8 @@
 
 #include <string.h>
 
-#include "backing/saver.h"
-#include "backing/volume.h"
+#include "backing/core/superblock_writer.h"
+#include "backing/volume/volume.h"
 
 int job_await_attachment(struct cache *cache, struct cache_job *job)
 {
@@ -13,13 +13,13 @@ int job_await_attachment(struct cache *cache, struct cache_job *job)
 
 int job_request_save(struct cache *cache, struct cache_job *job)
 {
-	job->mark = saver_request(cache);
+	job->mark = superblock_writer_request(cache);
 	return STEP_NEXT;
 }
 
 int job_await_save(struct cache *cache, struct cache_job *job)
 {
-	int result = saver_result(cache, job->mark);
+	int result = superblock_writer_result(cache, job->mark);
 
 	if (result && result != STEP_AGAIN)
 		return error_set(&job->error, -EIO, "cannot write to %s: %s; replace the SSD",
@@ -162,7 +162,7 @@ static int await_registration(struct cache *cache, struct cache_job *job)
 {
 	struct volume *volume = claimed_volume(cache, job);
 
-	return volume && !registration_settle(volume) ? STEP_AGAIN : (int)job->mark;
+	return volume && !registration_sync(volume) ? STEP_AGAIN : (int)job->mark;
 }
 
 /* A job on a volume ends only once the host's record says what it has done. */

@@ -1,7 +1,7 @@
 /* Closing a volume's disk. Whatever fails on the way, the disk ends up closed. */
 #include "backing/job/job.h"
-#include "backing/saver.h"
-#include "backing/volume.h"
+#include "backing/core/superblock_writer.h"
+#include "backing/volume/volume.h"
 
 static int await_requests(struct cache *cache, struct cache_job *job)
 {
@@ -10,7 +10,7 @@ static int await_requests(struct cache *cache, struct cache_job *job)
 	(void)cache;
 	if (!device_is_open(&volume->disk))
 		return STEP_LAST;
-	if (!TAILQ_EMPTY(&volume->tasks) || volume->thaw.marking)
+	if (!TAILQ_EMPTY(&volume->tasks) || volume->failover.marking)
 		return STEP_AGAIN;
 	if (volume->state == VOLUME_REFUSED) {
 		volume_close(volume);
@@ -26,7 +26,7 @@ static int await_cleaner(struct cache *cache, struct cache_job *job)
 	(void)cache;
 	if (!cleaner_is_idle(&job->volume->cleaner))
 		return STEP_AGAIN;
-	settler_request(&job->volume->settler);
+	disk_flush_request(&job->volume->flush);
 	return STEP_NEXT;
 }
 
@@ -34,7 +34,7 @@ static int await_disk(struct cache *cache, struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 
-	if (!settler_is_idle(&volume->settler))
+	if (!disk_flush_is_idle(&volume->flush))
 		return STEP_AGAIN;
 	if (evidence_close(volume) == STEP_AGAIN)
 		return STEP_AGAIN;
@@ -45,7 +45,7 @@ static int await_disk(struct cache *cache, struct cache_job *job)
 
 static int close_disk(struct cache *cache, struct cache_job *job)
 {
-	if (saver_result(cache, job->mark) == STEP_AGAIN)
+	if (superblock_writer_result(cache, job->mark) == STEP_AGAIN)
 		return STEP_AGAIN;
 	volume_close(job->volume);
 	return STEP_NEXT;

@@ -2,7 +2,7 @@
 #include <stdlib.h>
 #include <sys/param.h>
 
-#include "backing/blocks.h"
+#include "backing/block/blocks.h"
 #include "backing/job/job.h"
 
 struct scrub {
@@ -12,9 +12,9 @@ struct scrub {
 		SCRUB_CHOOSE,
 		SCRUB_AWAIT_DATA, /* of writes that are still on their way to these slots */
 		SCRUB_READ,
-		SCRUB_JUDGE,
+		SCRUB_VERIFY,
 	} stage;
-	uint32_t count, judged;
+	uint32_t count, verified;
 	uint32_t single_until; /* a read failed, so slots are read one by one up to here */
 	bool unreadable;
 	uint64_t sequence;
@@ -65,8 +65,8 @@ static void chunk_read(struct io *io, int result)
 	struct scrub *scrub = cache->scrub;
 
 	scrub->unreadable = result != 0;
-	scrub->judged = 0;
-	scrub->stage = SCRUB_JUDGE;
+	scrub->verified = 0;
+	scrub->stage = SCRUB_VERIFY;
 	if (result && scrub->count > 1) {
 		scrub->single_until = cache->scrub_first + scrub->count;
 		scrub->stage = SCRUB_CHOOSE;
@@ -104,7 +104,7 @@ static bool give_up(struct cache *cache, uint32_t slot)
 	return true;
 }
 
-static bool judge(struct cache *cache, const struct cache_job *job, uint32_t index)
+static bool verify(struct cache *cache, const struct cache_job *job, uint32_t index)
 {
 	const struct scrub *scrub = cache->scrub;
 	uint32_t slot = cache->scrub_first + index;
@@ -116,7 +116,7 @@ static bool judge(struct cache *cache, const struct cache_job *job, uint32_t ind
 	uint32_t checksum = block_checksum(cache->journal.seed, entry->key,
 					   scrub->data + (size_t)index * CACHE_BLOCK_SIZE);
 
-	if (!blocks_judge(cache, slot, !scrub->unreadable && checksum == entry->checksum))
+	if (!blocks_verify(cache, slot, !scrub->unreadable && checksum == entry->checksum))
 		return false;
 	return !job->discard || entry->state != BLOCK_DAMAGED || give_up(cache, slot);
 }
@@ -130,7 +130,7 @@ static int end(struct cache *cache, struct cache_job *job)
 		return error_set(&job->error, -ECANCELED, "%s was closed meanwhile", cache->path);
 	for (int number = 0; job->discard && number < CACHE_MAX_VOLUMES; number++)
 		if (cache->volumes[number])
-			settler_accept_loss(&cache->volumes[number]->settler);
+			disk_flush_accept_loss(&cache->volumes[number]->flush);
 	return job_check_ssd(cache, job);
 }
 
@@ -148,9 +148,9 @@ static int check_slots(struct cache *cache, struct cache_job *job)
 	if (scrub->stage == SCRUB_AWAIT_DATA &&
 	    journal_await_completed(&cache->journal, scrub->sequence))
 		read_chunk(cache, scrub);
-	if (scrub->stage == SCRUB_JUDGE) {
-		for (; scrub->judged < scrub->count; scrub->judged++)
-			if (!judge(cache, job, scrub->judged))
+	if (scrub->stage == SCRUB_VERIFY) {
+		for (; scrub->verified < scrub->count; scrub->verified++)
+			if (!verify(cache, job, scrub->verified))
 				return STEP_AGAIN;
 		cache->scrub_first += scrub->count;
 		scrub->stage = SCRUB_CHOOSE;

@@ -125,7 +125,7 @@ bool journal_await_rest(struct journal *journal)
 {
 	if (!journal_await_durable(journal, journal->last_with_deltas))
 		return false;
-	if (journal->vouched < journal->last_with_deltas) {
+	if (journal->confirmed < journal->last_with_deltas) {
 		if (journal->submitted + 1 == journal->open)
 			journal_await_written(journal, journal->open);
 		return false;
@@ -214,7 +214,7 @@ static void write_pages(struct journal *journal)
 
 			page_stamp(bytes_of(journal, header.sequence), &header, journal->seed);
 		}
-		journal->vouched = journal->durable;
+		journal->confirmed = journal->durable;
 		journal->page_writes++;
 		io_start(io);
 	}
@@ -273,8 +273,8 @@ void journal_tick(struct journal *journal, uint64_t now_ns)
 		journal->mirror_wanted = true;
 		journal_await_durable(journal, MIN(journal->completed, journal->last_with_deltas));
 	}
-	/* Once a page vouches for them, damage to the last writes cannot pass for a torn tail. */
+	/* Once a page confirms them, damage to the last writes cannot pass for a torn tail. */
 	if (journal->durable >= journal->last_with_deltas &&
-	    journal->vouched < journal->last_with_deltas)
+	    journal->confirmed < journal->last_with_deltas)
 		journal_await_rest(journal);
 }

@@ -37,7 +37,7 @@ struct journal {
 	uint64_t open; /* the page that takes deltas; the rest are the last page at each stage */
 	uint64_t submitted, written, completed, durable, mirrored;
 	uint64_t swept;
-	uint64_t last_with_deltas, vouched; /* vouched: as durable, by a later page */
+	uint64_t last_with_deltas, confirmed; /* confirmed: as durable, by a later page */
 	uint64_t wanted_written, flushing_to;
 	bool flush_wanted, mirror_wanted, flushing, mirroring;
 	bool flushes_held; /* by the owner, while something else flushes the device */

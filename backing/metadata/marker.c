@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "backing/identity/state_folder.h"
+#include "backing/io/state_folder.h"
 #include "common/bytes.h"
 
 struct file_name {

@@ -8,7 +8,7 @@
 
 #include "backing/metadata/ring.h"
 
-struct replay {
+struct journal_replay {
 	struct recovery *recovery;
 	const struct geometry *geometry;
 	struct map *map;
@@ -16,62 +16,62 @@ struct replay {
 	uint8_t *block;
 	int mend; /* RING_MEND, or 0 if read-only */
 
-	uint64_t vouched, last; /* the tail lies after the one, up to the other */
-	uint32_t *touched;	/* slots that the tail may have changed */
+	uint64_t confirmed, last; /* the tail lies after the one, up to the other */
+	uint32_t *touched;	  /* slots that the tail may have changed */
 	size_t touched_count;
 	bool must_rewrite; /* the map differs from the journal beyond those */
 };
 
 /* Samples the ring, so that finding its end does not mean reading all of it. */
-static uint64_t find_vouched_page(struct replay *replay)
+static uint64_t find_confirmed_page(struct journal_replay *replay)
 {
-	uint64_t vouched = replay->recovery->superblock->journal_floor;
+	uint64_t confirmed = replay->recovery->superblock->journal_floor;
 	struct page_header header;
 
 	for (uint64_t place = 1; place <= replay->geometry->journal_pages;
 	     place += replay->geometry->unflushed_pages)
 		if (ring_read(&replay->ring, place, 0, RING_ANY_LAP, &header))
-			vouched = MAX(vouched, header.durable);
-	return vouched;
+			confirmed = MAX(confirmed, header.durable);
+	return confirmed;
 }
 
-/* A gap is the torn end of the journal, unless a page beyond it vouches for it: then it is damage.
+/* A gap is the torn end of the journal, unless a page beyond it confirms it: then it is damage.
  */
-static bool is_vouched_for(struct replay *replay, uint64_t gap)
+static bool is_confirmed(struct journal_replay *replay, uint64_t gap)
 {
 	struct page_header header;
 
 	for (uint64_t ahead = 1; ahead <= 2 * (uint64_t)replay->geometry->unflushed_pages; ahead++)
 		if (ring_read(&replay->ring, gap + ahead, 0, RING_AHEAD, &header))
-			replay->vouched = MAX(replay->vouched, header.durable);
-	return replay->vouched >= gap;
+			replay->confirmed = MAX(replay->confirmed, header.durable);
+	return replay->confirmed >= gap;
 }
 
-static void find_end(struct replay *replay)
+static void find_end(struct journal_replay *replay)
 {
 	struct page_header header;
 	uint32_t epoch = 0;
 
-	replay->vouched = find_vouched_page(replay);
-	for (uint64_t sequence = MAX(replay->vouched, 1);; sequence++) {
+	replay->confirmed = find_confirmed_page(replay);
+	for (uint64_t sequence = MAX(replay->confirmed, 1);; sequence++) {
 		if (ring_read(&replay->ring, sequence, epoch, RING_AHEAD | RING_BOTH, &header)) {
 			epoch = header.epoch;
-			replay->vouched = MAX(replay->vouched, header.durable);
+			replay->confirmed = MAX(replay->confirmed, header.durable);
 			if (!(header.flags & PAGE_CORRECTS))
 				replay->last = sequence;
-		} else if (sequence > replay->vouched && !is_vouched_for(replay, sequence)) {
+		} else if (sequence > replay->confirmed && !is_confirmed(replay, sequence)) {
 			break;
 		}
 	}
-	replay->last = MAX(replay->last, replay->vouched);
+	replay->last = MAX(replay->last, replay->confirmed);
 }
 
-/* The last page from which the vouched pages still sweep every slot. */
-static uint64_t find_start(struct replay *replay)
+/* The last page from which the confirmed pages still sweep every slot. */
+static uint64_t find_start(struct journal_replay *replay)
 {
 	uint64_t low =
-		replay->vouched - MIN(replay->vouched - 1, replay->geometry->sweep_pages - 1);
-	uint64_t high = replay->vouched;
+		replay->confirmed - MIN(replay->confirmed - 1, replay->geometry->sweep_pages - 1);
+	uint64_t high = replay->confirmed;
 	struct page_header header;
 
 	if (!ring_read(&replay->ring, high, 0, 0, &header))
@@ -131,7 +131,8 @@ static void apply_deltas(struct map *map, const void *page, unsigned int count)
 		set_slot(map, deltas[i].slot, deltas[i].entry, true);
 }
 
-static void apply_page(struct replay *replay, const void *page, const struct page_header *header)
+static void apply_page(struct journal_replay *replay, const void *page,
+		       const struct page_header *header)
 {
 	struct map *map = replay->map;
 	struct entry swept[PAGE_SWEEP(0)];
@@ -152,7 +153,7 @@ static void apply_page(struct replay *replay, const void *page, const struct pag
 }
 
 /* 0 if the slot cannot be read. */
-static uint64_t checksum_in_slot(struct replay *replay, uint32_t slot, uint64_t key)
+static uint64_t checksum_in_slot(struct journal_replay *replay, uint32_t slot, uint64_t key)
 {
 	if (device_read(replay->recovery->device, geometry_slot_offset(replay->geometry, slot),
 			replay->block, CACHE_BLOCK_SIZE))
@@ -160,7 +161,7 @@ static uint64_t checksum_in_slot(struct replay *replay, uint32_t slot, uint64_t 
 	return block_checksum(replay->ring.seed, key, replay->block);
 }
 
-static void apply_tail_delta(struct replay *replay, const struct delta *delta)
+static void apply_tail_delta(struct journal_replay *replay, const struct delta *delta)
 {
 	struct map *map = replay->map;
 	uint32_t current = map_find(map, delta->entry.key);
@@ -184,7 +185,7 @@ static void apply_tail_delta(struct replay *replay, const struct delta *delta)
 }
 
 /* Needless, unless pages turn out to be lost: then an older sweep may fill their gap. */
-static void replay_older_pages(struct replay *replay, uint64_t start)
+static void replay_older_pages(struct journal_replay *replay, uint64_t start)
 {
 	uint64_t sequence = start - MIN(start - 1, replay->geometry->journal_pages);
 	struct page_header header;
@@ -200,10 +201,10 @@ static void replay_older_pages(struct replay *replay, uint64_t start)
 	}
 }
 
-static void replay_pages(struct replay *replay)
+static void replay_pages(struct journal_replay *replay)
 {
 	struct recovery *recovery = replay->recovery;
-	uint64_t start = replay->vouched ? find_start(replay) : 1;
+	uint64_t start = replay->confirmed ? find_start(replay) : 1;
 	uint32_t epoch = 0;
 
 	if (recovery->options->salvage)
@@ -230,7 +231,7 @@ static void replay_pages(struct replay *replay)
 		}
 		epoch = header.epoch;
 		recovery->head.swept = header.swept + PAGE_SWEEP(header.deltas);
-		if (sequence <= replay->vouched) {
+		if (sequence <= replay->confirmed) {
 			apply_page(replay, page, &header);
 			continue;
 		}
@@ -258,7 +259,7 @@ static void report_loss(const struct recovery *recovery, const struct volume_rec
 }
 
 /* With pages lost, a clean block may be stale, and a dirty one's slot may have been reused. */
-static bool is_worth_salvaging(struct replay *replay, uint32_t slot,
+static bool is_worth_salvaging(struct journal_replay *replay, uint32_t slot,
 			       const struct volume_record *volume)
 {
 	const struct entry *entry = &replay->map->entries[slot];
@@ -272,7 +273,7 @@ static bool is_worth_salvaging(struct replay *replay, uint32_t slot,
 	return false;
 }
 
-static bool is_usable(struct replay *replay, uint32_t slot)
+static bool is_usable(struct journal_replay *replay, uint32_t slot)
 {
 	uint64_t key = replay->map->entries[slot].key;
 
@@ -289,7 +290,7 @@ static bool is_usable(struct replay *replay, uint32_t slot)
 	return !replay->recovery->lost_pages || is_worth_salvaging(replay, slot, volume);
 }
 
-static void drop_unusable(struct replay *replay)
+static void drop_unusable(struct journal_replay *replay)
 {
 	struct map *map = replay->map;
 
@@ -308,12 +309,12 @@ static void drop_unusable(struct replay *replay)
 }
 
 /* Appends the page that is being built in `block`, and begins the next. */
-static int append_page(struct replay *replay, uint16_t flags)
+static int append_page(struct journal_replay *replay, uint16_t flags)
 {
 	struct journal_head *head = &replay->recovery->head;
 	struct page_header header = {
 		.sequence = ++head->sequence,
-		.durable = replay->vouched,
+		.durable = replay->confirmed,
 		.epoch = replay->recovery->superblock->epoch,
 		.flags = flags,
 	};
@@ -327,14 +328,14 @@ static int append_page(struct replay *replay, uint16_t flags)
 	return result;
 }
 
-static int make_durable(struct replay *replay)
+static int make_durable(struct journal_replay *replay)
 {
-	replay->vouched = replay->recovery->head.sequence;
+	replay->confirmed = replay->recovery->head.sequence;
 	return ring_sync(&replay->ring);
 }
 
-/* The tail will be vouched for from now on, so what did not hold in it must be taken back. */
-static int correct_tail(struct replay *replay)
+/* The tail will be confirmed from now on, so what did not hold in it must be taken back. */
+static int correct_tail(struct journal_replay *replay)
 {
 	int result = 0;
 
@@ -355,8 +356,8 @@ static int correct_tail(struct replay *replay)
 	return result ? result : make_durable(replay);
 }
 
-/* After a whole sweep and a page that vouches for it, nothing older is ever read again. */
-static int rewrite(struct replay *replay)
+/* After a whole sweep and a page that confirms it, nothing older is ever read again. */
+static int rewrite(struct journal_replay *replay)
 {
 	const struct journal_head *head = &replay->recovery->head;
 	uint64_t end = head->swept + replay->map->slots;
@@ -365,7 +366,7 @@ static int rewrite(struct replay *replay)
 	while (!result && head->swept < end) {
 		result = append_page(replay, 0);
 		if (!result &&
-		    head->sequence - replay->vouched == replay->geometry->unflushed_pages)
+		    head->sequence - replay->confirmed == replay->geometry->unflushed_pages)
 			result = make_durable(replay);
 	}
 	if (!result)
@@ -375,7 +376,7 @@ static int rewrite(struct replay *replay)
 	return result ? result : make_durable(replay);
 }
 
-static int start_epoch(struct replay *replay)
+static int start_epoch(struct journal_replay *replay)
 {
 	struct superblock *superblock = replay->recovery->superblock;
 
@@ -390,16 +391,16 @@ static int start_epoch(struct replay *replay)
 	return result;
 }
 
-static int recover(struct replay *replay)
+static int recover(struct journal_replay *replay)
 {
 	struct recovery *recovery = replay->recovery;
 
 	find_end(replay);
-	if (replay->last - replay->vouched > replay->geometry->unflushed_pages) {
+	if (replay->last - replay->confirmed > replay->geometry->unflushed_pages) {
 		recovery->lost_pages++;
-		replay->last = replay->vouched;
+		replay->last = replay->confirmed;
 	}
-	replay->touched = calloc((replay->last - replay->vouched) * PAGE_MAX_DELTAS * 2 + 1,
+	replay->touched = calloc((replay->last - replay->confirmed) * PAGE_MAX_DELTAS * 2 + 1,
 				 sizeof(uint32_t));
 	if (!replay->touched)
 		return -ENOMEM;
@@ -412,7 +413,7 @@ static int recover(struct replay *replay)
 
 int recovery_run(struct recovery *recovery)
 {
-	struct replay replay = {
+	struct journal_replay replay = {
 		.recovery = recovery,
 		.geometry = &recovery->superblock->geometry,
 		.map = recovery->map,

@@ -1,5 +1,5 @@
 /*
- * Rebuilds the map from the journal. Pages that a later page vouches for are taken as they are.
+ * Rebuilds the map from the journal. Pages that a later page confirms are taken as they are.
  * In the tail after them a write counts only if its data is there; otherwise the block keeps its
  * earlier version, whose slot is never reused before a flush. All of it blocks.
  */

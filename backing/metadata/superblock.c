@@ -61,19 +61,19 @@ bool superblock_has_room(const struct superblock *superblock, size_t extra)
 	return extra <= SUPERBLOCK_MAX_SIZE && size + extra <= SUPERBLOCK_MAX_SIZE;
 }
 
-struct encoder {
+struct superblock_encoder {
 	uint8_t *buffer;
 	uint32_t length, limit;
 };
 
-static void put(struct encoder *encoder, const void *bytes, size_t length)
+static void put(struct superblock_encoder *encoder, const void *bytes, size_t length)
 {
 	if (length)
 		memcpy(encoder->buffer + encoder->length, bytes, length);
 	encoder->length += length;
 }
 
-static void put_record(struct encoder *encoder, int type, int volume, const void *bytes,
+static void put_record(struct superblock_encoder *encoder, int type, int volume, const void *bytes,
 		       uint32_t length)
 {
 	struct disk_record record = { htole16(type), htole16(volume), htole32(length) };
@@ -84,7 +84,7 @@ static void put_record(struct encoder *encoder, int type, int volume, const void
 
 static void put_setting(void *context, const char *key, const char *value)
 {
-	struct encoder *encoder = context;
+	struct superblock_encoder *encoder = context;
 
 	if (encoder->length + strlen(key) + strlen(value) + 2 > encoder->limit)
 		return;
@@ -92,7 +92,7 @@ static void put_setting(void *context, const char *key, const char *value)
 	put(encoder, value, strlen(value) + 1);
 }
 
-static void put_settings(struct encoder *encoder, const struct cache_settings *settings)
+static void put_settings(struct superblock_encoder *encoder, const struct cache_settings *settings)
 {
 	struct disk_record *record = (struct disk_record *)(encoder->buffer + encoder->length);
 
@@ -105,7 +105,8 @@ static void put_settings(struct encoder *encoder, const struct cache_settings *s
 	record->length = htole32(encoder->length - start);
 }
 
-static void put_volume(struct encoder *encoder, int number, const struct volume_record *record)
+static void put_volume(struct superblock_encoder *encoder, int number,
+		       const struct volume_record *record)
 {
 	struct disk_volume volume = {
 		.size = htole64(record->size),
@@ -120,7 +121,7 @@ static void put_volume(struct encoder *encoder, int number, const struct volume_
 			   record->fields[type].length);
 }
 
-static void put_evidence(struct encoder *encoder, int type, int number,
+static void put_evidence(struct superblock_encoder *encoder, int type, int number,
 			 const struct volume_record *record)
 {
 	struct disk_history history = { htole64(record->serial), htole64(record->used_at) };
@@ -136,7 +137,7 @@ static void put_evidence(struct encoder *encoder, int type, int number,
 uint32_t superblock_encode(const struct superblock *superblock, uint8_t *buffer)
 {
 	struct disk_superblock *header = (struct disk_superblock *)buffer;
-	struct encoder encoder = { .buffer = buffer, .length = sizeof(*header) };
+	struct superblock_encoder encoder = { .buffer = buffer, .length = sizeof(*header) };
 
 	put_settings(&encoder, &superblock->settings);
 	put_record(&encoder, RECORD_NOTE, RECORD_OF_CACHE, superblock->note.bytes,

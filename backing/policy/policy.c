@@ -65,7 +65,8 @@ void policy_configure(struct policy *policy, const struct policy_settings *setti
 
 size_t policy_memory(const struct policy *policy)
 {
-	return sizeof(*policy) + ((size_t)policy->queues.slots + QUEUES) * sizeof(struct node) +
+	return sizeof(*policy) +
+	       ((size_t)policy->queues.slots + QUEUES) * sizeof(struct queue_node) +
 	       history_memory(&policy->history) + reuse_memory(&policy->reuse);
 }
 

@@ -6,13 +6,13 @@
 
 #define STAMP_MASK ((1U << STAMP_BITS) - 1)
 
-_Static_assert(sizeof(struct node) == 10, "the cost of a slot");
+_Static_assert(sizeof(struct queue_node) == 10, "the cost of a slot");
 
 bool queues_init(struct queues *queues, uint32_t slots)
 {
 	*queues = (struct queues){ .slots = slots };
 	if (slots < UINT32_MAX - QUEUES)
-		queues->nodes = calloc_huge((size_t)slots + QUEUES, sizeof(struct node));
+		queues->nodes = calloc_huge((size_t)slots + QUEUES, sizeof(struct queue_node));
 	if (!queues->nodes)
 		return false;
 	for (uint32_t ring = slots; ring < slots + QUEUES; ring++)
@@ -39,7 +39,7 @@ void queues_push(struct queues *queues, unsigned int queue, uint32_t slot)
 		queues->occupied |= UINT64_C(1) << queue;
 		queues->oldest_tick[queue] = queues->now;
 	}
-	queues->nodes[slot] = (struct node){
+	queues->nodes[slot] = (struct queue_node){
 		.older = queues->nodes[ring].older,
 		.newer = ring,
 		.stamp = queues->now & STAMP_MASK,
@@ -59,7 +59,7 @@ void queues_step(const struct queues *queues, struct queue_position *position)
 
 void queues_remove(struct queues *queues, uint32_t slot)
 {
-	struct node *node = &queues->nodes[slot];
+	struct queue_node *node = &queues->nodes[slot];
 
 	if (node->older >= queues->slots) {
 		struct queue_position oldest = queues_oldest(queues, node->older - queues->slots);
@@ -71,14 +71,14 @@ void queues_remove(struct queues *queues, uint32_t slot)
 	}
 	queues->nodes[node->older].newer = node->newer;
 	queues->nodes[node->newer].older = node->older;
-	*node = (struct node){ 0 };
+	*node = (struct queue_node){ 0 };
 }
 
 void queues_move(struct queues *queues, uint32_t from, uint32_t to)
 {
-	struct node node = queues->nodes[from];
+	struct queue_node node = queues->nodes[from];
 
-	queues->nodes[from] = (struct node){ 0 };
+	queues->nodes[from] = (struct queue_node){ 0 };
 	queues->nodes[to] = node;
 	link_neighbours(queues, to);
 }

@@ -27,7 +27,7 @@ enum {
 
 _Static_assert(QUEUES <= 64, "a bit for each queue");
 
-struct node {
+struct queue_node {
 	uint32_t older, newer;
 	uint16_t stamp : STAMP_BITS; /* the low bits of the tick of the last use */
 	uint16_t rung : 3;	     /* the level plus one; 0 in an empty slot */
@@ -35,7 +35,7 @@ struct node {
 } __attribute__((packed));
 
 struct queues {
-	struct node *nodes; /* the slots, then for each queue a node that closes its ring */
+	struct queue_node *nodes; /* the slots, then for each queue a node that closes its ring */
 	uint32_t slots;
 	uint64_t occupied; /* a bit for each queue that holds a block */
 	uint64_t now;	   /* in ticks, which the policy defines */

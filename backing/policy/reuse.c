@@ -34,10 +34,10 @@ void reuse_release(struct reuse *reuse)
 
 size_t reuse_memory(const struct reuse *reuse)
 {
-	return (size_t)(reuse->sets + reuse->scan_sets) * WAYS * sizeof(struct sample);
+	return (size_t)(reuse->sets + reuse->scan_sets) * WAYS * sizeof(struct reuse_sample);
 }
 
-static struct sample *set_of(const struct reuse *reuse, uint64_t hash, bool scan)
+static struct reuse_sample *set_of(const struct reuse *reuse, uint64_t hash, bool scan)
 {
 	uint64_t set = (hash >> 48) * (scan ? reuse->scan_sets : reuse->sets) >> 16;
 
@@ -49,10 +49,10 @@ static uint16_t tag_of(uint64_t hash)
 	return (uint16_t)(hash >> 32);
 }
 
-static struct sample *find(const struct reuse *reuse, uint64_t hash)
+static struct reuse_sample *find(const struct reuse *reuse, uint64_t hash)
 {
 	for (int scan = 0; scan < 2 && (uint32_t)hash <= reuse->sampled_below; scan++) {
-		struct sample *set = set_of(reuse, hash, scan);
+		struct reuse_sample *set = set_of(reuse, hash, scan);
 
 		for (size_t way = 0; way < WAYS; way++)
 			if (set[way].tag == tag_of(hash) && set[way].queue_after)
@@ -61,15 +61,15 @@ static struct sample *find(const struct reuse *reuse, uint64_t hash)
 	return NULL;
 }
 
-static uint16_t age_of(const struct sample *sample, uint64_t now)
+static uint16_t age_of(const struct reuse_sample *sample, uint64_t now)
 {
 	return (uint16_t)(now - sample->stamp);
 }
 
 /* Dropping the oldest does not bias the tables: it stops adding time at risk as well as reuses. */
-static struct sample *make_room(struct sample *set, uint64_t now)
+static struct reuse_sample *make_room(struct reuse_sample *set, uint64_t now)
 {
-	struct sample *oldest = set;
+	struct reuse_sample *oldest = set;
 
 	for (size_t way = 0; way < WAYS; way++) {
 		if (!set[way].queue_after)
@@ -82,14 +82,14 @@ static struct sample *make_room(struct sample *set, uint64_t now)
 
 int reuse_queue(const struct reuse *reuse, uint64_t hash)
 {
-	const struct sample *sample = find(reuse, hash);
+	const struct reuse_sample *sample = find(reuse, hash);
 
 	return sample ? sample->queue_after - 1 : -1;
 }
 
 void reuse_credit(struct reuse *reuse, uint64_t hash, float value, uint64_t now)
 {
-	const struct sample *sample = find(reuse, hash);
+	const struct reuse_sample *sample = find(reuse, hash);
 
 	if (sample)
 		reuse->tables[sample->queue_after - 1].reuses[reuse_band(age_of(sample, now))] +=
@@ -98,7 +98,7 @@ void reuse_credit(struct reuse *reuse, uint64_t hash, float value, uint64_t now)
 
 void reuse_forget(struct reuse *reuse, uint64_t hash)
 {
-	struct sample *sample = find(reuse, hash);
+	struct reuse_sample *sample = find(reuse, hash);
 
 	if (sample)
 		sample->queue_after = 0;
@@ -110,7 +110,7 @@ void reuse_follow(struct reuse *reuse, uint64_t hash, unsigned int queue, bool s
 		return;
 	reuse_forget(reuse, hash);
 	*make_room(set_of(reuse, hash, scan), now) =
-		(struct sample){ tag_of(hash), (uint16_t)now, (uint8_t)(queue + 1) };
+		(struct reuse_sample){ tag_of(hash), (uint16_t)now, (uint8_t)(queue + 1) };
 	reuse->observed |= UINT64_C(1) << queue;
 }
 
@@ -119,7 +119,7 @@ static void sweep(struct reuse *reuse, uint64_t now)
 	size_t count = (size_t)(reuse->sets + reuse->scan_sets) * WAYS, part = now % SWEEP_TICKS;
 
 	for (size_t i = count * part / SWEEP_TICKS; i < count * (part + 1) / SWEEP_TICKS; i++) {
-		struct sample *sample = &reuse->samples[i];
+		struct reuse_sample *sample = &reuse->samples[i];
 		uint16_t age = age_of(sample, now);
 
 		if (age >> STAMP_BITS)

@@ -13,7 +13,7 @@
 /* Two age bands to each doubling, up to where stamps wrap. */
 #define AGE_BANDS (2 * STAMP_BITS)
 
-struct sample {
+struct reuse_sample {
 	uint16_t tag, stamp;
 	uint8_t queue_after; /* the queue plus one, or 0 if unused */
 } __attribute__((packed));
@@ -25,7 +25,7 @@ struct life_table {
 
 struct reuse {
 	/* Scans have the last sets to themselves, so that a long one displaces no other sample. */
-	struct sample *samples;
+	struct reuse_sample *samples;
 	uint32_t sets, scan_sets;
 	uint32_t sampled_below; /* of 2^32 */
 	uint64_t observed;	/* a bit for each queue that has had a sample */

@@ -10,7 +10,7 @@
 #define BLOCK_SIZE 4096
 #define WHOLE 10000
 
-struct listing {
+struct setting_visitor {
 	void (*visit)(void *context, const char *key, const char *value);
 	void *context;
 };
@@ -236,7 +236,7 @@ static struct units_text percent_text(uint32_t hundredths)
 	return result;
 }
 
-static void list_member(const struct listing *listing, const char *group, const char *name,
+static void list_member(const struct setting_visitor *listing, const char *group, const char *name,
 			const char *field, const char *value)
 {
 	char key[80];
@@ -245,7 +245,7 @@ static void list_member(const struct listing *listing, const char *group, const 
 	listing->visit(listing->context, key, value);
 }
 
-static void list_share(const struct listing *listing, const char *group, const char *name,
+static void list_share(const struct setting_visitor *listing, const char *group, const char *name,
 		       struct policy_share share)
 {
 	const struct policy_amount amounts[] = { share.reserve, share.cap };
@@ -266,7 +266,7 @@ void policy_settings_each(const struct policy_settings *settings,
 			  void *context)
 {
 	static const char *const scan_words[] = { "off", "on", "eager" };
-	struct listing listing = { visit, context };
+	struct setting_visitor listing = { visit, context };
 
 	visit(context, "policy", policy_kind_name(settings->kind));
 	visit(context, "threshold", units_count(settings->threshold).text);

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-struct entry {
+struct simulated_block {
 	uint64_t number;
 	uint32_t next; /* in its hash chain, or in the free list */
 	uint8_t volume, io_class;
@@ -11,7 +11,7 @@ struct entry {
 
 struct simulator {
 	struct policy *policy;
-	struct entry *entries;
+	struct simulated_block *entries;
 	uint32_t *chains;
 	uint64_t written_back;
 	uint32_t capacity, first_free;
@@ -20,7 +20,7 @@ struct simulator {
 
 struct policy_block simulator_block(const struct simulator *simulator, uint32_t slot)
 {
-	const struct entry *entry = &simulator->entries[slot];
+	const struct simulated_block *entry = &simulator->entries[slot];
 
 	return (struct policy_block){ entry->number, entry->volume, entry->io_class, entry->dirty };
 }
@@ -93,12 +93,12 @@ uint32_t simulator_find(const struct simulator *simulator, uint8_t volume, uint6
 
 static void remove_slot(struct simulator *simulator, uint32_t slot, enum policy_departure reason)
 {
-	struct entry *entry = &simulator->entries[slot];
+	struct simulated_block *entry = &simulator->entries[slot];
 
 	policy_remove(simulator->policy, slot, reason);
 	simulator->written_back += entry->dirty && reason == POLICY_EVICTED;
 	*link_to(simulator, entry->volume, entry->number) = entry->next;
-	*entry = (struct entry){ .next = simulator->first_free };
+	*entry = (struct simulated_block){ .next = simulator->first_free };
 	simulator->first_free = slot;
 }
 
@@ -118,7 +118,7 @@ static bool make_room(struct simulator *simulator, const struct policy_access *a
 
 static void make_dirty(struct simulator *simulator, uint32_t slot)
 {
-	struct entry *entry = &simulator->entries[slot];
+	struct simulated_block *entry = &simulator->entries[slot];
 
 	entry->dirty = true;
 	if (!(policy_buffered_classes(simulator->policy) >> entry->io_class & 1))
@@ -155,7 +155,7 @@ enum simulator_outcome simulator_access(struct simulator *simulator,
 	slot = simulator->first_free;
 	simulator->first_free = simulator->entries[slot].next;
 	*link_to(simulator, block->volume, block->number) = slot;
-	simulator->entries[slot] = (struct entry){
+	simulator->entries[slot] = (struct simulated_block){
 		block->number, POLICY_NO_SLOT, block->volume, block->io_class, block->dirty, true,
 	};
 	policy_insert(simulator->policy, slot, access);

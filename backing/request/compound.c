@@ -91,12 +91,12 @@ static int zero_parts(struct task *task)
 	uint64_t start = whole_blocks_start(task), end = whole_blocks_end(task);
 
 	start_part(task, task->offset, start, write_steps);
-	start_part(task, start, end, direct_steps);
+	start_part(task, start, end, bypass_steps);
 	start_part(task, MAX(start, end), task->offset + task->length, write_steps);
 	return STEP_NEXT;
 }
 
-const task_step zero_steps[] = { task_await_turn, step_await_thaw, zero_parts, NULL };
+const task_step zero_steps[] = { task_await_turn, step_await_failover, zero_parts, NULL };
 
 static int try_discard(struct io *io)
 {
@@ -142,7 +142,7 @@ static int unmap_parts(struct task *task)
 }
 
 const task_step unmap_steps[] = {
-	task_await_turn, step_await_thaw, learn_discard, unmap_parts, NULL,
+	task_await_turn, step_await_failover, learn_discard, unmap_parts, NULL,
 };
 
 bool volume_unmaps_to_zeros(const struct volume *volume)

@@ -1,7 +1,7 @@
 /* Whether data is allocated. A dirty block is, whatever the disk says. */
 #include <sys/param.h>
 
-#include "backing/blocks.h"
+#include "backing/block/blocks.h"
 #include "backing/request/steps.h"
 
 #define MAX_LOOKUPS 32768

@@ -1,14 +1,14 @@
 #include <string.h>
 #include <sys/param.h>
 
-#include "backing/blocks.h"
+#include "backing/block/blocks.h"
 #include "backing/request/steps.h"
-#include "backing/request/transfer.h"
+#include "backing/task/transfer.h"
 
 /* Reading past this many cached blocks is cheaper for a disk than a second request. */
 #define LONGEST_BRIDGE 32
 
-static bool is_bringing_in(const struct task *other, const struct task *task)
+static bool is_filling(const struct task *other, const struct task *task)
 {
 	uint64_t end = MIN(task->first + task->count, other->first + other->count);
 
@@ -30,7 +30,7 @@ static int await_other_readers(struct task *task)
 		return STEP_NEXT;
 	TAILQ_FOREACH(other, &task->volume->tasks, lock_link)
 		if (other->fetches && task_overlaps(other, task->first, task->count) &&
-		    is_bringing_in(other, task))
+		    is_filling(other, task))
 			return task_follow(task, other);
 	return STEP_NEXT;
 }
@@ -48,7 +48,7 @@ static bool is_admitted(const struct task *task, uint64_t index)
 {
 	struct policy_access access = task_access(task, index, false, false);
 
-	return room_admits(task->volume, &access);
+	return admission_is_possible(task->volume, &access);
 }
 
 static void plan_block(struct task *task, uint64_t index)
@@ -122,7 +122,7 @@ static int plan(struct task *task)
 	return STEP_NEXT;
 }
 
-/* It stays a hit, so it is not brought in or counted a second time. */
+/* It stays a hit, so it is not filled or counted a second time. */
 static void plan_again(struct task *task, uint64_t index)
 {
 	uint32_t slot = blocks_find(task->volume, task->first + index);
@@ -143,7 +143,7 @@ static bool verify(struct task *task, uint64_t index)
 	bool in_place = entry_is_live(entry) && entry->key == task_key(task, index) &&
 			entry->checksum == block->checksum;
 
-	if (in_place && !blocks_judge(cache, block->slot, intact))
+	if (in_place && !blocks_note_checksum(cache, block->slot, intact))
 		return false;
 	block->plan = PLAN_NONE;
 	if (intact) {
@@ -218,23 +218,23 @@ static int deliver(struct task *task)
 	return task->fetches ? STEP_NEXT : STEP_LAST;
 }
 
-static int bring_in(struct task *task)
+static int fill(struct task *task)
 {
 	for (; task->cursor < task->count; task->cursor++) {
 		if (task->blocks[task->cursor].hit ||
 		    task->blocks[task->cursor].plan != PLAN_FETCHED)
 			continue;
 
-		enum room room = store_block(task, task->cursor, NO_SLOT, false, false);
+		enum admission admission = store_block(task, task->cursor, NO_SLOT, false, false);
 
-		if (room == ROOM_LATER)
+		if (admission == ADMIT_LATER)
 			break;
-		store_count_miss(task, task->cursor, room, false);
+		store_count_miss(task, task->cursor, admission, false);
 	}
 	transfer_write_slots(task);
 	return task->cursor < task->count ? STEP_AGAIN : STEP_NEXT;
 }
 
 const task_step read_steps[] = {
-	task_await_turn, await_other_readers, plan, gather, deliver, bring_in, NULL,
+	task_await_turn, await_other_readers, plan, gather, deliver, fill, NULL,
 };

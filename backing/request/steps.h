@@ -5,7 +5,7 @@
 
 extern const task_step read_steps[];
 extern const task_step write_steps[];
-extern const task_step direct_steps[];
+extern const task_step bypass_steps[];
 extern const task_step modify_steps[];
 extern const task_step prefetch_steps[];
 extern const task_step zero_steps[];
@@ -18,11 +18,12 @@ extern const task_step extent_steps[];
  * Plans to write a block's data to a new slot: dirty, or as a copy of what the disk holds. `old`
  * is the block's present slot, if it has one. transfer_write_slots() must follow within the step.
  */
-enum room store_block(struct task *task, uint64_t index, uint32_t old, bool write, bool dirty);
-/* Counts a miss that ended in ROOM_READY or ROOM_NONE. */
-void store_count_miss(const struct task *task, uint64_t index, enum room room, bool write);
+enum admission store_block(struct task *task, uint64_t index, uint32_t old, bool write, bool dirty);
+/* Counts a miss that ended in ADMIT_NOW or ADMIT_BYPASS. */
+void store_count_miss(const struct task *task, uint64_t index, enum admission admission,
+		      bool write);
 
 /* After the SSD has failed, waits a while for the volume to go on from its disk alone. */
-int step_await_thaw(struct task *task);
+int step_await_failover(struct task *task);
 /* Waits until the task's last journal page is as safe as the request asks, or the SSD fails. */
 int step_await_journal(struct task *task);

@@ -4,15 +4,16 @@
 #include "backing/request/steps.h"
 
 /* Well within the time after which an initiator gives up on a command. */
-#define THAW_WAIT_NS (10 * NS_PER_SECOND)
+#define FAILOVER_WAIT_NS (10 * NS_PER_SECOND)
 
-int step_await_thaw(struct task *task)
+int step_await_failover(struct task *task)
 {
 	const struct volume *volume = task->volume;
 
 	if (volume->state != VOLUME_FROZEN)
 		return STEP_NEXT;
-	return volume->cache->now_ns - volume->thaw.frozen_ns < THAW_WAIT_NS ? STEP_AGAIN : -EIO;
+	return volume->cache->now_ns - volume->failover.frozen_ns < FAILOVER_WAIT_NS ? STEP_AGAIN
+										     : -EIO;
 }
 
 int step_await_journal(struct task *task)
@@ -32,28 +33,28 @@ int step_await_journal(struct task *task)
 /* Each device is flushed only if a completed write depends on it. */
 static int request_flushes(struct task *task)
 {
-	struct settler *settler = &task->volume->settler;
+	struct disk_flush *flush = &task->volume->flush;
 
-	if (settler->acknowledged_writes > settler->flushed_writes)
-		task->flush_ticket = settler_request(settler);
+	if (flush->acknowledged_writes > flush->flushed_writes)
+		task->flush_ticket = disk_flush_request(flush);
 	task->sequence = task->volume->sync_sequence;
 	return STEP_NEXT;
 }
 
 static int await_flushes(struct task *task)
 {
-	struct settler *settler = &task->volume->settler;
+	struct disk_flush *flush = &task->volume->flush;
 	bool logged = cache_await_barrier(task->volume->cache, task->sequence);
-	int result = rounds_result(&settler->flushes, task->flush_ticket);
+	int result = rounds_result(&flush->flushes, task->flush_ticket);
 
 	if (!logged || result == STEP_AGAIN)
 		return STEP_AGAIN;
 
-	int loss = settler_report(task->volume);
+	int loss = disk_flush_report(task->volume);
 
 	return loss ? loss : result;
 }
 
 const task_step sync_steps[] = {
-	task_await_turn, request_flushes, await_flushes, step_await_thaw, NULL,
+	task_await_turn, request_flushes, await_flushes, step_await_failover, NULL,
 };

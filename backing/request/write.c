@@ -1,10 +1,10 @@
-/* A write, as far as it ends on the SSD. Blocks that are left for the disk go on in direct.c. */
+/* A write, as far as it ends on the SSD. Blocks that are left for the disk go on in bypass.c. */
 #include <string.h>
 #include <sys/param.h>
 
-#include "backing/blocks.h"
+#include "backing/block/blocks.h"
 #include "backing/request/steps.h"
-#include "backing/request/transfer.h"
+#include "backing/task/transfer.h"
 
 static bool goes_through(const struct volume *volume)
 {
@@ -28,7 +28,7 @@ static bool can_stay_partial(const struct task *task, uint64_t index)
 
 	return (task->offset | task->length) % volume->disk.alignment == 0 &&
 	       blocks_find(volume, task->first + index) == NO_SLOT &&
-	       (task->quiet || !room_admits(volume, &access));
+	       (task->quiet || !admission_is_possible(volume, &access));
 }
 
 static void read_edge(struct task *task, uint64_t index)
@@ -83,28 +83,29 @@ static int assemble(struct task *task)
 }
 
 /* Only the cache can remember lost sectors, so a block with any is stored whatever the mode. */
-static enum room place(struct task *task, uint64_t index)
+static enum admission place(struct task *task, uint64_t index)
 {
 	struct task_block *block = &task->blocks[index];
 	uint32_t old = blocks_find(task->volume, task->first + index);
 	bool through = goes_through(task->volume) && !block->lost;
-	enum room room = through ? ROOM_NONE : store_block(task, index, old, true, true);
+	enum admission admission =
+		through ? ADMIT_BYPASS : store_block(task, index, old, true, true);
 
-	if (room == ROOM_LATER || room == ROOM_THROTTLED)
-		return room;
+	if (admission == ADMIT_LATER || admission == ADMIT_THROTTLED)
+		return admission;
 	block->hit = old != NO_SLOT;
 	block->goes_through = through;
 	if (block->hit)
 		task_stats(task)->write_hits += !task->quiet;
 	else if (!through)
-		store_count_miss(task, index, room, true);
-	if (room == ROOM_READY) {
+		store_count_miss(task, index, admission, true);
+	if (admission == ADMIT_NOW) {
 		task->sequence = block->sequence;
 	} else {
-		block->plan = PLAN_DIRECT;
-		task->has_direct = true;
+		block->plan = PLAN_WRITE_DISK;
+		task->bypasses = true;
 	}
-	return room;
+	return admission;
 }
 
 static int store(struct task *task)
@@ -112,13 +113,13 @@ static int store(struct task *task)
 	struct cache *cache = task->volume->cache;
 
 	for (; task->cursor < task->count; task->cursor++) {
-		enum room room = place(task, task->cursor);
+		enum admission admission = place(task, task->cursor);
 
-		if (room == ROOM_THROTTLED && !task->throttled) {
+		if (admission == ADMIT_THROTTLED && !task->throttled) {
 			task->throttled = true;
 			cache->stats.throttled_writes++;
 		}
-		if (room == ROOM_LATER || room == ROOM_THROTTLED)
+		if (admission == ADMIT_LATER || admission == ADMIT_THROTTLED)
 			break;
 	}
 	transfer_write_slots(task);
@@ -135,17 +136,17 @@ static int turn_to_disk(struct task *task)
 	for (uint64_t i = 0; task->volume->cache->failed && i < task->count; i++) {
 		if (task->blocks[i].lost)
 			return -EIO;
-		task->blocks[i].plan = PLAN_DIRECT;
-		task->has_direct = true;
+		task->blocks[i].plan = PLAN_WRITE_DISK;
+		task->bypasses = true;
 	}
-	if (task->has_direct)
-		task->step = direct_steps;
+	if (task->bypasses)
+		task->step = bypass_steps;
 	else
-		settler_overwritten(&task->volume->settler, task->offset, task->length);
+		disk_flush_overwritten(&task->volume->flush, task->offset, task->length);
 	return STEP_NEXT;
 }
 
 const task_step write_steps[] = {
-	task_await_turn, step_await_thaw,    read_edges,   assemble,
-	store,		 step_await_journal, turn_to_disk, NULL,
+	task_await_turn, step_await_failover, read_edges,   assemble,
+	store,		 step_await_journal,  turn_to_disk, NULL,
 };

@@ -2,7 +2,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "backing/settings.h"
+#include "backing/metadata/settings.h"
 #include "target/admin/lun_settings.h"
 #include "target/admin/request.h"
 

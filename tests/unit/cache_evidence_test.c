@@ -9,7 +9,7 @@
 
 #define DISK_BLOCKS 65536
 #define CAPACITY 512
-/* The cached blocks lie too far apart to share a read, and clear of the witnesses. */
+/* The cached blocks lie too far apart to share a read, and clear of the fingerprints. */
 #define CACHED 100
 #define FIRST 300
 #define STRIDE 600
@@ -209,7 +209,7 @@ START_TEST(turning_verification_off_ends_it)
 }
 END_TEST
 
-START_TEST(a_witness_that_the_cache_wrote_counts_again_once_the_disk_is_quiet)
+START_TEST(a_fingerprint_that_the_cache_wrote_counts_again_once_the_disk_is_quiet)
 {
 	attach();
 	ck_assert_int_eq(rig_write(&rig, 0, offset_of(0), BLOCK, CLASS_TEMP, 7), 0);
@@ -284,7 +284,8 @@ Suite *unit_suite(void)
 			    3);
 	tcase_add_loop_test(cases, with_proof_a_restart_half_way_goes_on_where_it_was, 0, 2);
 	tcase_add_test(cases, turning_verification_off_ends_it);
-	tcase_add_test(cases, a_witness_that_the_cache_wrote_counts_again_once_the_disk_is_quiet);
+	tcase_add_test(cases,
+		       a_fingerprint_that_the_cache_wrote_counts_again_once_the_disk_is_quiet);
 	tcase_add_loop_test(cases, the_caches_own_writes_never_look_foreign, 0, 2);
 	suite_add_tcase(suite, cases);
 	return suite;

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "backing/extents.h"
+#include "backing/disk/extents.h"
 #include "classifier/class.h"
 #include "tests/engine/rig.h"
 #include "tests/support/random.h"

@@ -130,15 +130,17 @@ END_TEST
 
 START_TEST(a_name_does_not_outweigh_the_lun_of_a_missing_dirty_disk)
 {
-	struct rival rival = { .facts = { "name:/b", "/b", "t/2", .dirty = 1, .gone = true } };
-	struct trust_question trust = {
-		"/ssd", { "name:/a", "/a", .label = "t/1" }, .rivals = &rival, .rival_count = 1
-	};
+	struct candidate candidate = { .facts = { "name:/b", "/b", "t/2", .dirty = 1,
+						  .gone = true } };
+	struct trust_question trust = { "/ssd",
+					{ "name:/a", "/a", .label = "t/1" },
+					.candidates = &candidate,
+					.candidate_count = 1 };
 
 	ck_assert_int_eq(verdict_trust(&trust, NULL), TRUST_AFTER_CHECK);
 	trust.disk.label = "t/2";
 	ck_assert_int_eq(verdict_trust(&trust, NULL), -EXDEV);
-	rival.content = CONTENT_DIFFERS;
+	candidate.content = CONTENT_DIFFERS;
 	ck_assert_int_eq(verdict_trust(&trust, NULL), TRUST_AFTER_CHECK);
 }
 END_TEST

@@ -1,0 +1,318 @@
+#include "backing/block/blocks.h"
+
+#include <inttypes.h>
+
+#define DAMAGE_REPORTS 32
+
+uint32_t blocks_find(const struct volume *volume, uint64_t block)
+{
+	const struct cache *cache = volume->cache;
+	uint32_t slot =
+		volume->cached ? map_find(&cache->map, key_make(volume->number, block)) : NO_SLOT;
+
+	if (slot == NO_SLOT)
+		return NO_SLOT;
+
+	const struct entry *entry = cache_entry(cache, slot);
+
+	/* A failed SSD is asked only for what the disk does not have. */
+	return (cache->failed ? entry_is_dirty(entry) : entry_is_live(entry)) ? slot : NO_SLOT;
+}
+
+struct policy_block blocks_describe(void *cache, uint32_t slot)
+{
+	const struct entry *entry = cache_entry(cache, slot);
+
+	return (struct policy_block){
+		.number = key_block(entry->key),
+		.volume = key_volume(entry->key),
+		.io_class = entry->io_class,
+		.dirty = entry_is_dirty(entry),
+	};
+}
+
+/* Adds the block to the gauges, or with -1 takes it out. */
+static void account(struct cache *cache, uint32_t slot, int change)
+{
+	const struct entry *entry = cache_entry(cache, slot);
+	struct volume *volume = entry_volume(cache, entry);
+	struct class_stats *stats = &volume->classes[entry->io_class];
+
+	volume->cached += change;
+	stats->cached_blocks += change;
+	if (entry_is_in_policy(entry))
+		cache->placed += change;
+	if (!entry_is_dirty(entry))
+		return;
+
+	volume->dirty += change;
+	stats->dirty_blocks += change;
+	if (entry->state == BLOCK_DIRTY) {
+		cache->placed_dirty[entry->io_class] += change;
+	} else if (entry->state == BLOCK_LEAVING) {
+		volume->leaving += change;
+		*(volume->parked ? &cache->parked : &cache->leaving) += change;
+	} else {
+		volume->lost += change;
+		cache->parked += change;
+	}
+	if (change > 0)
+		cleaner_notice(&volume->cleaner, slot, entry);
+}
+
+static void change(struct cache *cache, uint32_t slot, enum block_state state, uint8_t io_class)
+{
+	struct entry *entry = cache_entry(cache, slot);
+
+	account(cache, slot, -1);
+	entry->state = state;
+	entry->io_class = io_class;
+	account(cache, slot, 1);
+}
+
+static uint64_t record(struct cache *cache, uint32_t slot)
+{
+	struct delta delta = { .slot = slot, .entry = *cache_entry(cache, slot) };
+
+	return journal_append(&cache->journal, &delta);
+}
+
+static void change_and_record(struct cache *cache, uint32_t slot, enum block_state state)
+{
+	struct entry *entry = cache_entry(cache, slot);
+
+	entry->mark = MARK_NONE;
+	change(cache, slot, state, entry->io_class);
+	record(cache, slot);
+}
+
+void blocks_restore(struct cache *cache)
+{
+	for (uint32_t slot = 0; slot < cache->map.touched; slot++) {
+		const struct entry *entry = cache_entry(cache, slot);
+
+		if (!entry_is_live(entry))
+			continue;
+		account(cache, slot, 1);
+		if (!entry_is_in_policy(entry))
+			continue;
+
+		struct policy_access access = { blocks_describe(cache, slot), .restored = true };
+
+		policy_insert(cache->policy, slot, &access);
+	}
+}
+
+bool blocks_can_change(struct cache *cache)
+{
+	return cache->failed ||
+	       (journal_has_room(&cache->journal) && slots_can_retire(&cache->slots));
+}
+
+bool blocks_can_store(struct cache *cache)
+{
+	return blocks_can_change(cache) && slots_can_take(&cache->slots);
+}
+
+static void retire(struct cache *cache, uint32_t slot)
+{
+	if (slot_is_unverified(&cache->unverified, slot))
+		verifier_forget(cache, slot);
+	account(cache, slot, -1);
+	cache_entry(cache, slot)->state = BLOCK_RETIRED;
+	cache_entry(cache, slot)->mark = MARK_NONE;
+	ram_forget(&cache->ram, slot);
+}
+
+void blocks_drop(struct cache *cache, uint32_t slot, enum policy_departure reason)
+{
+	const struct entry *entry = cache_entry(cache, slot);
+
+	if (entry_is_in_policy(entry))
+		policy_remove(cache->policy, slot, reason);
+	if (reason == POLICY_EVICTED)
+		entry_volume(cache, entry)->classes[entry->io_class].evictions++;
+	retire(cache, slot);
+	if (!cache->failed)
+		slots_retire(&cache->slots, slot, record(cache, slot));
+}
+
+bool blocks_try_discard(struct cache *cache, uint32_t slot)
+{
+	if (!blocks_can_change(cache))
+		return false;
+	blocks_drop(cache, slot, POLICY_DISCARDED);
+	return true;
+}
+
+/* Returns the block's class from now on. */
+static uint8_t tell_policy_of_hit(struct cache *cache, uint32_t slot,
+				  const struct policy_access *access)
+{
+	const struct entry *entry = cache_entry(cache, slot);
+	uint8_t io_class = policy_hit(cache->policy, slot, access);
+
+	if (io_class != entry->io_class)
+		entry_volume(cache, entry)->classes[access->block.io_class].reallocations++;
+	return io_class;
+}
+
+void blocks_read_hit(struct cache *cache, uint32_t slot, const struct policy_access *access)
+{
+	const struct entry *entry = cache_entry(cache, slot);
+	uint8_t old_class = entry->io_class;
+
+	if (entry_is_in_policy(entry)) {
+		uint8_t io_class = tell_policy_of_hit(cache, slot, access);
+
+		if (io_class != old_class)
+			change(cache, slot, entry->state, io_class);
+	} else if (entry->state == BLOCK_LEAVING && policy_admits(cache->policy, access)) {
+		change(cache, slot, BLOCK_DIRTY, access->block.io_class);
+		policy_insert(cache->policy, slot, access);
+	}
+	/* A class is not worth waiting for: if the journal is full, its sweep will store it. */
+	if (entry->io_class != old_class && journal_has_room(&cache->journal))
+		record(cache, slot);
+}
+
+/* Points the map at a new slot for the key, whatever it pointed at before. */
+static uint32_t link_version(struct cache *cache, struct entry entry)
+{
+	uint32_t previous = map_find(&cache->map, entry.key);
+	uint32_t slot = slots_take(&cache->slots);
+
+	if (previous != NO_SLOT)
+		map_unlink(&cache->map, previous);
+	*cache_entry(cache, slot) = entry;
+	map_link(&cache->map, slot);
+	account(cache, slot, 1);
+	if (slot - cache->scrub_first < SCRUB_CHUNK_SLOTS)
+		cache->scrub_unchanged[slot - cache->scrub_first] = false;
+	return slot;
+}
+
+uint32_t blocks_store(struct volume *volume, const struct policy_access *access, uint32_t old,
+		      const struct block_version *version, uint64_t *sequence)
+{
+	struct cache *cache = volume->cache;
+	uint64_t key = key_make(volume->number, access->block.number);
+	uint64_t checksum = block_checksum(cache->journal.seed, key, version->data);
+	bool held = old != NO_SLOT && entry_is_in_policy(cache_entry(cache, old));
+	struct entry entry = {
+		.key = key,
+		.io_class = access->block.io_class,
+		.state = version->state,
+		.lost = version->lost,
+		.checksum = checksum,
+	};
+
+	if (held && entry_is_in_policy(&entry)) {
+		entry.io_class = tell_policy_of_hit(cache, old, access);
+		change(cache, old, entry.state, entry.io_class);
+	} else if (held) {
+		policy_remove(cache->policy, old, POLICY_DISCARDED);
+	} else if (old != NO_SLOT && entry.state == BLOCK_DIRTY &&
+		   !policy_admits(cache->policy, access)) {
+		entry.state = BLOCK_LEAVING;
+	}
+
+	uint32_t slot = link_version(cache, entry);
+
+	if (entry_is_in_policy(&entry) && held)
+		policy_move(cache->policy, old, slot);
+	else if (entry_is_in_policy(&entry))
+		policy_insert(cache->policy, slot, access);
+	if (old != NO_SLOT) {
+		ram_move(&cache->ram, old, slot, version->data);
+		retire(cache, old);
+	}
+	*sequence = journal_append(&cache->journal, &(struct delta){ slot, true, entry, checksum });
+	if (old != NO_SLOT)
+		slots_retire(&cache->slots, old, *sequence);
+	return slot;
+}
+
+void blocks_evict_dirty(struct cache *cache, uint32_t slot)
+{
+	policy_remove(cache->policy, slot, POLICY_EVICTED);
+	change(cache, slot, BLOCK_LEAVING, cache_entry(cache, slot)->io_class);
+}
+
+void blocks_mark_clean(struct cache *cache, uint32_t slot)
+{
+	const struct entry *entry = cache_entry(cache, slot);
+	bool was_dirty = entry_is_dirty(entry);
+
+	entry_volume(cache, entry)->cleaned += was_dirty;
+	cache->stats.cleaned_blocks += was_dirty;
+	if (entry->state == BLOCK_LEAVING) {
+		blocks_drop(cache, slot, POLICY_EVICTED);
+		return;
+	}
+	change_and_record(cache, slot, BLOCK_CLEAN);
+	if (was_dirty)
+		policy_cleaned(cache->policy, slot);
+}
+
+void blocks_revoke(struct cache *cache, uint32_t slot)
+{
+	cache_entry(cache, slot)->mark = MARK_NONE;
+	if (cache_entry(cache, slot)->state == BLOCK_CLEAN)
+		change_and_record(cache, slot, BLOCK_TENTATIVE);
+}
+
+void blocks_accept(struct cache *cache, uint32_t slot)
+{
+	cache_entry(cache, slot)->lost = 0;
+	change_and_record(cache, slot, BLOCK_LEAVING);
+}
+
+static void report_damage(struct cache *cache, const struct entry *entry)
+{
+	struct cache_stats *stats = &cache->stats;
+	bool dirty = entry_is_dirty(entry);
+	uint64_t count = ++*(dirty ? &stats->damaged_dirty_blocks : &stats->damaged_clean_blocks);
+
+	if (count > DAMAGE_REPORTS)
+		return;
+	cache_log(cache, "the cached block at offset %" PRIu64 " of %s is damaged; %s",
+		  key_block(entry->key) * CACHE_BLOCK_SIZE, volume_path(entry_volume(cache, entry)),
+		  dirty ? "it was dirty, so it is lost until rewritten; run 'dssadm check'"
+			: "the disk's copy is used");
+}
+
+static void lose(struct cache *cache, uint32_t slot)
+{
+	struct entry *entry = cache_entry(cache, slot);
+
+	if (entry_is_in_policy(entry))
+		policy_remove(cache->policy, slot, POLICY_DISCARDED);
+	/* Which sectors were lost before is forgotten now, so the slot must never pass again. */
+	if (entry->lost)
+		entry->checksum = ~entry->checksum;
+	entry->lost = ALL_SECTORS;
+	ram_forget(&cache->ram, slot);
+	change_and_record(cache, slot, BLOCK_DAMAGED);
+}
+
+bool blocks_note_checksum(struct cache *cache, uint32_t slot, bool intact)
+{
+	const struct entry *entry = cache_entry(cache, slot);
+
+	if (intact != (entry->lost == ALL_SECTORS))
+		return true;
+	if (!blocks_can_change(cache))
+		return false;
+	if (intact) {
+		/* What seemed damage was a passing read error. */
+		blocks_accept(cache, slot);
+		return true;
+	}
+	report_damage(cache, entry);
+	if (entry_is_dirty(entry))
+		lose(cache, slot);
+	else
+		blocks_drop(cache, slot, POLICY_DISCARDED);
+	return true;
+}

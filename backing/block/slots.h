@@ -1,0 +1,32 @@
+/*
+ * Hands out slots. One that is given back waits as pending free until the journal durably says so,
+ * because until then a power cut may bring back the block that it held.
+ */
+#pragma once
+
+#include "backing/metadata/journal.h"
+
+struct slots {
+	struct map *map;
+	struct journal *journal;
+	uint32_t free; /* a list through entry.next; plus one */
+
+	uint32_t *pending_free;
+	uint64_t *pending_sequences;
+	uint32_t pending_size, pending_head, pending_count;
+};
+
+int slots_init(struct slots *slots, struct map *map, struct journal *journal,
+	       uint32_t pending_size);
+void slots_destroy(struct slots *slots);
+size_t slots_memory(const struct slots *slots);
+
+/* When either says no, it hurries the flush that will change that. */
+bool slots_can_take(struct slots *slots);
+bool slots_can_retire(struct slots *slots);
+
+/* The caller links the slot into the map before it takes another. */
+uint32_t slots_take(struct slots *slots);
+void slots_retire(struct slots *slots, uint32_t slot, uint64_t sequence);
+/* Frees what the last flush allows. */
+void slots_reclaim(struct slots *slots);

@@ -1,0 +1,10 @@
+/* Stores the superblock while the cache runs. An error fails the SSD. */
+#pragma once
+
+#include "backing/engine.h"
+
+/* Returns a ticket for superblock_writer_result(), which gives -EINPROGRESS until the save has
+ * ended. */
+uint64_t superblock_writer_request(struct cache *cache);
+int superblock_writer_result(const struct cache *cache, uint64_t ticket);
+void superblock_writer_advance(struct cache *cache);

@@ -1,0 +1,158 @@
+#include "backing/metadata/settings.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+#include <strings.h>
+
+#include "common/clock.h"
+#include "common/units.h"
+
+#define DEFAULT_IDLE_CLEAN_SECONDS 60
+#define DEFAULT_MAX_DIRTY_SECONDS 3600
+#define DEFAULT_MAX_DIRTY_PERCENT 90
+#define LOWEST_CLEAN_RATE (4u << 10)
+#define HIGHEST_CLEAN_RATE (UINT64_C(1) << 40)
+#define DEFAULT_READ_AHEAD (2 << 20)
+#define LONGEST_READ_AHEAD (16 << 20)
+
+void cache_settings_init(struct cache_settings *settings)
+{
+	*settings = (struct cache_settings){ .read_ahead_bytes = DEFAULT_READ_AHEAD,
+					     .idle_clean_seconds = DEFAULT_IDLE_CLEAN_SECONDS,
+					     .max_dirty_seconds = DEFAULT_MAX_DIRTY_SECONDS,
+					     .max_dirty_percent = DEFAULT_MAX_DIRTY_PERCENT };
+	policy_settings_init(&settings->policy);
+}
+
+static int set_mode(struct cache_settings *settings, const char *value, struct error *error)
+{
+	bool through = !strcasecmp(value, "writethrough") || !strcasecmp(value, "write-through");
+
+	if (!through && strcasecmp(value, "writeback") != 0 && strcasecmp(value, "write-back") != 0)
+		return error_set(error, -EINVAL,
+				 "'%s' is not a mode; use writeback or writethrough", value);
+	settings->write_through = through;
+	return 0;
+}
+
+static int set_seconds(uint32_t *seconds, const char *key, const char *value, struct error *error)
+{
+	uint64_t ns = 0;
+
+	if (strcasecmp(value, "off") != 0) {
+		int result = units_parse_duration(value, &ns, error);
+
+		if (result)
+			return result;
+		if (ns < NS_PER_SECOND || ns / NS_PER_SECOND > UINT32_MAX)
+			return error_set(error, -EINVAL,
+					 "%s cannot be '%s'; use a second or more, or off", key,
+					 value);
+	}
+	*seconds = ns / NS_PER_SECOND;
+	return 0;
+}
+
+static int set_max_dirty(struct cache_settings *settings, const char *value, struct error *error)
+{
+	uint32_t hundredths = 10000;
+
+	if (strcasecmp(value, "off") != 0 &&
+	    (units_parse_percent(value, &hundredths, NULL) || !hundredths || hundredths % 100))
+		return error_set(
+			error, -EINVAL,
+			"max_dirty cannot be '%s'; use a whole share from 1%% to 100%%, or mode=writethrough for none",
+			value);
+	settings->max_dirty_percent = hundredths / 100;
+	return 0;
+}
+
+static int set_clean_rate(struct cache_settings *settings, const char *value, struct error *error)
+{
+	size_t length = strlen(value);
+	uint64_t bytes = 0;
+	char size[64];
+
+	if (length > 2 && !strcasecmp(value + length - 2, "/s"))
+		length -= 2;
+	if (strcasecmp(value, "off") != 0 &&
+	    (snprintf(size, sizeof(size), "%.*s", (int)length, value) >= (int)sizeof(size) ||
+	     units_parse_size(size, &bytes, NULL) || bytes < LOWEST_CLEAN_RATE ||
+	     bytes > HIGHEST_CLEAN_RATE))
+		return error_set(
+			error, -EINVAL,
+			"clean_rate cannot be '%s'; use a size a second from 4K to 1T, such as 20M, or off",
+			value);
+	settings->clean_rate = bytes;
+	return 0;
+}
+
+static int set_read_ahead(struct cache_settings *settings, const char *value, struct error *error)
+{
+	uint64_t bytes;
+	int result = units_parse_size(value, &bytes, error);
+
+	if (result)
+		return result;
+	if (bytes > LONGEST_READ_AHEAD)
+		return error_set(error, -EINVAL, "read_ahead cannot be '%s'; use 0 to %s", value,
+				 units_exact_size(LONGEST_READ_AHEAD).text);
+	settings->read_ahead_bytes = bytes;
+	return 0;
+}
+
+static int set_verify(struct cache_settings *settings, const char *value, struct error *error)
+{
+	if (strcasecmp(value, "on") != 0 && strcasecmp(value, "off") != 0)
+		return error_set(error, -EINVAL, "verify cannot be '%s'; use on or off", value);
+	settings->trust_clean = !strcasecmp(value, "off");
+	return 0;
+}
+
+int cache_settings_set(struct cache_settings *settings, const char *key, const char *value,
+		       struct error *error)
+{
+	if (!strcasecmp(key, "mode"))
+		return set_mode(settings, value, error);
+	if (!strcasecmp(key, "ram"))
+		return units_parse_size(value, &settings->ram_bytes, error);
+	if (!strcasecmp(key, "read_ahead"))
+		return set_read_ahead(settings, value, error);
+	if (!strcasecmp(key, "idle_clean"))
+		return set_seconds(&settings->idle_clean_seconds, "idle_clean", value, error);
+	if (!strcasecmp(key, "max_dirty_age"))
+		return set_seconds(&settings->max_dirty_seconds, "max_dirty_age", value, error);
+	if (!strcasecmp(key, "max_dirty"))
+		return set_max_dirty(settings, value, error);
+	if (!strcasecmp(key, "clean_rate"))
+		return set_clean_rate(settings, value, error);
+	if (!strcasecmp(key, "verify"))
+		return set_verify(settings, value, error);
+	return policy_settings_set(&settings->policy, key, value, error);
+}
+
+static struct units_text seconds_text(uint32_t seconds)
+{
+	return seconds ? units_exact_duration(seconds * NS_PER_SECOND)
+		       : (struct units_text){ "off" };
+}
+
+void cache_settings_each(const struct cache_settings *settings,
+			 void (*visit)(void *context, const char *key, const char *value),
+			 void *context)
+{
+	struct units_text rate = units_exact_size(settings->clean_rate);
+	char share[16];
+
+	snprintf(share, sizeof(share), "%u%%", settings->max_dirty_percent);
+	visit(context, "mode", settings->write_through ? "writethrough" : "writeback");
+	visit(context, "ram", units_exact_size(settings->ram_bytes).text);
+	visit(context, "read_ahead", units_exact_size(settings->read_ahead_bytes).text);
+	visit(context, "idle_clean", seconds_text(settings->idle_clean_seconds).text);
+	visit(context, "max_dirty", share);
+	visit(context, "max_dirty_age", seconds_text(settings->max_dirty_seconds).text);
+	visit(context, "clean_rate", settings->clean_rate ? rate.text : "off");
+	visit(context, "verify", settings->trust_clean ? "off" : "on");
+	policy_settings_each(&settings->policy, visit, context);
+}

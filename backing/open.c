@@ -1,0 +1,266 @@
+/* Opening and closing a cache. */
+#include <inttypes.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "backing/block/blocks.h"
+#include "backing/io/file.h"
+#include "backing/metadata/marker.h"
+#include "backing/metadata/recovery.h"
+#include "backing/volume/volume.h"
+
+#define SSD_DEPTH_LIMIT 512
+
+void cache_log(const struct cache *cache, const char *format, ...)
+{
+	char message[1024];
+	int start = snprintf(message, sizeof(message), "%.256s: ", cache->path);
+	va_list arguments;
+
+	if (!cache->options.log)
+		return;
+	va_start(arguments, format);
+	vsnprintf(message + start, sizeof(message) - start, format, arguments);
+	va_end(arguments);
+	cache->options.log(cache->options.log_context, message);
+}
+
+static void destroy(struct cache *cache)
+{
+	for (int number = 0; number < CACHE_MAX_VOLUMES; number++)
+		if (cache->volumes[number])
+			volume_destroy(cache->volumes[number]);
+	if (cache->policy)
+		policy_destroy(cache->policy);
+	ram_destroy(&cache->ram);
+	slots_destroy(&cache->slots);
+	journal_destroy(&cache->journal);
+	map_destroy(&cache->map);
+	superblock_clear(&cache->superblock);
+	device_close(&cache->ssd);
+	if (cache->queue && !cache->options.queue)
+		cache->queue->operations->destroy(cache->queue);
+	free(cache->path);
+	free(cache);
+}
+
+static int open_ssd(struct cache *cache, struct error *error)
+{
+	struct device_open_options options = {
+		.read_only = cache->options.read_only,
+		.lock_wait_ms = cache->options.lock_wait_ms,
+	};
+	int result = cache->queue ? 0 : uring_queue_create(&cache->queue, error);
+
+	if (!result)
+		result = cache->queue->operations->identify(cache->queue, cache->path,
+							    cache->identity, error);
+	if (!result)
+		result = device_open(&cache->ssd, cache->queue, cache->path, &options, error);
+	if (result)
+		return result;
+	cache->ssd.depth_limit = SSD_DEPTH_LIMIT;
+	return superblock_read(&cache->superblock, &cache->ssd, cache->path, error);
+}
+
+static bool is_marked(const struct superblock *superblock, int number, enum marker_kind kind)
+{
+	uint32_t epoch = marker_read(&(struct marker){ superblock->uuid, number, kind });
+
+	/* A marker from a later epoch belongs to a cache that this one is an old copy of. */
+	return epoch > superblock->purged_epoch && epoch <= superblock->epoch;
+}
+
+static bool find_stale_volumes(struct cache *cache)
+{
+	struct superblock *superblock = &cache->superblock;
+	bool found = false;
+
+	for (int number = 0; number < CACHE_MAX_VOLUMES; number++) {
+		struct volume_record *record = &superblock->volumes[number];
+
+		if (!record->used)
+			continue;
+		record->stale |= is_marked(superblock, number, MARKER_STALE);
+		record->copies_stale = is_marked(superblock, number, MARKER_RESCUE);
+		if (!record->stale && !record->copies_stale)
+			continue;
+		blob_set(&record->fields[RECORD_EVIDENCE], NULL, 0);
+		cache_log(cache, "%s was written after this SSD had failed; dropping %s blocks",
+			  blob_text(&record->fields[RECORD_PATH]),
+			  record->stale ? "all its" : "its clean");
+		found = true;
+	}
+	return found;
+}
+
+/* Recovery has rewritten the journal without their blocks, so they can be cached again. */
+static int clear_stale_marks(struct cache *cache)
+{
+	struct superblock *superblock = &cache->superblock;
+
+	superblock->purged_epoch = superblock->epoch - 1;
+	for (int number = 0; number < CACHE_MAX_VOLUMES; number++)
+		superblock->volumes[number].stale = false;
+
+	int result = superblock_write(superblock, &cache->ssd);
+
+	for (int number = 0; number < CACHE_MAX_VOLUMES && !result; number++) {
+		if (!superblock->volumes[number].used)
+			continue;
+		marker_remove(&(struct marker){ superblock->uuid, number, MARKER_RESCUE });
+		marker_remove(&(struct marker){ superblock->uuid, number, MARKER_STALE });
+	}
+	return result;
+}
+
+static int recover(struct cache *cache, struct error *error)
+{
+	struct recovery recovery = {
+		.device = &cache->ssd,
+		.superblock = &cache->superblock,
+		.map = &cache->map,
+		.options = &cache->options,
+	};
+	bool stale = find_stale_volumes(cache);
+	int result = map_init(&cache->map, cache->superblock.geometry.slots);
+
+	if (!result)
+		result = recovery_run(&recovery);
+	if (result == -EUCLEAN && recovery.lost_pages)
+		return error_set(
+			error, result,
+			"%s: %" PRIu64
+			" blocks of metadata are damaged in both copies, so dirty data may be missing; run 'dssadm check %s'",
+			cache->path, recovery.lost_pages, cache->path);
+	if (!result && stale && !cache->options.read_only)
+		result = clear_stale_marks(cache);
+	if (!result)
+		result = journal_init(&cache->journal, &cache->ssd, &cache->superblock, &cache->map,
+				      &recovery.head);
+	if (result)
+		return error_set(error, result, "cannot load %s: %s", cache->path,
+				 strerror(-result));
+	cache->stats.mended_metadata_blocks =
+		recovery.mended_pages + cache->superblock.damaged_copies;
+	cache->stats.lost_metadata_blocks = recovery.lost_pages;
+	cache->stats.torn_blocks = recovery.torn_blocks;
+	return 0;
+}
+
+static bool set_up_memory(struct cache *cache)
+{
+	const struct superblock *superblock = &cache->superblock;
+	const struct geometry *geometry = &superblock->geometry;
+
+	for (int number = 0; number < CACHE_MAX_VOLUMES; number++)
+		if (superblock->volumes[number].used && !volume_create(cache, number))
+			return false;
+	cache->policy =
+		policy_create(&superblock->settings.policy, geometry->slots, geometry->capacity,
+			      (struct policy_owner){ blocks_describe, cache });
+	if (!cache->policy ||
+	    slots_init(&cache->slots, &cache->map, &cache->journal, geometry->spare_slots))
+		return false;
+	blocks_restore(cache);
+	if (cache_size_ram(cache, superblock->settings.ram_bytes))
+		cache_log(cache, "no memory for the RAM tier; going on without it");
+	return true;
+}
+
+static int load(struct cache *cache, struct error *error)
+{
+	int result = open_ssd(cache, error);
+
+	if (result)
+		return result;
+
+	uint64_t started_ns = cache->queue->operations->now(cache->queue);
+
+	if (cache->queue->uring_error && !cache->options.read_only)
+		cache_log(cache, "cannot use io_uring: %s; using threads, which is slower",
+			  strerror(-cache->queue->uring_error));
+	reservation_make(cache);
+	result = recover(cache, error);
+	if (result)
+		return result;
+	if (!set_up_memory(cache))
+		return error_set(error, -ENOMEM, "no memory to load %s", cache->path);
+	registration_reconcile(cache);
+	cache->now_ns = cache->queue->operations->now(cache->queue);
+	cache->stats.load_ns = cache->now_ns - started_ns;
+	if (cache->stats.mended_metadata_blocks && !cache->options.read_only)
+		cache_log(cache, "mended %" PRIu64 " blocks of metadata from their copies",
+			  cache->stats.mended_metadata_blocks);
+	return 0;
+}
+
+int cache_open(const char *path, const struct cache_open_options *options, struct cache **opened,
+	       struct error *error)
+{
+	struct cache *cache = calloc(1, sizeof(*cache));
+
+	if (!cache || !(cache->path = file_absolute_path(path))) {
+		free(cache);
+		return error_set(error, -ENOMEM, "no memory to load %s", path);
+	}
+	cache->options = *options;
+	cache->queue = options->queue;
+	cache->done_tail = &cache->done;
+	TAILQ_INIT(&cache->open_volumes);
+	STAILQ_INIT(&cache->waiting);
+
+	int result = load(cache, error);
+
+	if (result)
+		destroy(cache);
+	else
+		*opened = cache;
+	return result;
+}
+
+static void release_volumes(struct cache *cache)
+{
+	struct volume *volume;
+
+	while ((volume = TAILQ_FIRST(&cache->open_volumes))) {
+		struct cache_job job = { .kind = CACHE_JOB_RELEASE, .volume = volume };
+
+		/* If it is refused, the volume is being released already. */
+		if (cache_run_job(cache, &job))
+			cache_wait(cache, -1);
+	}
+}
+
+static bool is_at_rest(struct cache *cache)
+{
+	return !cache->jobs && !cache->done && !cache->reservation.trying &&
+	       rounds_idle(&cache->superblock_writer.rounds) &&
+	       (cache->failed || journal_await_rest(&cache->journal)) &&
+	       journal_is_idle(&cache->journal);
+}
+
+static int shut_down(struct cache *cache)
+{
+	cache->closing = true;
+	release_volumes(cache);
+	while (!is_at_rest(cache)) {
+		journal_advance(&cache->journal);
+		cache_wait(cache, -1);
+	}
+	if (cache->failed)
+		return -EIO;
+	/* From now on, damage to even the last page cannot pass for a torn tail. */
+	cache->superblock.journal_floor = cache->journal.durable;
+	return superblock_write(&cache->superblock, &cache->ssd);
+}
+
+int cache_close(struct cache *cache)
+{
+	int result = cache->options.read_only ? 0 : shut_down(cache);
+
+	destroy(cache);
+	return result;
+}
