@@ -168,8 +168,12 @@ struct cache_job {
 
 	/* The engine's own. */
 	struct cache_job *next;
-	int (*const *step)(struct cache *cache, struct cache_job *job);
-	uint64_t mark;
+	int (*const *step)(struct cache_job *job);
+	struct cache *cache;
+	uint64_t ticket;  /* for the superblock write or disk flush that it waits for */
+	uint64_t barrier; /* the journal page that it waits for */
+	uint32_t stalls;  /* the cleaner's count when draining began */
+	int outcome;	  /* what its last step is to return */
 };
 
 void cache_start_job(struct cache *cache, struct cache_job *job);

@@ -2,7 +2,7 @@
 #include <sys/param.h>
 #include <unistd.h>
 
-#include "backing/engine.h"
+#include "backing/core/core.h"
 #include "common/units.h"
 
 int cache_size_ram(struct cache *cache, uint64_t bytes)
@@ -30,7 +30,7 @@ int cache_configure(struct cache *cache, const struct cache_settings *settings, 
 				 units_size(settings->ram_bytes).text);
 	cache->superblock.settings = *settings;
 	policy_configure(cache->policy, &cache->superblock.settings.policy);
-	cache->again = true;
+	cache_wake(cache);
 	return 0;
 }
 

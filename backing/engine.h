@@ -1,4 +1,59 @@
-/* The state that the engine's modules share. Nothing outside backing/ includes this. */
+/*
+ * The inside of the cache engine: its design, its invariants, and who owns which state. cache.h is
+ * its interface; the product includes this header only within backing/.
+ *
+ * Design
+ *
+ * The SSD is an array of 4 KiB slots. The map, in memory, says which block of which volume each
+ * slot holds, and in what state (block/blocks.h). Each change to the map is appended to a journal
+ * on the SSD as a delta, and opening a cache replays that. A policy ranks the blocks and does no
+ * I/O. A cleaner writes each volume's dirty blocks to its disk in the background.
+ *
+ * One thread runs all this, and never waits. A request becomes a task, and an operator's command
+ * a job. Both go through a table of steps. A step that cannot go on, for want of a slot or of a
+ * flush, returns STEP_AGAIN and is run again later. Whoever may have ended such a wait calls
+ * cache_wake(). Work that blocks goes to another thread as an IO_CALL.
+ *
+ * A folder calls only those in the rows below it, and scripts/check-layers refuses a circle:
+ *
+ *     backing/    open.c, poll.c and the rest of cache.h: the files that see everything
+ *     job/        attach, flush, detach, grow, release, scrub
+ *     volume/     a volume's life in memory, and its failover from a failed SSD
+ *     request/    read, write, bypass, sync, and admission to the cache
+ *     writeback/  the cleaner, its batches, and the throttle on writers
+ *     task/       the step machine, the range lock, transfers to and from the devices
+ *     identity/   which disk is which, and the host's records of that
+ *     evidence/   whether a disk was written behind the cache's back
+ *     disk/       a hard disk's flushes, its load, and whether it is writable
+ *     block/      entries, slots, counts, the RAM tier
+ *     core/       the log, the wake-up, the failed flag, volume states, the superblock writer
+ *     metadata/   what is stored: superblock, journal, recovery
+ *     policy/ io/
+ *
+ * Any folder may read the two structs below. Each field is listed under the folder that changes
+ * it; the others call that folder, and open.c and volume_create() only set it up. A lower folder
+ * with news for a higher one records it, and run_round() in poll.c dispatches it: the journal's
+ * `error`, a disk flush's `failures`, the list of ended requests. Two things are shared by design.
+ * The superblock is plain data, in which each folder keeps what it needs stored, and a task's
+ * plans and progress belong to the steps that it runs.
+ *
+ * Invariants
+ *
+ * The first five are the crash rules of doc/cache-format.md, under the same numbers. The code cites
+ * each where it enforces it, and INVARIANT() checks them in the build that the unit tests use.
+ *
+ *  1. No write is in place: new data goes to a free slot. It is acknowledged once the data and its
+ *     journal page are both written.
+ *  2. A slot is reused only after the delta that freed it is durable.
+ *  3. The disk is written only after the journal has durably stopped calling that block clean.
+ *  4. A block is called clean, and a dirty one is dropped, only after the disk has flushed it.
+ *  5. The journal never runs more than `unflushed_pages` past its last flush.
+ *  6. The counts in block/counts.h equal what the map holds. So only a live block changes state,
+ *     and a volume's lost and leaving blocks are among its dirty ones.
+ *  7. Requests that overlap, unless all only read, run one at a time in order of submission.
+ *  8. Whatever writes a disk owns that range of it, and no two owners overlap.
+ *  9. Once the SSD has failed, no volume is VOLUME_CACHED and nothing new is stored.
+ */
 #pragma once
 
 #include <errno.h>
@@ -15,152 +70,126 @@
 #include "backing/task/task.h"
 #include "backing/core/reservation.h"
 #include "backing/writeback/throttle.h"
-#include "backing/core/rounds.h"
+#include "backing/core/invariant.h"
+#include "backing/core/superblock_writer.h"
 #include "backing/disk/flush.h"
 #include "backing/block/slots.h"
-#include "backing/block/walk.h"
+#include "backing/block/counts.h"
+#include "backing/disk/load.h"
+#include "backing/volume/failover.h"
 #include "backing/disk/writable.h"
 
 #define SECTORS_PER_BLOCK (CACHE_BLOCK_SIZE / CACHE_SECTOR_SIZE)
-#define SCRUB_CHUNK_SLOTS 256
 
-/* A volume's way from a failed SSD to its disk alone. */
-struct failover {
-	uint64_t frozen_ns, retry_ns;
-	uint64_t save_ticket;
-	bool rescuing; /* the disk may be written, though the SSD cannot hear of it */
-	bool marking, marked, unmarkable;
-	struct io marker_io;
-	struct walk walk;
+/* A step may also return an error, which ends the task. */
+enum {
+	STEP_NEXT = 0,
+	STEP_LAST = 1,
+	STEP_AGAIN = -EINPROGRESS, /* when its I/O has ended or, if it has none, at the next poll */
 };
 
 struct volume {
+	/* volume/ */
 	struct cache *cache;
 	unsigned int number;
 	struct volume_record *record; /* `used` is false while the volume is new or detached */
-	enum volume_state state;
 	struct device disk;
 	struct ahead ahead;
-	uint64_t size, grown_from;
+	uint64_t size;
 	bool read_only;
-	struct writable writable;
 	TAILQ_ENTRY(volume) open_link;
-
-	struct task_list tasks;	      /* in order of submission, which is the order of locking */
-	struct task_list disk_owners; /* tasks that write to the disk; they never overlap */
-	uint64_t sync_sequence;	      /* the last journal page that a completed write needs */
-	unsigned int fetching_reads, disk_reads;
-	uint64_t disk_read_ns, busy_ns;
-
-	struct cache_job *job;
-	struct cache_job attach_job;
-	struct attachment *attachment;
-	struct walk walk;
-	bool draining;	/* writes go through, and every dirty block is cleaned */
-	bool detaching; /* and nothing enters the cache */
-	bool parked;	/* its victims cannot be cleaned now, so they take up capacity */
-	int disk_error;
-	struct cleaner cleaner;
-	struct disk_flush flush;
 	struct failover failover;
-	struct registration registration;
+
+	/* core/ */
+	enum volume_state state;
+
+	/* block/, except for the counters of accesses, which request/ adds to */
+	struct volume_blocks blocks;
+	struct class_stats classes[CACHE_CLASSES];
+
+	/* disk/ */
+	struct disk_flush flush;
+	struct disk_load load;
+	struct writable writable;
+
+	/* evidence/ */
 	struct evidence evidence;
 	struct baseline_keeper baseline;
 	struct verifier verifier;
 
-	uint64_t cached, dirty, leaving, lost, cleaned;
-	struct class_stats classes[CACHE_CLASSES];
-};
+	/* identity/ */
+	struct registration registration;
 
-struct superblock_writer {
-	struct rounds rounds;
-	struct io io;
+	/* task/ */
+	struct task_list tasks;	      /* in order of submission, which is the order of locking */
+	struct task_list disk_owners; /* tasks that write to the disk; they never overlap */
+	unsigned int fetching_reads;
+
+	/* writeback/ */
+	struct cleaner cleaner;
+
+	/* request/ */
+	uint64_t sync_sequence; /* the last journal page that a completed write needs */
+
+	/* job/ */
+	struct cache_job *job, attach_job;
+	struct attachment *attachment;
+	struct walk walk;
+	uint64_t grown_from;
+	bool draining;	/* writes go through, and every dirty block is cleaned */
+	bool detaching; /* and nothing enters the cache */
 };
 
 struct cache {
+	/* open.c and poll.c */
 	char *path;
 	char identity[DEVICE_IDENTITY_SIZE];
 	struct cache_open_options options;
 	struct io_queue *queue;
 	struct device ssd;
-	struct superblock superblock;
-	struct map map;
-	struct journal journal;
-	struct slots slots;
 	struct policy *policy;
-	struct ram ram;
-	struct unverified_slots unverified;
+	uint64_t now_ns, ticked_ns;
+	bool closing;
+
+	/* metadata/ */
+	struct superblock superblock;
+	struct journal journal;
+
+	/* core/ */
+	bool again; /* see cache_wake() */
+	bool failed;
+	uint64_t failed_ns;
 	struct superblock_writer superblock_writer;
 	struct reservation reservation;
 
-	struct volume *volumes[CACHE_MAX_VOLUMES];
-	TAILQ_HEAD(, volume) open_volumes;
-	struct task_queue waiting;
-	struct cache_request *done, **done_tail;
-	struct cache_job *jobs;
-	struct scrub *scrub;
-	uint32_t scrub_first;
-	bool scrub_unchanged[SCRUB_CHUNK_SLOTS];
+	/* block/ */
+	struct map map;
+	struct slots slots;
+	struct cache_blocks blocks;
+	struct ram ram;
+	struct unverified_slots unverified;
+	struct slot_watch watch;
 
-	/* Every live block is in one of these: with the policy, on its way out, or stuck. */
-	uint64_t placed, leaving, parked;
-	uint64_t placed_dirty[CACHE_CLASSES];
+	/* task/ */
+	struct task_queue waiting;
+
+	/* writeback/ */
 	struct throttle throttle;
 
-	uint64_t now_ns, ticked_ns;
-	bool again; /* something changed that may let a waiter go on */
-	bool failed, closing;
-	struct cache_stats stats; /* counters only; `classes` holds those of forgotten volumes */
+	/* request/ */
+	struct cache_request *done, **done_tail;
+
+	/* volume/ */
+	struct volume *volumes[CACHE_MAX_VOLUMES];
+	TAILQ_HEAD(, volume) open_volumes;
+
+	/* job/ */
+	struct cache_job *jobs;
+	struct scrub *scrub;
+
+	/* Counters only, each added to where it happens. `classes` has those of forgotten volumes.
+	 */
+	struct cache_stats stats;
 };
 
-static inline struct entry *cache_entry(const struct cache *cache, uint32_t slot)
-{
-	return &cache->map.entries[slot];
-}
-
-static inline struct volume *entry_volume(const struct cache *cache, const struct entry *entry)
-{
-	return cache->volumes[key_volume(entry->key)];
-}
-
-/* Half of the spare slots are for dirty victims; the rest keep writes moving between flushes. */
-static inline uint32_t cache_leaving_limit(const struct cache *cache)
-{
-	return cache->superblock.geometry.spare_slots / 2;
-}
-
-static inline const char *volume_path(const struct volume *volume)
-{
-	return blob_text(&volume->record->fields[RECORD_PATH]);
-}
-
-/* Writes then go through, and leave no copy. */
-static inline bool volume_admits_nothing(const struct volume *volume)
-{
-	return volume->detaching || volume->cache->reservation.lacking;
-}
-
-/* A bit for each sector of the block that lies within the volume. */
-static inline uint8_t volume_sectors(const struct volume *volume, uint64_t block)
-{
-	uint64_t sectors = volume->size / CACHE_SECTOR_SIZE - block * SECTORS_PER_BLOCK;
-
-	return sectors < SECTORS_PER_BLOCK ? (1u << sectors) - 1 : ALL_SECTORS;
-}
-
-/* Whether pages up to `sequence` survive power loss, or never will. Ask again after each poll. */
-static inline bool cache_await_barrier(struct cache *cache, uint64_t sequence)
-{
-	return cache->failed || journal_await_durable(&cache->journal, sequence);
-}
-
-/* The same, before a write to the disk. After a failure, a marker stands in for the journal. */
-static inline bool volume_await_barrier(struct volume *volume, uint64_t sequence)
-{
-	return volume->state == VOLUME_FROZEN ? volume->failover.rescuing
-					      : cache_await_barrier(volume->cache, sequence);
-}
-
 int cache_size_ram(struct cache *cache, uint64_t bytes);
-void cache_log(const struct cache *cache, const char *format, ...)
-	__attribute__((format(printf, 2, 3)));

@@ -1,7 +1,6 @@
 /* Opening and closing a cache. */
 #include <inttypes.h>
-#include <stdarg.h>
-#include <stdio.h>
+
 #include <stdlib.h>
 #include <string.h>
 
@@ -12,20 +11,6 @@
 #include "backing/volume/volume.h"
 
 #define SSD_DEPTH_LIMIT 512
-
-void cache_log(const struct cache *cache, const char *format, ...)
-{
-	char message[1024];
-	int start = snprintf(message, sizeof(message), "%.256s: ", cache->path);
-	va_list arguments;
-
-	if (!cache->options.log)
-		return;
-	va_start(arguments, format);
-	vsnprintf(message + start, sizeof(message) - start, format, arguments);
-	va_end(arguments);
-	cache->options.log(cache->options.log_context, message);
-}
 
 static void destroy(struct cache *cache)
 {

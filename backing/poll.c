@@ -1,10 +1,9 @@
 /* The engine's turn in its owner's event loop. */
 #include <sys/param.h>
 
-#include "backing/volume/failover.h"
 #include "backing/job/job.h"
-#include "backing/writeback/throttle.h"
-#include "backing/core/superblock_writer.h"
+
+#include "backing/request/steps.h"
 
 /* After this many the owner gets a turn, even if there is more to do. */
 #define MAX_ROUNDS 4
@@ -37,23 +36,10 @@ static void tick(struct cache *cache)
 	reservation_tick(cache);
 	TAILQ_FOREACH(volume, &cache->open_volumes, open_link) {
 		watch(cache, &volume->disk, volume_path(volume));
+		disk_load_tick(&volume->load, false, cache->now_ns);
 		cleaner_tick(volume);
 		writable_tick(volume);
 		ahead_expire(&volume->ahead, cache->now_ns - MIN(cache->now_ns, STREAM_IDLE_NS));
-	}
-}
-
-static void deliver_requests(struct cache *cache)
-{
-	struct cache_request *request = cache->done;
-
-	cache->done = NULL;
-	cache->done_tail = &cache->done;
-	while (request) {
-		struct cache_request *next = request->next_done;
-
-		request->done(request, request->result);
-		request = next;
 	}
 }
 
@@ -63,9 +49,12 @@ static void run_round(struct cache *cache)
 
 	if (cache->journal.error)
 		cache_fail(cache, cache->journal.error);
+	TAILQ_FOREACH(volume, &cache->open_volumes, open_link)
+		if (volume->cleaner.stalls != volume->flush.failures)
+			cleaner_stall(volume);
 	slots_reclaim(&cache->slots);
 	task_retry_waiting(cache);
-	deliver_requests(cache);
+	requests_deliver(cache);
 	jobs_advance(cache);
 	TAILQ_FOREACH(volume, &cache->open_volumes, open_link) {
 		if (cache->failed)
@@ -84,7 +73,8 @@ static void run_round(struct cache *cache)
 		superblock_writer_advance(cache);
 	cache->journal.flushes_held =
 		cache->superblock_writer.rounds.started != cache->superblock_writer.rounds.ended;
-	cache->again |= cache->done != NULL;
+	if (cache->done)
+		cache_wake(cache);
 }
 
 void cache_poll(struct cache *cache)
@@ -97,7 +87,7 @@ void cache_poll(struct cache *cache)
 	if (cache->now_ns - cache->ticked_ns >= IO_TICK_NS / 2)
 		tick(cache);
 	do {
-		cache->again = false;
+		cache_clear_wake(cache);
 		run_round(cache);
 	} while (cache->again && ++rounds < MAX_ROUNDS);
 	if (!cache->options.read_only)
@@ -112,4 +102,12 @@ void cache_wait(struct cache *cache, int timeout_ms)
 	if (!cache->again && !cache->done)
 		cache->queue->operations->wait(cache->queue, timeout_ms);
 	cache_poll(cache);
+}
+
+int cache_run_job(struct cache *cache, struct cache_job *job)
+{
+	cache_start_job(cache, job);
+	for (cache_poll(cache); job->result == -EINPROGRESS;)
+		cache_wait(cache, -1);
+	return job->result;
 }

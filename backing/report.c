@@ -1,5 +1,6 @@
 /* Statistics, and the list of lost sectors. */
 #include <string.h>
+#include <sys/param.h>
 
 #include "backing/volume/volume.h"
 
@@ -31,10 +32,12 @@ void cache_get_stats(const struct cache *cache, struct cache_stats *stats)
 
 		if (!volume)
 			continue;
-		stats->cached_blocks += volume->cached;
-		stats->dirty_blocks += volume->dirty;
-		stats->lost_blocks += volume->lost;
-		stats->memory_bytes += sizeof(*volume) + batch_memory(&volume->cleaner.batch) +
+		stats->cached_blocks += volume->blocks.cached;
+		stats->dirty_blocks += volume->blocks.dirty;
+		stats->lost_blocks += volume->blocks.lost;
+		stats->memory_bytes += sizeof(*volume) +
+				       2 * howmany(volume->blocks.groups, 64) * sizeof(uint64_t) +
+				       batch_memory(&volume->cleaner.batch) +
 				       disk_flush_memory(&volume->flush);
 		class_stats_add(stats->classes, volume->classes);
 	}
@@ -49,16 +52,16 @@ void volume_get_stats(const struct volume *volume, struct volume_stats *stats)
 		.identity = blob_text(&volume->record->fields[RECORD_IDENTITY]),
 		.size = volume->size,
 		.state = volume->state,
-		.disk_error = volume->disk_error,
+		.disk_error = volume->cleaner.disk_error,
 		.read_only = volume->writable.read_only,
 		.missing_bytes = volume->writable.missing,
-		.cached_blocks = volume->cached,
-		.dirty_blocks = volume->dirty,
-		.lost_blocks = volume->lost,
-		.cleaned_blocks = volume->cleaned,
+		.cached_blocks = volume->blocks.cached,
+		.dirty_blocks = volume->blocks.dirty,
+		.lost_blocks = volume->blocks.lost,
+		.cleaned_blocks = volume->blocks.cleaned,
 		.unwritable_blocks = cleaner_unwritable(&volume->cleaner),
 		.doubtful_bytes = extents_bytes(&volume->flush.doubtful),
-		.unverified_blocks = volume->verifier.unverified,
+		.unverified_blocks = volume->blocks.unverified,
 		.stale_blocks = volume->verifier.stale,
 		.disk = volume->disk.stats,
 	};
@@ -77,7 +80,7 @@ void cache_list_lost(const struct cache *cache,
 
 		if (!volume)
 			continue;
-		unlisted += volume->lost;
+		unlisted += volume->blocks.lost;
 		for (unsigned int i = 0; i < volume->flush.doubtful.count; i++) {
 			const struct extent *range = &volume->flush.doubtful.ranges[i];
 

@@ -7,7 +7,8 @@
 #define CACHE_CLASSES 32
 #define CACHE_LATENCY_BUCKETS 24
 
-/* In blocks, except for requests. Accesses count under the request's class. */
+/* In blocks, except for requests. Accesses count under the request's class. All are uint64_t,
+ * since class_stats_add() sums them as an array. */
 struct class_stats {
 	uint64_t read_requests, write_requests;
 	uint64_t read_hits, write_hits;

@@ -1,14 +1,33 @@
 #include "backing/block/blocks.h"
 
 #include <inttypes.h>
+#include <stdlib.h>
+#include <sys/param.h>
 
 #define DAMAGE_REPORTS 32
+
+bool blocks_init_volume(struct volume_blocks *blocks, uint32_t slots)
+{
+	blocks->parked = true;
+	blocks->groups = howmany(slots, GROUP_SLOTS);
+	blocks->dirty_groups = calloc(howmany(blocks->groups, 64), sizeof(uint64_t));
+	blocks->leaving_groups = calloc(howmany(blocks->groups, 64), sizeof(uint64_t));
+	return blocks->dirty_groups && blocks->leaving_groups;
+}
+
+void blocks_destroy_volume(struct volume *volume)
+{
+	unverified_subtract(volume, volume->blocks.unverified);
+	free(volume->blocks.dirty_groups);
+	free(volume->blocks.leaving_groups);
+}
 
 uint32_t blocks_find(const struct volume *volume, uint64_t block)
 {
 	const struct cache *cache = volume->cache;
-	uint32_t slot =
-		volume->cached ? map_find(&cache->map, key_make(volume->number, block)) : NO_SLOT;
+	uint32_t slot = volume->blocks.cached
+				? map_find(&cache->map, key_make(volume->number, block))
+				: NO_SLOT;
 
 	if (slot == NO_SLOT)
 		return NO_SLOT;
@@ -38,32 +57,59 @@ static void account(struct cache *cache, uint32_t slot, int change)
 	struct volume *volume = entry_volume(cache, entry);
 	struct class_stats *stats = &volume->classes[entry->io_class];
 
-	volume->cached += change;
+	volume->blocks.cached += change;
 	stats->cached_blocks += change;
 	if (entry_is_in_policy(entry))
-		cache->placed += change;
+		cache->blocks.placed += change;
 	if (!entry_is_dirty(entry))
 		return;
 
-	volume->dirty += change;
+	uint32_t group = slot / GROUP_SLOTS;
+	uint64_t bit = (uint64_t)(change > 0) << group % 64;
+
+	volume->blocks.dirty_groups[group / 64] |= bit;
+	volume->blocks.dirty += change;
 	stats->dirty_blocks += change;
 	if (entry->state == BLOCK_DIRTY) {
-		cache->placed_dirty[entry->io_class] += change;
+		cache->blocks.placed_dirty[entry->io_class] += change;
 	} else if (entry->state == BLOCK_LEAVING) {
-		volume->leaving += change;
-		*(volume->parked ? &cache->parked : &cache->leaving) += change;
+		volume->blocks.leaving_groups[group / 64] |= bit;
+		volume->blocks.leaving += change;
+		*(volume->blocks.parked ? &cache->blocks.parked : &cache->blocks.leaving) += change;
 	} else {
-		volume->lost += change;
-		cache->parked += change;
+		volume->blocks.lost += change;
+		cache->blocks.parked += change;
 	}
-	if (change > 0)
-		cleaner_notice(&volume->cleaner, slot, entry);
+	INVARIANT(6, volume->blocks.lost + volume->blocks.leaving <= volume->blocks.dirty &&
+			     volume->blocks.dirty <= volume->blocks.cached);
+}
+
+void blocks_park(struct volume *volume, bool parked)
+{
+	uint64_t moved = parked ? volume->blocks.leaving : -volume->blocks.leaving;
+
+	volume->cache->blocks.leaving -= moved;
+	volume->cache->blocks.parked += moved;
+	volume->blocks.parked = parked;
+}
+
+uint32_t blocks_watch(struct cache *cache, uint32_t first, uint32_t count)
+{
+	uint32_t span = 0;
+
+	cache->watch.first = first;
+	for (uint32_t i = 0; i < count; i++) {
+		cache->watch.unchanged[i] = entry_is_live(cache_entry(cache, first + i));
+		span = cache->watch.unchanged[i] ? i + 1 : span;
+	}
+	return span;
 }
 
 static void change(struct cache *cache, uint32_t slot, enum block_state state, uint8_t io_class)
 {
 	struct entry *entry = cache_entry(cache, slot);
 
+	INVARIANT(6, entry_is_live(entry));
 	account(cache, slot, -1);
 	entry->state = state;
 	entry->io_class = io_class;
@@ -117,7 +163,7 @@ bool blocks_can_store(struct cache *cache)
 static void retire(struct cache *cache, uint32_t slot)
 {
 	if (slot_is_unverified(&cache->unverified, slot))
-		verifier_forget(cache, slot);
+		unverified_remove(cache, slot);
 	account(cache, slot, -1);
 	cache_entry(cache, slot)->state = BLOCK_RETIRED;
 	cache_entry(cache, slot)->mark = MARK_NONE;
@@ -182,13 +228,15 @@ static uint32_t link_version(struct cache *cache, struct entry entry)
 	uint32_t previous = map_find(&cache->map, entry.key);
 	uint32_t slot = slots_take(&cache->slots);
 
+	INVARIANT(9, !cache->failed);
+	INVARIANT(1, cache_entry(cache, slot)->state == BLOCK_FREE);
 	if (previous != NO_SLOT)
 		map_unlink(&cache->map, previous);
 	*cache_entry(cache, slot) = entry;
 	map_link(&cache->map, slot);
 	account(cache, slot, 1);
-	if (slot - cache->scrub_first < SCRUB_CHUNK_SLOTS)
-		cache->scrub_unchanged[slot - cache->scrub_first] = false;
+	if (slot - cache->watch.first < WATCHED_SLOTS)
+		cache->watch.unchanged[slot - cache->watch.first] = false;
 	return slot;
 }
 
@@ -244,7 +292,8 @@ void blocks_mark_clean(struct cache *cache, uint32_t slot)
 	const struct entry *entry = cache_entry(cache, slot);
 	bool was_dirty = entry_is_dirty(entry);
 
-	entry_volume(cache, entry)->cleaned += was_dirty;
+	INVARIANT(4, entry->mark == MARK_WRITTEN_EVEN || entry->mark == MARK_WRITTEN_ODD);
+	entry_volume(cache, entry)->blocks.cleaned += was_dirty;
 	cache->stats.cleaned_blocks += was_dirty;
 	if (entry->state == BLOCK_LEAVING) {
 		blocks_drop(cache, slot, POLICY_EVICTED);

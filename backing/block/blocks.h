@@ -1,10 +1,38 @@
 /*
  * Every change to a cached block goes through here, which keeps the map, the journal, the policy
  * and the gauges in step. Unless it says otherwise, a change needs blocks_can_change() first.
+ *
+ * The states of a slot, and the function for each transition:
+ *
+ *     FREE
+ *      | blocks_store
+ *      +------------------+----------------------------+---------------------+
+ *      v                  v                            v                     v
+ *   TENTATIVE --(a)-->  CLEAN  <--------(a)--------- DIRTY ------(e)----> DAMAGED
+ *      |      <--(b)--    |                          |   ^                 ^   |
+ *      |                  |                      (c) v   | (d)             |   |
+ *      |                  |                         LEAVING -----(e)-------+   |
+ *      | blocks_drop      | blocks_drop              |   ^                     |
+ *      v                  v                      (a) |   +-------(f)-----------+
+ *     RETIRED <--------------------------------------+
+ *      | slots_reclaim, once the journal is durable (invariant 2)
+ *      v
+ *     FREE
+ *
+ *     (a) blocks_mark_clean    (b) blocks_revoke           (c) blocks_evict_dirty
+ *     (d) blocks_read_hit      (e) blocks_note_checksum    (f) blocks_accept
+ *
+ * Any live slot is also RETIRED by blocks_store when its block gets a newer version, and by
+ * blocks_drop when its data is superseded or given up. A new version of a LEAVING or DAMAGED block
+ * starts as LEAVING if the policy does not want it.
+ *
+ * Beside its state, a block on its way to being clean has a mark, which a rewrite takes away:
+ *
+ *     NONE --batch_choose--> QUEUED --disk_flush_add--> WRITTEN_EVEN or _ODD --(a)--> NONE
  */
 #pragma once
 
-#include "backing/engine.h"
+#include "backing/core/core.h"
 
 struct block_version {
 	enum block_state state;
@@ -43,3 +71,28 @@ void blocks_read_hit(struct cache *cache, uint32_t slot, const struct policy_acc
 void blocks_evict_dirty(struct cache *cache, uint32_t slot);
 /* Acts on whether a live slot matched its checksum. False if that has to wait. */
 bool blocks_note_checksum(struct cache *cache, uint32_t slot, bool intact);
+/* Counts the volume's victims as stuck, or as on their way out again. */
+void blocks_park(struct volume *volume, bool parked);
+/* Starts the cache's `watch` anew. Returns how many slots lie up to the last live one. */
+uint32_t blocks_watch(struct cache *cache, uint32_t first, uint32_t count);
+
+static inline void blocks_set_mark(struct entry *entry, enum block_mark mark)
+{
+	entry->mark = mark;
+}
+
+/* A search has found none of the volume's blocks of that kind in the group. */
+static inline void blocks_clear_group(uint64_t *groups, uint32_t group)
+{
+	groups[group / 64] &= ~(UINT64_C(1) << group % 64);
+}
+
+/* A volume's share. It starts parked. False without memory; destroy it either way. */
+bool blocks_init_volume(struct volume_blocks *blocks, uint32_t slots);
+void blocks_destroy_volume(struct volume *volume);
+
+/* Comes before unverified_add(). Subtracting, even 0, frees the bits if none is set. */
+bool unverified_allocate(struct cache *cache);
+void unverified_add(struct volume *volume, uint32_t slot);
+void unverified_remove(struct cache *cache, uint32_t slot);
+void unverified_subtract(struct volume *volume, uint64_t blocks);

@@ -3,8 +3,8 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 
+#include "common/huge_pages.h"
 #include "backing/cache.h"
 
 #define MAX_HEAT 3
@@ -23,17 +23,10 @@ int ram_resize(struct ram *ram, uint32_t blocks)
 	if (blocks == ram->size)
 		return 0;
 	if (blocks) {
-		size_t bytes = (size_t)blocks * CACHE_BLOCK_SIZE;
-		void *data = mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS,
-				  -1, 0);
-
-		if (data == MAP_FAILED)
-			return -ENOMEM;
-		madvise(data, bytes, MADV_HUGEPAGE);
-		resized.data = data;
+		resized.data = huge_pages_alloc((size_t)blocks * CACHE_BLOCK_SIZE);
 		resized.frames = calloc(blocks, sizeof(*resized.frames));
 		resized.buckets = calloc(blocks, sizeof(*resized.buckets));
-		if (!resized.frames || !resized.buckets) {
+		if (!resized.data || !resized.frames || !resized.buckets) {
 			ram_destroy(&resized);
 			return -ENOMEM;
 		}
@@ -45,8 +38,7 @@ int ram_resize(struct ram *ram, uint32_t blocks)
 
 void ram_destroy(struct ram *ram)
 {
-	if (ram->data)
-		munmap(ram->data, (size_t)ram->size * CACHE_BLOCK_SIZE);
+	huge_pages_free(ram->data, (size_t)ram->size * CACHE_BLOCK_SIZE);
 	free(ram->frames);
 	free(ram->buckets);
 }

@@ -1,3 +1,4 @@
+#include "backing/core/invariant.h"
 #include "backing/block/slots.h"
 
 #include <errno.h>
@@ -90,7 +91,7 @@ static int compare_slots(const void *left, const void *right)
 	return (a > b) - (a < b);
 }
 
-/* Stops at the end of the ring. Returns how many it freed. */
+/* Invariant 2. Stops at the end of the ring. Returns how many it freed. */
 static uint32_t reclaim_run(struct slots *slots)
 {
 	uint32_t *first = slots->pending_free + slots->pending_head;
@@ -105,6 +106,7 @@ static uint32_t reclaim_run(struct slots *slots)
 	/* Taken in rising order, neighbouring slots let a long request be one I/O. */
 	qsort(first, count, sizeof(*first), compare_slots);
 	for (uint32_t i = count; i-- > 0;) {
+		INVARIANT(2, slots->map->entries[first[i]].state == BLOCK_RETIRED);
 		map_unlink(slots->map, first[i]);
 		push_free(slots, first[i]);
 	}

@@ -1,4 +1,4 @@
-#include "backing/engine.h"
+#include "backing/core/core.h"
 
 #define LOOKUPS_PER_CALL 4096
 #define SLOTS_PER_LOOKUP 8 /* in cost */
@@ -37,7 +37,7 @@ int walk_run(struct walk *walk, bool (*visit)(void *context, uint32_t slot), voi
 
 	for (; walk->position < end; walk->position++) {
 		if (!budget--) {
-			cache->again = true;
+			cache_wake(cache);
 			return -EINPROGRESS;
 		}
 

@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "backing/engine.h"
+#include "backing/core/core.h"
 #include "common/units.h"
 
 #define RETRY_NS NS_PER_SECOND
@@ -62,11 +62,6 @@ void reservation_tick(struct cache *cache)
 	    cache->now_ns < reservation->retry_ns)
 		return;
 	reservation->trying = true;
-	reservation->io = (struct io){
-		.operation = IO_CALL,
-		.call = try_again,
-		.done = tried,
-		.context = cache,
-	};
-	cache->queue->operations->start(cache->queue, &reservation->io);
+
+	io_start_call(cache->queue, &reservation->io, try_again, tried, cache);
 }

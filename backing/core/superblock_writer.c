@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "backing/volume/failover.h"
+#include "backing/core/core.h"
 
 uint64_t superblock_writer_request(struct cache *cache)
 {

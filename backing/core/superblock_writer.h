@@ -1,7 +1,15 @@
 /* Stores the superblock while the cache runs. An error fails the SSD. */
 #pragma once
 
-#include "backing/engine.h"
+#include "backing/core/rounds.h"
+#include "backing/io/io.h"
+
+struct cache;
+
+struct superblock_writer {
+	struct rounds rounds;
+	struct io io;
+};
 
 /* Returns a ticket for superblock_writer_result(), which gives -EINPROGRESS until the save has
  * ended. */

@@ -2,7 +2,6 @@
 #include <string.h>
 
 #include "backing/block/blocks.h"
-#include "backing/core/superblock_writer.h"
 #include "common/units.h"
 
 #define LONGEST_WAIT_NS NS_PER_SECOND
@@ -48,7 +47,8 @@ void disk_flush_add(struct volume *volume, uint32_t slot)
 	if (!list->count)
 		flush->waiting_since_ns = volume->cache->now_ns;
 	/* Without memory the block just stays as it is. */
-	cache_entry(volume->cache, slot)->mark = append(list, slot) ? mark_for(number) : MARK_NONE;
+	blocks_set_mark(cache_entry(volume->cache, slot),
+			append(list, slot) ? mark_for(number) : MARK_NONE);
 }
 
 uint64_t disk_flush_request(struct disk_flush *flush)
@@ -130,10 +130,13 @@ static void flushed(struct io *io, int result)
 	flush->spoiled = flush->waiting[(number + 1) % 2].count;
 	ahead_invalidate(&volume->ahead, 0, UINT64_MAX);
 	doubt_acknowledged_writes(volume);
-	cleaner_stall(volume);
+	cache_wake(volume->cache);
 }
 
-/* After a failed flush the disk may have lost any of them: dirty blocks stay, and copies go. */
+/*
+ * Invariant 4. After a failed flush the disk may have lost any of them: dirty blocks stay, and
+ * copies go.
+ */
 static void apply_to_block(struct cache *cache, uint32_t slot, bool durable)
 {
 	struct entry *entry = cache_entry(cache, slot);
@@ -141,7 +144,7 @@ static void apply_to_block(struct cache *cache, uint32_t slot, bool durable)
 	if (durable)
 		blocks_mark_clean(cache, slot);
 	else if (entry_is_dirty(entry))
-		entry->mark = MARK_NONE;
+		blocks_set_mark(entry, MARK_NONE);
 	else
 		blocks_drop(cache, slot, POLICY_DISCARDED);
 }
@@ -175,7 +178,8 @@ static bool apply_result(struct volume *volume)
 		if (!apply_to_slot(volume, list->slots[flush->applied], number,
 				   flush->flushes.failed != number))
 			return false;
-	volume->cache->again |= list->count > 0;
+	if (list->count > 0)
+		cache_wake(volume->cache);
 	list->count = 0;
 	flush->applied = 0;
 	return true;
@@ -215,4 +219,9 @@ void disk_flush_advance(struct volume *volume)
 		.context = volume,
 	};
 	io_start(&flush->io);
+}
+
+void disk_flush_restore(struct volume *volume)
+{
+	volume->flush.unreported = volume->record->writes_lost;
 }

@@ -75,3 +75,22 @@ void disk_flush_add(struct volume *volume, uint32_t slot);
 uint64_t disk_flush_request(struct disk_flush *flush);
 bool disk_flush_is_idle(const struct disk_flush *flush);
 void disk_flush_advance(struct volume *volume);
+
+/* Disk errors, as requests report them. */
+static inline int disk_result(int result)
+{
+	if (result == -ENOSPC || result == -EDQUOT)
+		return -ENOSPC;
+	return result < 0 ? -EIO : result;
+}
+
+/* A write has ended, so the disk needs a flush. If a host knows of it already, so does a SYNC. */
+static inline void disk_flush_count_write(struct disk_flush *flush, bool acknowledged)
+{
+	flush->writes++;
+	if (acknowledged)
+		flush->acknowledged_writes = flush->writes;
+}
+
+/* Takes up what the record of a volume that has just been loaded says. */
+void disk_flush_restore(struct volume *volume);

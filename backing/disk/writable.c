@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <sys/param.h>
 
-#include "backing/engine.h"
+#include "backing/core/core.h"
 
 /* Less than it takes to run a command, and long enough to cost a busy LUN nothing. */
 #define ANSWER_HOLDS_NS (NS_PER_MS / 2)
@@ -16,7 +16,7 @@ static void ask_kernel(struct volume *volume)
 	volume->cache->queue->operations->limits(&volume->disk, &limits);
 
 	/* Some refusals show only in a write. The cleaner's next try tells when they are over. */
-	bool read_only = limits.read_only || (volume->disk.refuses_writes && volume->dirty);
+	bool read_only = limits.read_only || (volume->disk.refuses_writes && volume->blocks.dirty);
 	uint64_t missing = volume->size - MIN(limits.size, volume->size);
 
 	if (read_only != writable->read_only)

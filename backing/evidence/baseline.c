@@ -1,8 +1,7 @@
 #include <endian.h>
 #include <sys/param.h>
 
-#include "backing/engine.h"
-#include "backing/core/superblock_writer.h"
+#include "backing/core/core.h"
 
 #define THE_STAMP (1u << DISK_FINGERPRINTS)
 #define QUIET_NS NS_PER_SECOND
@@ -125,7 +124,7 @@ void baseline_start_write(struct volume *volume, struct io *io)
 			keeper->save_ticket = superblock_writer_request(volume->cache);
 	}
 	STAILQ_INSERT_TAIL(&keeper->held, io, link);
-	volume->cache->again = true;
+	cache_wake(volume->cache);
 }
 
 static void release_writes(struct volume *volume)
@@ -160,7 +159,7 @@ static void begin_renewal(struct volume *volume)
 	keeper->renewed_ns = volume->cache->now_ns;
 	keeper->ticket = disk_flush_request(&volume->flush);
 	keeper->state = RENEWAL_FLUSHING;
-	volume->cache->again = true;
+	cache_wake(volume->cache);
 }
 
 /* On another thread, so it touches nothing but `renewed`. */
@@ -188,8 +187,8 @@ static void start_reading(struct volume *volume)
 		ALL_FINGERPRINTS & ~keeper->current.fingerprints.known & ~keeper->disturbed;
 	keeper->renewed = (struct baseline){
 		.fingerprints.size = keeper->current.fingerprints.size,
-		.verified_to = verifier_progress(&volume->verifier),
-		.suspect = volume->verifier.required && volume->verifier.unverified,
+		.verified_to = verifier_progress(volume),
+		.suspect = volume->verifier.required && volume->blocks.unverified,
 	};
 	/* Blocks count as verified only once the dropping of those that differed is durable. */
 	keeper->ticket = keeper->renewed.verified_to == keeper->current.verified_to
@@ -226,13 +225,13 @@ static void end_renewal(struct volume *volume)
 	store(volume);
 	if (!keeper->closing && !volume->cache->failed)
 		superblock_writer_request(volume->cache);
-	volume->cache->again = true;
+	cache_wake(volume->cache);
 }
 
 static bool is_due(const struct volume *volume)
 {
 	const struct baseline_keeper *keeper = &volume->baseline;
-	uint64_t progress = verifier_progress(&volume->verifier);
+	uint64_t progress = verifier_progress(volume);
 	bool verified_more = progress != keeper->current.verified_to;
 	uint64_t now_ns = volume->cache->now_ns;
 

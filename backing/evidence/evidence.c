@@ -1,4 +1,3 @@
-#include "backing/engine.h"
 #include "backing/evidence/sample.h"
 
 /* On another thread, while nothing else looks at the evidence. */
@@ -41,7 +40,7 @@ static int request_flush(struct volume *volume)
 	struct evidence *evidence = &volume->evidence;
 
 	*evidence = (struct evidence){ .state = EVIDENCE_FLUSHING };
-	volume->flush.acknowledged_writes = ++volume->flush.writes;
+	disk_flush_count_write(&volume->flush, true);
 	evidence->flush_ticket = disk_flush_request(&volume->flush);
 	return STEP_AGAIN;
 }
@@ -84,13 +83,14 @@ static int start_sampling(struct volume *volume)
 	evidence->state = EVIDENCE_IDLE;
 	if (is_newer_than_record(volume))
 		evidence->found.stamp = STAMP_WRITTEN;
-	if (evidence->found.stamp == STAMP_UNTOUCHED || volume->cached == volume->dirty)
+	if (evidence->found.stamp == STAMP_UNTOUCHED ||
+	    volume->blocks.cached == volume->blocks.dirty)
 		return STEP_NEXT;
 	evidence->sample = sample_start(volume, evidence->stored.verified_to);
 	if (!evidence->sample)
 		return -ENOMEM;
 	evidence->state = EVIDENCE_SAMPLING;
-	volume->cache->again = true;
+	cache_wake(volume->cache);
 	return STEP_AGAIN;
 }
 
@@ -152,13 +152,13 @@ int evidence_accept(struct volume *volume, enum copies_trust trust)
 	/* A power cut could still take back what was read. */
 	if (!evidence->flushed)
 		*seen = (struct baseline){ .fingerprints.size = volume->size };
-	seen->verified_to = verifier_progress(&volume->verifier);
-	seen->suspect = volume->verifier.required && volume->verifier.unverified;
+	seen->verified_to = verifier_progress(volume);
+	seen->suspect = volume->verifier.required && volume->blocks.unverified;
 	baseline_set(volume, seen);
 	return STEP_NEXT;
 }
 
 int evidence_close(struct volume *volume)
 {
-	return verifier_is_idle(&volume->verifier) ? baseline_close(volume) : STEP_AGAIN;
+	return volume->verifier.state == VERIFIER_IDLE ? baseline_close(volume) : STEP_AGAIN;
 }

@@ -31,18 +31,11 @@ static bool try_slot(struct disk_sample *sample, uint32_t slot)
 	    key_block(entry->key) >= sample->end ||
 	    offset + CACHE_BLOCK_SIZE > volume->record->size)
 		return false;
-	*io = (struct io){
-		.device = &volume->disk,
-		.operation = IO_READ,
-		.offset = offset,
-		.length = CACHE_BLOCK_SIZE,
-		.buffer = sample->data + (size_t)sample->count * CACHE_BLOCK_SIZE,
-		.done = block_read,
-		.context = sample,
-	};
-	sample->checksums[sample->count++] = entry->checksum;
+	sample->checksums[sample->count] = entry->checksum;
 	sample->pending++;
-	io_start(io);
+	io_start_read(io, &volume->disk, offset,
+		      sample->data + (size_t)sample->count++ * CACHE_BLOCK_SIZE, CACHE_BLOCK_SIZE,
+		      block_read, sample);
 	return true;
 }
 

@@ -1,7 +1,7 @@
 /* Compares some clean blocks with the disk, to notice a disk that was written without the cache. */
 #pragma once
 
-#include "backing/engine.h"
+#include "backing/core/core.h"
 
 #define SAMPLE_BLOCKS 32
 

@@ -1,4 +1,3 @@
-#include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/param.h>
@@ -14,34 +13,10 @@
 #define TRICKLE_NS (250 * NS_PER_MS)
 #define RETRY_NS NS_PER_SECOND
 
-static void subtract(struct volume *volume, uint64_t blocks)
-{
-	struct unverified_slots *slots = &volume->cache->unverified;
-
-	volume->verifier.unverified -= blocks;
-	slots->count -= blocks;
-	if (slots->count)
-		return;
-	free(slots->bits);
-	slots->bits = NULL;
-}
-
-void verifier_forget(struct cache *cache, uint32_t slot)
-{
-	cache->unverified.bits[slot / 64] &= ~(UINT64_C(1) << slot % 64);
-	subtract(entry_volume(cache, cache_entry(cache, slot)), 1);
-}
-
-static void free_regions(struct verifier *verifier)
+void verifier_free_regions(struct verifier *verifier)
 {
 	free(verifier->regions);
 	verifier->regions = NULL;
-}
-
-void verifier_destroy(struct volume *volume)
-{
-	subtract(volume, volume->verifier.unverified);
-	free_regions(&volume->verifier);
 }
 
 /* Marking */
@@ -51,12 +26,12 @@ void verifier_begin(struct volume *volume, uint64_t first, bool required)
 	struct verifier *verifier = &volume->verifier;
 	uint64_t blocks = howmany(volume->size, CACHE_BLOCK_SIZE);
 
-	verifier->required = required || (verifier->required && verifier->unverified);
-	verifier->cursor = MIN(first, verifier_progress(verifier));
+	verifier->required = required || (verifier->required && volume->blocks.unverified);
+	verifier->cursor = MIN(first, verifier_progress(volume));
 	verifier->region_blocks = MAX(howmany(blocks, MAX_REGIONS), SHORTEST_REGION);
 	verifier->region_count = howmany(blocks, verifier->region_blocks);
-	free_regions(verifier);
-	if (verifier->cursor >= blocks || volume->cached == volume->dirty)
+	verifier_free_regions(verifier);
+	if (verifier->cursor >= blocks || volume->blocks.cached == volume->blocks.dirty)
 		walk_begin(&verifier->walk, volume, 0, 0);
 	else
 		walk_begin(&verifier->walk, volume, verifier->cursor, blocks - verifier->cursor);
@@ -66,39 +41,32 @@ static bool mark(void *context, uint32_t slot)
 {
 	struct volume *volume = context;
 	struct verifier *verifier = &volume->verifier;
-	struct unverified_slots *slots = &volume->cache->unverified;
+
 	const struct entry *entry = cache_entry(volume->cache, slot);
 	uint64_t region = key_block(entry->key) / verifier->region_blocks;
 
 	if (!entry_is_live(entry) || entry_is_dirty(entry))
 		return true;
 	verifier->regions[region / 64] |= UINT64_C(1) << region % 64;
-	if (!slot_is_unverified(slots, slot)) {
-		slots->bits[slot / 64] |= UINT64_C(1) << slot % 64;
-		slots->count++;
-		verifier->unverified++;
-	}
+	unverified_add(volume, slot);
 	return true;
 }
 
 int verifier_mark(struct volume *volume)
 {
 	struct verifier *verifier = &volume->verifier;
-	struct unverified_slots *slots = &volume->cache->unverified;
 
 	if (!verifier->walk.count)
 		return 0;
 	if (!verifier->regions)
 		verifier->regions = calloc(howmany(verifier->region_count, 64), sizeof(uint64_t));
-	if (!slots->bits)
-		slots->bits =
-			calloc(howmany((uint64_t)volume->cache->map.slots, 64), sizeof(uint64_t));
 
-	int result = verifier->regions && slots->bits ? walk_run(&verifier->walk, mark, volume)
-						      : -ENOMEM;
+	int result = verifier->regions && unverified_allocate(volume->cache)
+			     ? walk_run(&verifier->walk, mark, volume)
+			     : -ENOMEM;
 
 	/* Frees the bits if none was set. */
-	subtract(volume, 0);
+	unverified_subtract(volume, 0);
 	return result;
 }
 
@@ -106,7 +74,7 @@ int verifier_mark(struct volume *volume)
 
 static uint32_t find_unverified(const struct volume *volume, uint64_t block)
 {
-	uint32_t slot = volume->verifier.unverified ? blocks_find(volume, block) : NO_SLOT;
+	uint32_t slot = volume->blocks.unverified ? blocks_find(volume, block) : NO_SLOT;
 
 	return slot != NO_SLOT && slot_is_unverified(&volume->cache->unverified, slot) ? slot
 										       : NO_SLOT;
@@ -125,7 +93,7 @@ bool verifier_check(struct volume *volume, uint64_t block, const void *data)
 
 	if (data &&
 	    entry->checksum == (uint32_t)block_checksum(cache->journal.seed, entry->key, data)) {
-		verifier_forget(cache, slot);
+		unverified_remove(cache, slot);
 		return true;
 	}
 
@@ -150,7 +118,7 @@ static uint32_t seek(struct volume *volume, unsigned int *budget)
 {
 	struct verifier *verifier = &volume->verifier;
 
-	for (; *budget && verifier->unverified; --*budget) {
+	for (; *budget && volume->blocks.unverified; --*budget) {
 		uint64_t region = verifier->cursor / verifier->region_blocks;
 
 		if (region >= verifier->region_count)
@@ -170,7 +138,7 @@ static uint32_t seek(struct volume *volume, unsigned int *budget)
 			return slot;
 		verifier->cursor++;
 	}
-	volume->cache->again = true;
+	cache_wake(volume->cache);
 	return NO_SLOT;
 }
 
@@ -203,16 +171,7 @@ static void start_run(struct volume *volume)
 	memset(data + length, 0, whole - length);
 	verifier->run_end = end;
 	verifier->state = VERIFIER_READING;
-	verifier->io = (struct io){
-		.device = &volume->disk,
-		.operation = IO_READ,
-		.offset = offset,
-		.length = length,
-		.buffer = data,
-		.done = run_read,
-		.context = volume,
-	};
-	io_start(&verifier->io);
+	io_start_read(&verifier->io, &volume->disk, offset, data, length, run_read, volume);
 }
 
 static void compare_run(struct volume *volume)
@@ -229,7 +188,7 @@ static void compare_run(struct volume *volume)
 	}
 	free(data);
 	verifier->state = VERIFIER_IDLE;
-	volume->cache->again = true;
+	cache_wake(volume->cache);
 }
 
 static bool may_read(const struct volume *volume)
@@ -239,7 +198,7 @@ static bool may_read(const struct volume *volume)
 	if (now_ns < volume->verifier.resume_ns)
 		return false;
 	return now_ns - volume->verifier.read_ns >= TRICKLE_NS ||
-	       (!volume->disk.stats.in_flight && now_ns - volume->disk_read_ns >= READER_GRACE_NS);
+	       (!volume->disk.stats.in_flight && now_ns - volume->load.read_ns >= READER_GRACE_NS);
 }
 
 void verifier_advance(struct volume *volume)
@@ -254,24 +213,19 @@ void verifier_advance(struct volume *volume)
 	if (!verifier->regions || verifier->state != VERIFIER_IDLE ||
 	    volume->state == VOLUME_STARTING)
 		return;
-	if (!verifier->unverified) {
-		free_regions(verifier);
+	if (!volume->blocks.unverified) {
+		verifier_free_regions(verifier);
 	} else if (volume->state != VOLUME_CACHED) {
 		return;
 	} else if (!verifier->required && cache->superblock.settings.trust_clean) {
 		while ((slot = seek(volume, &budget)) != NO_SLOT)
-			verifier_forget(cache, slot);
+			unverified_remove(cache, slot);
 	} else if (may_read(volume) && seek(volume, &budget) != NO_SLOT) {
 		start_run(volume);
 	}
 }
 
-bool verifier_is_idle(const struct verifier *verifier)
+uint64_t verifier_progress(const struct volume *volume)
 {
-	return verifier->state == VERIFIER_IDLE;
-}
-
-uint64_t verifier_progress(const struct verifier *verifier)
-{
-	return verifier->unverified ? verifier->cursor : ALL_VERIFIED;
+	return volume->blocks.unverified ? volume->verifier.cursor : ALL_VERIFIED;
 }

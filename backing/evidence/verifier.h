@@ -12,19 +12,11 @@
 
 #define ALL_VERIFIED UINT64_MAX
 
-struct cache;
-
-/* The cache's: a bit for each slot, for as long as any is set. */
-struct unverified_slots {
-	uint64_t *bits;
-	uint64_t count;
-};
-
 /* A volume's. */
 struct verifier {
-	uint64_t unverified, stale; /* blocks; `stale` counts those dropped since opening */
-	uint64_t cursor;	    /* no block before this one is unverified */
-	bool required; /* the disk is known to have changed, so verify=off is ignored */
+	uint64_t stale;	 /* blocks dropped since opening */
+	uint64_t cursor; /* no block before this one is unverified */
+	bool required;	 /* the disk is known to have changed, so verify=off is ignored */
 
 	struct walk walk;
 	uint64_t *regions; /* a bit for each stretch of the disk that had unverified blocks */
@@ -40,17 +32,10 @@ struct verifier {
 	bool read_failed;
 };
 
-static inline bool slot_is_unverified(const struct unverified_slots *slots, uint32_t slot)
-{
-	return slots->bits && slots->bits[slot / 64] >> slot % 64 & 1;
-}
-
 /* Makes the clean blocks from `first` on unverified, once verifier_mark() has returned 0. */
 void verifier_begin(struct volume *volume, uint64_t first, bool required);
 /* -EINPROGRESS to be called again, or -ENOMEM. */
 int verifier_mark(struct volume *volume);
-/* An unverified slot stops being so. */
-void verifier_forget(struct cache *cache, uint32_t slot);
 /*
  * Verifies or drops the block if it is unverified, given what the disk holds of it. NULL stands for
  * a failed read. False if that has to wait.
@@ -58,8 +43,6 @@ void verifier_forget(struct cache *cache, uint32_t slot);
 bool verifier_check(struct volume *volume, uint64_t block, const void *data);
 
 void verifier_advance(struct volume *volume);
-/* Whether the disk may be closed. */
-bool verifier_is_idle(const struct verifier *verifier);
 /* No block before this one is unverified. ALL_VERIFIED if none is. */
-uint64_t verifier_progress(const struct verifier *verifier);
-void verifier_destroy(struct volume *volume);
+uint64_t verifier_progress(const struct volume *volume);
+void verifier_free_regions(struct verifier *verifier);

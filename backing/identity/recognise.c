@@ -4,7 +4,6 @@
 #include <sys/param.h>
 #include <time.h>
 
-#include "backing/identity/verdict.h"
 #include "backing/volume/volume.h"
 
 static bool is_gone(struct cache *cache, const struct disk_facts *volume)
@@ -25,7 +24,7 @@ static struct disk_facts describe(const struct volume *volume, bool look_for_dis
 		.label = blob_text(&record->fields[RECORD_LABEL]),
 		.size = record->size,
 		.modified_ns = record->modified_ns,
-		.dirty = volume->dirty,
+		.dirty = volume->blocks.dirty,
 		.idle_seconds = record->used_at ? now - MIN(now, record->used_at) : 0,
 		.busy = device_is_open(&volume->disk) || volume->job,
 	};
@@ -96,7 +95,7 @@ size_t recognise_candidates(const struct volume *volume,
 	for (int number = 0; number < CACHE_MAX_VOLUMES; number++) {
 		const struct volume *other = volume->cache->volumes[number];
 
-		if (!other || !other->dirty || device_is_open(&other->disk) ||
+		if (!other || !other->blocks.dirty || device_is_open(&other->disk) ||
 		    other->record->size != volume->size)
 			continue;
 		baseline_load(other, &stored);

@@ -1,8 +1,7 @@
 /* Puts a disk and the cache's volumes before the verdict, to find which volume it is. */
 #pragma once
 
-#include "backing/engine.h"
-#include "backing/identity/verdict.h"
+#include "backing/core/core.h"
 
 struct disk_names {
 	char *path; /* absolute */

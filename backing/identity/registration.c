@@ -7,10 +7,9 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "backing/engine.h"
+#include "backing/core/core.h"
 #include "backing/identity/host.h"
 #include "backing/metadata/marker.h"
-#include "backing/core/superblock_writer.h"
 #include "common/macros.h"
 
 /* Each change costs the next write some flushes, so a short clean spell is not recorded. */
@@ -41,13 +40,13 @@ void registration_describe(const struct volume *volume, struct host_record *reco
 /* The record may be missing, or older than a crash or than another server's turn with the SSD. */
 static void reconcile(const struct volume *volume)
 {
-	enum host_state state = volume->dirty ? HOST_DIRTY : HOST_CLEAN;
+	enum host_state state = volume->blocks.dirty ? HOST_DIRTY : HOST_CLEAN;
 	struct host_record fresh, stored;
 
 	registration_describe(volume, &fresh);
 	if (!host_record_read(&stored, fresh.uuid, fresh.identity)) {
 		/* Clean blocks say nothing of where the disk has been since. */
-		if (!volume->dirty)
+		if (!volume->blocks.dirty)
 			return;
 		stored = fresh;
 	} else if (stored.serial > fresh.serial || stored.state == state ||
@@ -105,7 +104,8 @@ void registration_forget(struct volume *volume, bool discard)
 
 bool registration_want_dirty(struct volume *volume)
 {
-	volume->cache->again |= !volume->registration.wants_dirty;
+	if (!volume->registration.wants_dirty)
+		cache_wake(volume->cache);
 	volume->registration.wants_dirty = true;
 	return !volume->registration.stuck;
 }
@@ -116,7 +116,7 @@ static enum host_state true_state(const struct volume *volume)
 		return HOST_DISCARDED;
 	if (!volume->record->used)
 		return HOST_DETACHED;
-	return volume->dirty || volume->registration.wants_dirty ? HOST_DIRTY : HOST_CLEAN;
+	return volume->blocks.dirty || volume->registration.wants_dirty ? HOST_DIRTY : HOST_CLEAN;
 }
 
 /* On another thread. Returns 0, 1 if the record had to be removed instead, or a failure. */
@@ -176,7 +176,7 @@ static void stored(struct io *io, int result)
 	replace_text(&registration->former_identity, NULL);
 	free(registration->draft);
 	registration->draft = NULL;
-	cache->again = true;
+	cache_wake(cache);
 }
 
 static void start_saving(struct volume *volume, enum host_state state)
@@ -197,7 +197,7 @@ static void start_saving(struct volume *volume, enum host_state state)
 	record->serial = MAX(record->serial + 1, cache->superblock.generation);
 	record->used_at = time(NULL);
 	registration->save_ticket = superblock_writer_request(cache);
-	cache->again = true;
+	cache_wake(cache);
 }
 
 static void start_writing(struct volume *volume)
@@ -211,7 +211,7 @@ static void start_writing(struct volume *volume)
 	/* Neither the serial nor the journal can be relied on. Only a finished rescue is news. */
 	if (cache->failed && registration->state != HOST_DISCARDED) {
 		registration->phase = REGISTRATION_IDLE;
-		cache->again = true;
+		cache_wake(cache);
 		return;
 	}
 	registration->draft = malloc(sizeof(*registration->draft));
@@ -222,10 +222,8 @@ static void start_writing(struct volume *volume)
 	snprintf(registration->draft->options, sizeof(registration->draft->options), "%s",
 		 registration->lun_options ? registration->lun_options : "");
 	registration->phase = REGISTRATION_WRITING;
-	registration->io = (struct io){
-		.operation = IO_CALL, .call = store, .done = stored, .context = registration
-	};
-	cache->queue->operations->start(cache->queue, &registration->io);
+
+	io_start_call(cache->queue, &registration->io, store, stored, registration);
 }
 
 static bool is_due(const struct volume *volume, enum host_state state, bool at_once)

@@ -158,3 +158,26 @@ void io_complete(struct io *io, int result);
 
 /* Memory fit for O_DIRECT, to be given to free(). */
 void *io_allocate(size_t size);
+
+/* Runs call() where it may block, and then done(). Both find `context` in the io. */
+static inline void io_start_call(struct io_queue *queue, struct io *io, int (*call)(struct io *io),
+				 void (*done)(struct io *io, int result), void *context)
+{
+	*io = (struct io){ .operation = IO_CALL, .call = call, .done = done, .context = context };
+	queue->operations->start(queue, io);
+}
+
+/* The same as device_read(), without blocking. */
+static inline void io_start_read(struct io *io, struct device *device, uint64_t offset,
+				 void *buffer, uint64_t length,
+				 void (*done)(struct io *io, int result), void *context)
+{
+	*io = (struct io){ .device = device,
+			   .operation = IO_READ,
+			   .offset = offset,
+			   .length = length,
+			   .buffer = buffer,
+			   .done = done,
+			   .context = context };
+	io_start(io);
+}

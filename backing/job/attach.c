@@ -6,7 +6,6 @@
 
 #include "backing/identity/host.h"
 #include "backing/identity/recognise.h"
-#include "backing/identity/verdict.h"
 #include "backing/io/file.h"
 #include "backing/job/job.h"
 #include "backing/metadata/marker.h"
@@ -40,11 +39,10 @@ static int no_memory(struct error *error, const char *path)
 	return error_set(error, -ENOMEM, "no memory to attach %s", path);
 }
 
-static int await_displacement(struct cache *cache, struct cache_job *job)
+static int await_displacement(struct cache_job *job)
 {
 	const struct cache_job *displacement = &job->volume->attachment->displacement;
 
-	(void)cache;
 	if (displacement->result != -EINPROGRESS)
 		job->error = displacement->error;
 	return displacement->result;
@@ -55,19 +53,17 @@ static void begin_dropping(struct volume *volume, bool everything)
 	walk_begin(&volume->walk, volume, 0, everything ? UINT64_C(1) << TAG_BLOCK_BITS : 0);
 }
 
-static int drop_blocks(struct cache *cache, struct cache_job *job)
+static int drop_blocks(struct cache_job *job)
 {
-	(void)cache;
 	return volume_drop_blocks(&job->volume->walk, true);
 }
 
 /* What is left of a larger disk, or of another, is all clean and not worth comparing. */
-static int forget_predecessor(struct cache *cache, struct cache_job *job)
+static int forget_predecessor(struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 	bool another = volume->attachment->recycled || volume->size < volume->record->size;
 
-	(void)cache;
 	if (another) {
 		blob_set(&volume->record->fields[RECORD_EVIDENCE], NULL, 0);
 		volume->record->modified_ns = 0;
@@ -94,13 +90,13 @@ static void host_records_read(struct io *io, int result)
 	attachment->io.result = result;
 }
 
-static int consult_host(struct cache *cache, struct cache_job *job)
+static int consult_host(struct cache_job *job)
 {
 	struct attachment *attachment = job->volume->attachment;
 	const struct disk_names *names = &attachment->names;
 	struct host_record *disk = &attachment->disk;
 
-	if (!registration_is_kept(cache))
+	if (!registration_is_kept(job->cache))
 		return STEP_NEXT;
 	registration_describe(job->volume, disk);
 	disk->size = job->volume->size;
@@ -108,33 +104,29 @@ static int consult_host(struct cache *cache, struct cache_job *job)
 	snprintf(disk->path, sizeof(disk->path), "%s", names->path);
 	snprintf(disk->label, sizeof(disk->label), "%s", names->label ? names->label : "");
 	attachment->consulting = true;
-	attachment->io = (struct io){ .operation = IO_CALL,
-				      .call = read_host_records,
-				      .done = host_records_read,
-				      .context = attachment };
-	cache->queue->operations->start(cache->queue, &attachment->io);
+
+	io_start_call(job->cache->queue, &attachment->io, read_host_records, host_records_read,
+		      attachment);
 	return STEP_NEXT;
 }
 
-static int await_host(struct cache *cache, struct cache_job *job)
+static int await_host(struct cache_job *job)
 {
 	const struct attachment *attachment = job->volume->attachment;
 
-	(void)cache;
 	if (attachment->consulting)
 		return STEP_AGAIN;
 	return attachment->io.result ? no_memory(&job->error, attachment->names.path) : STEP_NEXT;
 }
 
-static int gather_evidence(struct cache *cache, struct cache_job *job)
+static int gather_evidence(struct cache_job *job)
 {
 	int result = evidence_gather(job->volume);
 
-	(void)cache;
 	return result == -ENOMEM ? no_memory(&job->error, volume_path(job->volume)) : result;
 }
 
-static int decide_trust(struct cache *cache, struct cache_job *job)
+static int decide_trust(struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 	struct attachment *attachment = volume->attachment;
@@ -142,12 +134,12 @@ static int decide_trust(struct cache *cache, struct cache_job *job)
 	bool is_new = attachment->recycled || !volume->record->used;
 	struct candidate candidates[CACHE_MAX_VOLUMES];
 	struct trust_question question = {
-		.cache = cache->path,
+		.cache = job->cache->path,
 		.disk = { attachment->names.identity, path,
 			  attachment->names.label ? attachment->names.label : "",
 			  .size = volume->size },
 		.recorded_size = volume->record->size,
-		.dirty = volume->dirty,
+		.dirty = volume->blocks.dirty,
 		.serial = is_new ? 0 : volume->record->serial,
 		.is_new = is_new,
 		.stamp = volume->evidence.found.stamp,
@@ -164,18 +156,19 @@ static int decide_trust(struct cache *cache, struct cache_job *job)
 	if (result < 0)
 		return result;
 	attachment->trust = result;
-	if (result == TRUST_SUSPECT && volume->cached > volume->dirty && !attachment->adopt)
-		cache_log(cache,
+	if (result == TRUST_SUSPECT && volume->blocks.cached > volume->blocks.dirty &&
+	    !attachment->adopt)
+		cache_log(job->cache,
 			  "%s has changed since it was last cached; checking its clean blocks",
 			  path);
-	if (result == TRUST_NOTHING && volume->cached)
-		cache_log(cache, "%s has gone on without this cache; dropping all its blocks",
+	if (result == TRUST_NOTHING && volume->blocks.cached)
+		cache_log(job->cache, "%s has gone on without this cache; dropping all its blocks",
 			  path);
 	begin_dropping(volume, result == TRUST_NOTHING);
 	return STEP_NEXT;
 }
 
-static int accept_disk(struct cache *cache, struct cache_job *job)
+static int accept_disk(struct cache_job *job)
 {
 	static const enum copies_trust copies[] = {
 		[TRUST_ALL] = COPIES_TRUSTED,
@@ -185,21 +178,7 @@ static int accept_disk(struct cache *cache, struct cache_job *job)
 	};
 	int result = evidence_accept(job->volume, copies[job->volume->attachment->trust]);
 
-	(void)cache;
 	return result == -ENOMEM ? no_memory(&job->error, volume_path(job->volume)) : result;
-}
-
-static int set_names(struct volume_record *record, const struct disk_names *names)
-{
-	int result = blob_set(&record->fields[RECORD_PATH], names->path, strlen(names->path));
-
-	if (!result)
-		result = blob_set(&record->fields[RECORD_IDENTITY], names->identity,
-				  strlen(names->identity));
-	if (!result && names->label)
-		result =
-			blob_set(&record->fields[RECORD_LABEL], names->label, strlen(names->label));
-	return result;
 }
 
 /* Nothing of the disk that had this number passes to the new one. */
@@ -211,8 +190,7 @@ static void recycle(struct cache *cache, struct volume *volume)
 		  volume_path(volume));
 	blob_set(&volume->record->fields[RECORD_NOTE], NULL, 0);
 	blob_set(&volume->record->fields[RECORD_LABEL], NULL, 0);
-	class_stats_add(cache->stats.classes, volume->classes);
-	memset(volume->classes, 0, sizeof(volume->classes));
+	volume_retire_stats(volume);
 	policy_settings_forget_volume(settings, volume->number);
 	policy_configure(cache->policy, settings);
 }
@@ -224,28 +202,28 @@ static void warn_of_former_disk(struct cache *cache, const struct volume *volume
 	const struct volume *former =
 		names->label ? volume_by_field(cache, RECORD_LABEL, names->label) : NULL;
 
-	if (former && former != volume && former->dirty)
+	if (former && former != volume && former->blocks.dirty)
 		cache_log(cache,
 			  "%s is served as a new disk; the %" PRIu64
 			  " dirty blocks that %s had are kept for %s",
-			  names->path, former->dirty, names->label, volume_path(former));
+			  names->path, former->blocks.dirty, names->label, volume_path(former));
 }
 
-static int update_record(struct cache *cache, struct cache_job *job)
+static int update_record(struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 	struct volume_record *record = volume->record;
 	const struct attachment *attachment = volume->attachment;
 
-	if (cache->failed)
-		return job_check_ssd(cache, job);
+	if (job->cache->failed)
+		return job_check_ssd(job);
 	if (attachment->recycled || !record->used)
-		warn_of_former_disk(cache, volume, &attachment->names);
+		warn_of_former_disk(job->cache, volume, &attachment->names);
 	if (attachment->recycled)
-		recycle(cache, volume);
+		recycle(job->cache, volume);
 	if (registration_begin(volume, attachment->lun_options,
 			       attachment->host.has_own ? attachment->host.own.serial : 0) ||
-	    set_names(record, &attachment->names))
+	    volume_set_names(volume, &attachment->names))
 		return no_memory(&job->error, attachment->names.path);
 	volume->grown_from = record->size;
 	record->used = true;
@@ -254,20 +232,19 @@ static int update_record(struct cache *cache, struct cache_job *job)
 	return STEP_NEXT;
 }
 
-static int await_registration(struct cache *cache, struct cache_job *job)
+static int await_registration(struct cache_job *job)
 {
-	(void)cache;
 	return registration_sync(job->volume) ? STEP_NEXT : STEP_AGAIN;
 }
 
-static int start_serving(struct cache *cache, struct cache_job *job)
+static int start_serving(struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 
-	if (cache->failed)
-		return job_check_ssd(cache, job);
-	volume->state = VOLUME_CACHED;
-	volume->busy_ns = cache->now_ns;
+	if (job->cache->failed)
+		return job_check_ssd(job);
+	volume_set_state(volume, VOLUME_CACHED);
+	disk_load_tick(&volume->load, true, job->cache->now_ns);
 	return STEP_NEXT;
 }
 
@@ -285,7 +262,7 @@ static void attached(struct cache_job *job, int result)
 	struct volume *volume = job->volume;
 
 	if (result)
-		volume->state = VOLUME_REFUSED;
+		volume_set_state(volume, VOLUME_REFUSED);
 	attachment_destroy(volume->attachment);
 	volume->attachment = NULL;
 }
@@ -297,21 +274,6 @@ int volume_ready(const struct volume *volume, struct error *error)
 	if (volume->state == VOLUME_STARTING)
 		return -EINPROGRESS;
 	return job->result ? error_set(error, job->result, "%s", job->error.message) : 0;
-}
-
-static int add_volume(struct cache *cache, const struct disk_names *names, struct volume **volume,
-		      struct error *error)
-{
-	unsigned int number = 0;
-
-	while (cache->volumes[number])
-		number++;
-	*volume = volume_create(cache, number);
-	if (*volume && !set_names((*volume)->record, names))
-		return 0;
-	if (*volume)
-		volume_destroy(*volume);
-	return no_memory(error, names->path);
 }
 
 static int choose_volume(struct cache *cache, struct attachment *attachment,
@@ -330,7 +292,7 @@ static int choose_volume(struct cache *cache, struct attachment *attachment,
 	attachment->displacement =
 		(struct cache_job){ .kind = CACHE_JOB_DETACH, .volume = found.displaced };
 	/* Only dirty data needs the disk to be as large as it was. */
-	result = job_check_size(*volume && ((*volume)->dirty || options->known_only)
+	result = job_check_size(*volume && ((*volume)->blocks.dirty || options->known_only)
 					? (*volume)->record
 					: &no_record,
 				device_usable_size(disk), names->path, error);
@@ -340,7 +302,8 @@ static int choose_volume(struct cache *cache, struct attachment *attachment,
 		return error_set(error, -EBUSY,
 				 "%s is busy with another operation; wait for that to end",
 				 names->path);
-	return *volume ? 0 : add_volume(cache, names, volume, error);
+	*volume = *volume ? *volume : volume_add(cache, names);
+	return *volume ? 0 : no_memory(error, names->path);
 }
 
 static int check_identity(struct cache *cache, struct disk_names *names, struct error *error)
@@ -383,7 +346,7 @@ static int open_volume(struct cache *cache, struct attachment *attachment,
 		return result;
 	}
 	device_move(&(*volume)->disk, &disk);
-	(*volume)->disk.ahead = &(*volume)->ahead;
+
 	return 0;
 }
 
@@ -391,10 +354,7 @@ static void start_checks(struct volume *volume, struct attachment *attachment, b
 {
 	struct cache *cache = volume->cache;
 
-	TAILQ_INSERT_TAIL(&cache->open_volumes, volume, open_link);
-	volume->size = device_usable_size(&volume->disk);
-	volume->read_only = read_only;
-	volume->state = VOLUME_STARTING;
+	volume_open(volume, read_only);
 	volume->attachment = attachment;
 	volume->attach_job = (struct cache_job){ .volume = volume, .done = attached };
 	if (attachment->displacement.volume)

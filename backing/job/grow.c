@@ -2,6 +2,7 @@
 #include <string.h>
 
 #include "backing/block/blocks.h"
+#include "backing/volume/volume.h"
 #include "backing/job/job.h"
 
 int job_check_size(const struct volume_record *record, uint64_t size, const char *path,
@@ -32,7 +33,7 @@ static bool is_in_use(const struct volume *volume, uint64_t block)
 }
 
 /* A short last block is cached with zeros after it, which the disk has not been told about. */
-int job_take_up_size(struct cache *cache, struct cache_job *job)
+int job_take_up_size(struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 	uint64_t block = volume->grown_from / CACHE_BLOCK_SIZE;
@@ -42,16 +43,16 @@ int job_take_up_size(struct cache *cache, struct cache_job *job)
 
 		if (is_in_use(volume, block))
 			return STEP_AGAIN;
-		if (slot != NO_SLOT && entry_is_dirty(cache_entry(cache, slot)))
-			blocks_revoke(cache, slot);
-		else if (slot != NO_SLOT && !blocks_try_discard(cache, slot))
+		if (slot != NO_SLOT && entry_is_dirty(cache_entry(job->cache, slot)))
+			blocks_revoke(job->cache, slot);
+		else if (slot != NO_SLOT && !blocks_try_discard(job->cache, slot))
 			return STEP_AGAIN;
 	}
-	volume->size = volume->record->size;
+	volume_take_recorded_size(volume);
 	return STEP_NEXT;
 }
 
-static int record_size(struct cache *cache, struct cache_job *job)
+static int record_size(struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 	const char *path = volume_path(volume);
@@ -59,7 +60,7 @@ static int record_size(struct cache *cache, struct cache_job *job)
 	if (volume->state == VOLUME_ABSENT || volume->state == VOLUME_REFUSED)
 		return error_set(&job->error, -ENODEV, "%s is not being served; attach it", path);
 
-	int result = cache->queue->operations->refresh(&volume->disk);
+	int result = job->cache->queue->operations->refresh(&volume->disk);
 
 	if (result)
 		return error_set(&job->error, result, "cannot size %s: %s", path,
@@ -74,9 +75,9 @@ static int record_size(struct cache *cache, struct cache_job *job)
 }
 
 /* A volume that is served without the cache does not depend on its record. */
-static int await_record(struct cache *cache, struct cache_job *job)
+static int await_record(struct cache_job *job)
 {
-	return job->volume->state == VOLUME_UNCACHED ? STEP_NEXT : job_await_save(cache, job);
+	return job->volume->state == VOLUME_UNCACHED ? STEP_NEXT : job_await_save(job);
 }
 
 const job_step grow_steps[] = {

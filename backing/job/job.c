@@ -1,50 +1,6 @@
 #include "backing/job/job.h"
 
-#include <string.h>
-
-#include "backing/core/superblock_writer.h"
 #include "backing/volume/volume.h"
-
-int job_await_attachment(struct cache *cache, struct cache_job *job)
-{
-	(void)cache;
-	return job->volume->state == VOLUME_STARTING ? STEP_AGAIN : STEP_NEXT;
-}
-
-int job_request_save(struct cache *cache, struct cache_job *job)
-{
-	job->mark = superblock_writer_request(cache);
-	return STEP_NEXT;
-}
-
-int job_await_save(struct cache *cache, struct cache_job *job)
-{
-	int result = superblock_writer_result(cache, job->mark);
-
-	if (result && result != STEP_AGAIN)
-		return error_set(&job->error, -EIO, "cannot write to %s: %s; replace the SSD",
-				 cache->path, strerror(-result));
-	return result;
-}
-
-int job_request_barrier(struct cache *cache, struct cache_job *job)
-{
-	job->mark = cache->journal.last_with_deltas;
-	return STEP_NEXT;
-}
-
-int job_await_barrier(struct cache *cache, struct cache_job *job)
-{
-	return cache_await_barrier(cache, job->mark) ? STEP_NEXT : STEP_AGAIN;
-}
-
-int job_check_ssd(const struct cache *cache, struct cache_job *job)
-{
-	if (cache->failed)
-		return error_set(&job->error, -EIO, "the SSD %s has failed; replace it",
-				 cache->path);
-	return 0;
-}
 
 void job_start(struct cache *cache, struct cache_job *job, const job_step *steps)
 {
@@ -53,27 +9,27 @@ void job_start(struct cache *cache, struct cache_job *job, const job_step *steps
 	while (*last)
 		last = &(*last)->next;
 	*last = job;
+	job->cache = cache;
 	job->next = NULL;
 	job->step = steps;
 	job->result = -EINPROGRESS;
 	job->total = 0;
 	job->remaining = 0;
 	job->error.message[0] = '\0';
-	cache->again = true;
+	cache_wake(cache);
 }
 
-static int fail(struct cache *cache, struct cache_job *job)
+int job_return_outcome(struct cache_job *job)
 {
-	(void)cache;
-	return (int)job->mark;
+	return job->outcome;
 }
 
 void job_abort(struct cache_job *job, int result)
 {
-	static const job_step steps[] = { fail, NULL };
+	static const job_step steps[] = { job_return_outcome, NULL };
 
 	job->step = steps;
-	job->mark = result;
+	job->outcome = result;
 }
 
 static bool takes_volume(const struct cache_job *job)
@@ -128,23 +84,15 @@ void cache_start_job(struct cache *cache, struct cache_job *job)
 		job->step = tables[job->kind];
 }
 
-int cache_run_job(struct cache *cache, struct cache_job *job)
-{
-	cache_start_job(cache, job);
-	for (cache_poll(cache); job->result == -EINPROGRESS;)
-		cache_wait(cache, -1);
-	return job->result;
-}
-
-static int run(struct cache *cache, struct cache_job *job)
+static int run(struct cache_job *job)
 {
 	while (*job->step) {
-		int result = (*job->step)(cache, job);
+		int result = (*job->step)(job);
 
 		if (result != STEP_NEXT)
 			return result == STEP_LAST ? 0 : result;
 		job->step++;
-		cache->again = true;
+		cache_wake(job->cache);
 	}
 	return 0;
 }
@@ -158,19 +106,19 @@ static struct volume *claimed_volume(const struct cache *cache, const struct cac
 	return NULL;
 }
 
-static int await_registration(struct cache *cache, struct cache_job *job)
+static int await_registration(struct cache_job *job)
 {
-	struct volume *volume = claimed_volume(cache, job);
+	struct volume *volume = claimed_volume(job->cache, job);
 
-	return volume && !registration_sync(volume) ? STEP_AGAIN : (int)job->mark;
+	return volume && !registration_sync(volume) ? STEP_AGAIN : job->outcome;
 }
 
 /* A job on a volume ends only once the host's record says what it has done. */
-static int run_to_end(struct cache *cache, struct cache_job *job)
+static int run_to_end(struct cache_job *job)
 {
 	static const job_step last_steps[] = { await_registration, NULL };
-	int result = run(cache, job);
-	struct volume *volume = result == STEP_AGAIN ? NULL : claimed_volume(cache, job);
+	int result = run(job);
+	struct volume *volume = result == STEP_AGAIN ? NULL : claimed_volume(job->cache, job);
 
 	if (!volume || *job->step == await_registration || job->step == last_steps + 1)
 		return result;
@@ -179,19 +127,20 @@ static int run_to_end(struct cache *cache, struct cache_job *job)
 	if (job->kind == CACHE_JOB_RELEASE)
 		registration_renew(volume);
 	job->step = last_steps;
-	job->mark = result;
-	return run(cache, job);
+	job->outcome = result;
+	return run(job);
 }
 
-static void let_go_of_volume(struct cache *cache, struct cache_job *job)
+static void let_go_of_volume(struct cache_job *job)
 {
-	struct volume *volume = claimed_volume(cache, job);
+	struct volume *volume = claimed_volume(job->cache, job);
 
 	if (volume) {
 		volume->job = NULL;
 		volume->draining = false;
 		volume->detaching = false;
-		if (!volume->record->used && !volume->cached && !device_is_open(&volume->disk))
+		if (!volume->record->used && !volume->blocks.cached &&
+		    !device_is_open(&volume->disk))
 			volume_destroy(volume);
 	}
 }
@@ -202,15 +151,15 @@ void jobs_advance(struct cache *cache)
 
 	while (*link) {
 		struct cache_job *job = *link;
-		int result = run_to_end(cache, job);
+		int result = run_to_end(job);
 
 		if (result == STEP_AGAIN) {
 			link = &job->next;
 			continue;
 		}
 		*link = job->next;
-		let_go_of_volume(cache, job);
-		cache->again = true;
+		let_go_of_volume(job);
+		cache_wake(cache);
 		job->result = result;
 		if (job->done)
 			job->done(job, result);

@@ -1,13 +1,11 @@
 /* Closing a volume's disk. Whatever fails on the way, the disk ends up closed. */
 #include "backing/job/job.h"
-#include "backing/core/superblock_writer.h"
 #include "backing/volume/volume.h"
 
-static int await_requests(struct cache *cache, struct cache_job *job)
+static int await_requests(struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 
-	(void)cache;
 	if (!device_is_open(&volume->disk))
 		return STEP_LAST;
 	if (!TAILQ_EMPTY(&volume->tasks) || volume->failover.marking)
@@ -16,21 +14,20 @@ static int await_requests(struct cache *cache, struct cache_job *job)
 		volume_close(volume);
 		return STEP_LAST;
 	}
-	volume->state = VOLUME_ABSENT;
+	volume_set_state(volume, VOLUME_ABSENT);
 	return STEP_NEXT;
 }
 
 /* The flush lets what has reached the disk stay in the cache, and stay clean. */
-static int await_cleaner(struct cache *cache, struct cache_job *job)
+static int await_cleaner(struct cache_job *job)
 {
-	(void)cache;
 	if (!cleaner_is_idle(&job->volume->cleaner))
 		return STEP_AGAIN;
 	disk_flush_request(&job->volume->flush);
 	return STEP_NEXT;
 }
 
-static int await_disk(struct cache *cache, struct cache_job *job)
+static int await_disk(struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 
@@ -38,14 +35,14 @@ static int await_disk(struct cache *cache, struct cache_job *job)
 		return STEP_AGAIN;
 	if (evidence_close(volume) == STEP_AGAIN)
 		return STEP_AGAIN;
-	if (!cache->queue->operations->refresh(&volume->disk))
+	if (!job->cache->queue->operations->refresh(&volume->disk))
 		volume->record->modified_ns = volume->disk.modified_ns;
 	return STEP_NEXT;
 }
 
-static int close_disk(struct cache *cache, struct cache_job *job)
+static int close_disk(struct cache_job *job)
 {
-	if (superblock_writer_result(cache, job->mark) == STEP_AGAIN)
+	if (superblock_writer_result(job->cache, job->ticket) == STEP_AGAIN)
 		return STEP_AGAIN;
 	volume_close(job->volume);
 	return STEP_NEXT;

@@ -14,45 +14,41 @@ struct scrub {
 		SCRUB_READ,
 		SCRUB_VERIFY,
 	} stage;
-	uint32_t count, verified;
+	uint32_t first, count, verified;
 	uint32_t single_until; /* a read failed, so slots are read one by one up to here */
 	bool unreadable;
 	uint64_t sequence;
 };
 
-static int begin(struct cache *cache, struct cache_job *job)
+static int begin(struct cache_job *job)
 {
-	if (cache->scrub)
-		return error_set(&job->error, -EBUSY, "%s is being checked already", cache->path);
+	if (job->cache->scrub)
+		return error_set(&job->error, -EBUSY, "%s is being checked already",
+				 job->cache->path);
 
 	struct scrub *scrub = calloc(1, sizeof(*scrub));
-	uint8_t *data = io_allocate(SCRUB_CHUNK_SLOTS * CACHE_BLOCK_SIZE);
+	uint8_t *data = io_allocate(WATCHED_SLOTS * CACHE_BLOCK_SIZE);
 
 	if (!scrub || !data) {
 		free(scrub);
 		free(data);
-		return error_set(&job->error, -ENOMEM, "no memory to check %s", cache->path);
+		return error_set(&job->error, -ENOMEM, "no memory to check %s", job->cache->path);
 	}
 	scrub->data = data;
-	cache->scrub = scrub;
-	cache->scrub_first = 0;
-	job->total = cache->map.touched;
+	job->cache->scrub = scrub;
+
+	job->total = job->cache->map.touched;
 	return STEP_NEXT;
 }
 
 static void choose(struct cache *cache, struct scrub *scrub, uint32_t end)
 {
-	uint32_t first = cache->scrub_first;
-	uint32_t limit = first < scrub->single_until ? 1 : MIN(end - first, SCRUB_CHUNK_SLOTS);
+	uint32_t first = scrub->first;
+	uint32_t limit = first < scrub->single_until ? 1 : MIN(end - first, WATCHED_SLOTS);
 
-	scrub->count = 0;
-	for (uint32_t i = 0; i < limit; i++) {
-		cache->scrub_unchanged[i] = entry_is_live(cache_entry(cache, first + i));
-		if (cache->scrub_unchanged[i])
-			scrub->count = i + 1;
-	}
+	scrub->count = blocks_watch(cache, first, limit);
 	if (!scrub->count) {
-		cache->scrub_first += limit;
+		scrub->first += limit;
 		return;
 	}
 	scrub->sequence = cache->journal.last_with_deltas;
@@ -68,7 +64,7 @@ static void chunk_read(struct io *io, int result)
 	scrub->verified = 0;
 	scrub->stage = SCRUB_VERIFY;
 	if (result && scrub->count > 1) {
-		scrub->single_until = cache->scrub_first + scrub->count;
+		scrub->single_until = scrub->first + scrub->count;
 		scrub->stage = SCRUB_CHOOSE;
 	}
 }
@@ -76,16 +72,9 @@ static void chunk_read(struct io *io, int result)
 static void read_chunk(struct cache *cache, struct scrub *scrub)
 {
 	scrub->stage = SCRUB_READ;
-	scrub->io = (struct io){
-		.device = &cache->ssd,
-		.operation = IO_READ,
-		.offset = geometry_slot_offset(&cache->superblock.geometry, cache->scrub_first),
-		.length = (uint64_t)scrub->count * CACHE_BLOCK_SIZE,
-		.buffer = scrub->data,
-		.done = chunk_read,
-		.context = cache,
-	};
-	io_start(&scrub->io);
+	io_start_read(&scrub->io, &cache->ssd,
+		      geometry_slot_offset(&cache->superblock.geometry, scrub->first), scrub->data,
+		      (uint64_t)scrub->count * CACHE_BLOCK_SIZE, chunk_read, cache);
 }
 
 /* On the operator's word: a block that is all lost goes back to the disk's, and the rest to zeros.
@@ -107,55 +96,57 @@ static bool give_up(struct cache *cache, uint32_t slot)
 static bool verify(struct cache *cache, const struct cache_job *job, uint32_t index)
 {
 	const struct scrub *scrub = cache->scrub;
-	uint32_t slot = cache->scrub_first + index;
+	uint32_t slot = scrub->first + index;
 	const struct entry *entry = cache_entry(cache, slot);
 
-	if (!cache->scrub_unchanged[index] || !entry_is_live(entry))
+	if (!cache->watch.unchanged[index] || !entry_is_live(entry))
 		return true;
 
 	uint32_t checksum = block_checksum(cache->journal.seed, entry->key,
 					   scrub->data + (size_t)index * CACHE_BLOCK_SIZE);
 
-	if (!blocks_verify(cache, slot, !scrub->unreadable && checksum == entry->checksum))
+	if (!blocks_note_checksum(cache, slot, !scrub->unreadable && checksum == entry->checksum))
 		return false;
 	return !job->discard || entry->state != BLOCK_DAMAGED || give_up(cache, slot);
 }
 
-static int end(struct cache *cache, struct cache_job *job)
+static int end(struct cache_job *job)
 {
-	free(cache->scrub->data);
-	free(cache->scrub);
-	cache->scrub = NULL;
-	if (job->remaining && !cache->failed)
-		return error_set(&job->error, -ECANCELED, "%s was closed meanwhile", cache->path);
+	free(job->cache->scrub->data);
+	free(job->cache->scrub);
+	job->cache->scrub = NULL;
+	if (job->remaining && !job->cache->failed)
+		return error_set(&job->error, -ECANCELED, "%s was closed meanwhile",
+				 job->cache->path);
 	for (int number = 0; job->discard && number < CACHE_MAX_VOLUMES; number++)
-		if (cache->volumes[number])
-			disk_flush_accept_loss(&cache->volumes[number]->flush);
-	return job_check_ssd(cache, job);
+		if (job->cache->volumes[number])
+			disk_flush_accept_loss(&job->cache->volumes[number]->flush);
+	return job_check_ssd(job);
 }
 
-static int check_slots(struct cache *cache, struct cache_job *job)
+static int check_slots(struct cache_job *job)
 {
-	struct scrub *scrub = cache->scrub;
+	struct scrub *scrub = job->cache->scrub;
 
-	job->remaining = job->total - cache->scrub_first;
+	job->remaining = job->total - scrub->first;
 	if (scrub->stage == SCRUB_READ)
 		return STEP_AGAIN;
-	if (!job->remaining || cache->failed || cache->closing)
-		return end(cache, job);
+	if (!job->remaining || job->cache->failed || job->cache->closing)
+		return end(job);
 	if (scrub->stage == SCRUB_CHOOSE)
-		choose(cache, scrub, job->total);
+		choose(job->cache, scrub, job->total);
 	if (scrub->stage == SCRUB_AWAIT_DATA &&
-	    journal_await_completed(&cache->journal, scrub->sequence))
-		read_chunk(cache, scrub);
+	    journal_await_completed(&job->cache->journal, scrub->sequence))
+		read_chunk(job->cache, scrub);
 	if (scrub->stage == SCRUB_VERIFY) {
 		for (; scrub->verified < scrub->count; scrub->verified++)
-			if (!verify(cache, job, scrub->verified))
+			if (!verify(job->cache, job, scrub->verified))
 				return STEP_AGAIN;
-		cache->scrub_first += scrub->count;
+		scrub->first += scrub->count;
 		scrub->stage = SCRUB_CHOOSE;
 	}
-	cache->again |= scrub->stage == SCRUB_CHOOSE;
+	if (scrub->stage == SCRUB_CHOOSE)
+		cache_wake(job->cache);
 	return STEP_AGAIN;
 }
 

@@ -1,3 +1,4 @@
+#include "backing/core/invariant.h"
 #include "backing/metadata/journal.h"
 
 #include <errno.h>
@@ -197,7 +198,7 @@ static struct io page_run(struct journal *journal, uint64_t first, uint64_t last
 
 static void write_pages(struct journal *journal)
 {
-	/* Further ahead, a page would overwrite one that recovery may need. */
+	/* Invariant 5: further ahead, a page would overwrite one that recovery may need. */
 	uint64_t last =
 		MIN(journal->open - 1, journal->durable + journal->geometry->unflushed_pages);
 
@@ -215,6 +216,8 @@ static void write_pages(struct journal *journal)
 			page_stamp(bytes_of(journal, header.sequence), &header, journal->seed);
 		}
 		journal->confirmed = journal->durable;
+		INVARIANT(5, journal->submitted - journal->durable <=
+				     journal->geometry->unflushed_pages);
 		journal->page_writes++;
 		io_start(io);
 	}

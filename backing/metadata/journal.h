@@ -73,3 +73,9 @@ bool journal_is_idle(const struct journal *journal);
 void journal_advance(struct journal *journal);
 /* Moves along what nobody waits for. */
 void journal_tick(struct journal *journal, uint64_t now_ns);
+
+/* Something else has found the SSD to have failed. */
+static inline void journal_fail(struct journal *journal, int error)
+{
+	journal->error = error;
+}

@@ -1,18 +1,17 @@
 #include "backing/metadata/map.h"
 
 #include <errno.h>
-#include <sys/mman.h>
 #include <xxhash.h>
 #ifdef __x86_64__
 #include <xxh_x86dispatch.h> /* the same hashes, with the widest vectors that the processor has */
 #endif
 
+#include "common/huge_pages.h"
 #include "backing/cache.h"
 
 #define GOLDEN_RATIO UINT64_C(0x9e3779b97f4a7c15)
 /* Neighbouring blocks get neighbouring buckets, so a long request misses few cache lines. */
 #define NEIGHBOURS 16
-#define HUGE_PAGE_THRESHOLD (32u << 20)
 
 static_assert(sizeof(struct entry) == 16, "the RAM budget counts on it");
 
@@ -26,13 +25,10 @@ int map_init(struct map *map, uint32_t slots)
 {
 	*map = (struct map){ .slots = slots, .bucket_count = slots / 2 };
 
-	void *memory = mmap(NULL, map_memory(map), PROT_READ | PROT_WRITE,
-			    MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	void *memory = huge_pages_alloc(map_memory(map));
 
-	if (memory == MAP_FAILED)
+	if (!memory)
 		return -ENOMEM;
-	if (map_memory(map) >= HUGE_PAGE_THRESHOLD)
-		madvise(memory, map_memory(map), MADV_HUGEPAGE);
 	map->entries = memory;
 	map->buckets = (uint32_t *)(map->entries + slots);
 	return 0;
@@ -40,8 +36,7 @@ int map_init(struct map *map, uint32_t slots)
 
 void map_destroy(struct map *map)
 {
-	if (map->entries)
-		munmap(map->entries, map_memory(map));
+	huge_pages_free(map->entries, map_memory(map));
 	map->entries = NULL;
 }
 

@@ -1,9 +1,8 @@
 #include "backing/policy/history.h"
 
-#include <stdlib.h>
 #include <string.h>
 
-#include "backing/policy/huge_pages.h"
+#include "common/huge_pages.h"
 
 /* An entry is a fingerprint above the level plus one, or 0. */
 #define RUNG_MASK 7U
@@ -11,13 +10,13 @@
 bool history_init(struct history *history, uint32_t capacity)
 {
 	history->bucket_count = capacity / HISTORY_WAYS + capacity / HISTORY_WAYS / 8 + 1;
-	history->buckets = calloc_huge(history->bucket_count, sizeof(*history->buckets));
+	history->buckets = huge_pages_alloc(history->bucket_count * sizeof(*history->buckets));
 	return history->buckets;
 }
 
 void history_release(struct history *history)
 {
-	free(history->buckets);
+	huge_pages_free(history->buckets, history->bucket_count * sizeof(*history->buckets));
 }
 
 size_t history_memory(const struct history *history)

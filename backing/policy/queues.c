@@ -1,8 +1,6 @@
 #include "backing/policy/queues.h"
 
-#include <stdlib.h>
-
-#include "backing/policy/huge_pages.h"
+#include "common/huge_pages.h"
 
 #define STAMP_MASK ((1U << STAMP_BITS) - 1)
 
@@ -12,7 +10,8 @@ bool queues_init(struct queues *queues, uint32_t slots)
 {
 	*queues = (struct queues){ .slots = slots };
 	if (slots < UINT32_MAX - QUEUES)
-		queues->nodes = calloc_huge((size_t)slots + QUEUES, sizeof(struct queue_node));
+		queues->nodes =
+			huge_pages_alloc(((size_t)queues->slots + QUEUES) * sizeof(*queues->nodes));
 	if (!queues->nodes)
 		return false;
 	for (uint32_t ring = slots; ring < slots + QUEUES; ring++)
@@ -22,7 +21,7 @@ bool queues_init(struct queues *queues, uint32_t slots)
 
 void queues_release(struct queues *queues)
 {
-	free(queues->nodes);
+	huge_pages_free(queues->nodes, ((size_t)queues->slots + QUEUES) * sizeof(*queues->nodes));
 }
 
 static void link_neighbours(struct queues *queues, uint32_t slot)

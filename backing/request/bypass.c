@@ -3,9 +3,7 @@
  * leave the cache with a "clean" block that the disk no longer holds, nor without a dirty one that
  * the disk does not hold yet.
  */
-#include "backing/block/blocks.h"
 #include "backing/request/steps.h"
-#include "backing/task/transfer.h"
 
 /* A task without data zeroes all of its blocks, and has no plans. */
 static const struct task_block *block_of(const struct task *task, const struct entry *entry)
@@ -18,11 +16,12 @@ static const struct task_block *block_of(const struct task *task, const struct e
 static void begin_walk(struct task *task)
 {
 	const struct volume *volume = task->volume;
-	bool in_map = volume->cached || volume->cache->slots.pending_count;
+	bool in_map = volume->blocks.cached || volume->cache->slots.pending_count;
 
 	walk_begin(&task->walk, task->volume, task->first, in_map ? task->count : 0);
 }
 
+/* Needs the range lock. Leaves the task as the only writer of its range (invariant 8). */
 static int claim(struct task *task)
 {
 	struct task *cleaning = task_find_disk_owner(task->volume, task->first, task->count);
@@ -50,6 +49,10 @@ static bool revoke_block(void *context, uint32_t slot)
 	return true;
 }
 
+/*
+ * Needs the claim. Leaves no block to be written clean or marked, and in `sequence` the journal
+ * page that says so (invariant 3).
+ */
 static int revoke_blocks(struct task *task)
 {
 	int result = walk_run(&task->walk, revoke_block, task);
@@ -58,6 +61,7 @@ static int revoke_blocks(struct task *task)
 	return result;
 }
 
+/* Waits until that page is durable (invariant 3). Leaves the disk written, or an error. */
 static int change_disk(struct task *task)
 {
 	if (!volume_await_barrier(task->volume, task->sequence))
@@ -71,6 +75,7 @@ static int change_disk(struct task *task)
 	return STEP_NEXT;
 }
 
+/* Leaves a ticket for a flush if FUA asks for one, or a dirty block is to go (invariant 4). */
 static int request_flush(struct task *task)
 {
 	if (!task->result && (task->saw_dirty || task->request->durable))
@@ -78,7 +83,10 @@ static int request_flush(struct task *task)
 	return STEP_NEXT;
 }
 
-/* A write that a failed flush has overlapped fails too. Its host still has the data. */
+/*
+ * Needs the ticket. Leaves `result` final, and an unflushed write on record for the next SYNC. A
+ * write that a failed flush has overlapped fails too. Its host still has the data.
+ */
 static int await_flush(struct task *task)
 {
 	struct disk_flush *flush = &task->volume->flush;
@@ -116,6 +124,10 @@ static bool drop_block(void *context, uint32_t slot)
 	return blocks_try_discard(cache, slot);
 }
 
+/*
+ * Needs that flush (invariant 4). Leaves no superseded block in the cache, but for copies that the
+ * next step replaces, and in `sequence` the page that drops the dirty ones.
+ */
 static int drop_blocks(struct task *task)
 {
 	int result = walk_run(&task->walk, drop_block, task);
@@ -125,6 +137,7 @@ static int drop_blocks(struct task *task)
 	return result ? result : task->result;
 }
 
+/* Needs the disk written. Leaves a copy of each admitted write-through block on the SSD. */
 static int copy_to_cache(struct task *task)
 {
 	if (!task->blocks)

@@ -17,11 +17,13 @@ static int start_whole(struct task *task, const task_step *steps)
 	return STEP_NEXT;
 }
 
+/* Needs the range lock. Leaves the present data in the request's buffer, or an error. */
 static int read_old_data(struct task *task)
 {
 	return start_whole(task, read_steps);
 }
 
+/* Needs that data. Leaves what modify() made of it written, under the same lock. */
 static int write_new_data(struct task *task)
 {
 	if (task->result || !task->request->modify(task->request))
@@ -31,7 +33,10 @@ static int write_new_data(struct task *task)
 
 const task_step modify_steps[] = { task_await_turn, read_old_data, write_new_data, NULL };
 
-/* Each chunk takes its own lock, so that a long prefetch holds up no writer. */
+/*
+ * Leaves one more chunk cached, as far as it is admitted. Each chunk takes its own lock, so that a
+ * long prefetch holds up no writer.
+ */
 static int prefetch_chunk(struct task *task)
 {
 	const struct cache_request *request = task->request;
@@ -86,6 +91,7 @@ static uint64_t whole_blocks_end(const struct task *task)
 	return end == task->volume->size ? end : end - end % CACHE_BLOCK_SIZE;
 }
 
+/* Needs the range lock. Leaves whole blocks zeroed on the disk, and the ends by a write. */
 static int zero_parts(struct task *task)
 {
 	uint64_t start = whole_blocks_start(task), end = whole_blocks_end(task);
@@ -114,25 +120,24 @@ static void discard_tried(struct io *io, int result)
 	task_resume(task);
 }
 
-/* Not on opening: the try can wait for the disk, and changes the file's times. */
+/*
+ * Leaves it known what the disk does with a discard, if it can be. Not on opening: the try can wait
+ * for the disk, and changes the file's times.
+ */
 static int learn_discard(struct task *task)
 {
-	struct io_queue *queue = task->volume->cache->queue;
-
 	if (task->volume->disk.discard != DISCARD_UNKNOWN)
 		return STEP_NEXT;
-	task->io = (struct io){
-		.operation = IO_CALL,
-		.call = try_discard,
-		.done = discard_tried,
-		.context = task,
-	};
-	task->pending++;
-	queue->operations->start(queue, &task->io);
+
+	task_hold(task);
+	io_start_call(task->volume->cache->queue, &task->io, try_discard, discard_tried, task);
 	return STEP_NEXT;
 }
 
-/* A disk that cannot discard is left alone, and from here on its own data is what is read. */
+/*
+ * Needs the range lock. Leaves none of the whole blocks cached. A disk that cannot discard is left
+ * alone, and from here on its own data is what is read.
+ */
 static int unmap_parts(struct task *task)
 {
 	if (volume_unmaps_to_zeros(task->volume))

@@ -1,7 +1,6 @@
 /* Whether data is allocated. A dirty block is, whatever the disk says. */
 #include <sys/param.h>
 
-#include "backing/block/blocks.h"
 #include "backing/request/steps.h"
 
 #define MAX_LOOKUPS 32768
@@ -23,11 +22,14 @@ static void disk_answered(struct io *io, int result)
 	task_resume(task);
 }
 
-/* The cache is asked first: a block can move from it to the disk meanwhile, but not back. */
+/*
+ * Needs the range lock. Leaves the answer in the request. The cache is asked first: a block can
+ * move from it to the disk meanwhile, but not back.
+ */
 static int find_extent(struct task *task)
 {
 	bool dirty = is_dirty(task, 0);
-	uint64_t count = task->volume->dirty ? 1 : task->count;
+	uint64_t count = task->volume->blocks.dirty ? 1 : task->count;
 
 	while (count < MIN(task->count, MAX_LOOKUPS) && is_dirty(task, count) == dirty)
 		count++;
@@ -48,7 +50,7 @@ static int find_extent(struct task *task)
 		.done = disk_answered,
 		.context = task,
 	};
-	task->pending++;
+	task_hold(task);
 	io_start(&task->io);
 	return STEP_NEXT;
 }

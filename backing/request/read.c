@@ -1,9 +1,7 @@
 #include <string.h>
 #include <sys/param.h>
 
-#include "backing/block/blocks.h"
 #include "backing/request/steps.h"
-#include "backing/task/transfer.h"
 
 /* Reading past this many cached blocks is cheaper for a disk than a second request. */
 #define LONGEST_BRIDGE 32
@@ -21,7 +19,10 @@ static bool is_filling(const struct task *other, const struct task *task)
 	return false;
 }
 
-/* A slot is in the map before its data is on the SSD, and one fetch is enough. */
+/*
+ * Needs the range lock. Leaves no other read filling these blocks. A slot is in the map before its
+ * data is on the SSD, and one fetch is enough.
+ */
 static int await_other_readers(struct task *task)
 {
 	struct task *other;
@@ -40,8 +41,7 @@ static void plan_fetch(struct task *task, uint64_t index)
 	task->blocks[index].plan = PLAN_FETCH;
 	task->blocks[index].bridged = false;
 	task->blocks[index].lost = 0;
-	task->volume->fetching_reads += !task->fetches;
-	task->fetches = true;
+	task_note_fetch(task);
 }
 
 static bool is_admitted(const struct task *task, uint64_t index)
@@ -110,6 +110,7 @@ static void take_hit(struct task *task, uint64_t index)
 	}
 }
 
+/* Counts the hits, and leaves each block planned: from its slot, from the disk, or in hand. */
 static int plan(struct task *task)
 {
 	for (uint64_t i = 0; i < task->count; i++)
@@ -161,13 +162,17 @@ static bool verify(struct task *task, uint64_t index)
 /* The disk's copy of an unverified block is what gets served, and it settles the question. */
 static int check_unverified(struct task *task)
 {
-	for (uint64_t i = 0; task->volume->verifier.unverified && i < task->count; i++)
+	for (uint64_t i = 0; task->volume->blocks.unverified && i < task->count; i++)
 		if (task->blocks[i].plan == PLAN_FETCHED &&
 		    !verifier_check(task->volume, task->first + i, task_data(task, i)))
 			return STEP_AGAIN;
 	return STEP_NEXT;
 }
 
+/*
+ * Needs the plans. Leaves the wanted blocks in `data`, read from the disk or checked against their
+ * checksums, but for sectors marked `lost`. A bad clean copy is read from the disk instead.
+ */
 static int gather(struct task *task)
 {
 	if (task->result)
@@ -197,6 +202,7 @@ static void hand_losses_to_parent(struct task *task)
 			memset(task->data + sector * CACHE_SECTOR_SIZE, 0, CACHE_SECTOR_SIZE);
 }
 
+/* Needs the data. Leaves it in the caller's buffer, or fails at the first lost sector. */
 static int deliver(struct task *task)
 {
 	if (task->quiet) {
@@ -218,6 +224,7 @@ static int deliver(struct task *task)
 	return task->fetches ? STEP_NEXT : STEP_LAST;
 }
 
+/* Needs the misses in `data`. Leaves each counted, and on the SSD if it was admitted. */
 static int fill(struct task *task)
 {
 	for (; task->cursor < task->count; task->cursor++) {

@@ -1,7 +1,8 @@
 /* The step tables of the operations, and the steps that several of them share. */
 #pragma once
 
-#include "backing/engine.h"
+#include "backing/block/blocks.h"
+#include "backing/task/transfer.h"
 
 extern const task_step read_steps[];
 extern const task_step write_steps[];
@@ -27,3 +28,9 @@ void store_count_miss(const struct task *task, uint64_t index, enum admission ad
 int step_await_failover(struct task *task);
 /* Waits until the task's last journal page is as safe as the request asks, or the SSD fails. */
 int step_await_journal(struct task *task);
+
+/* Whether the block could enter at all. Changes nothing. */
+bool admission_is_possible(const struct volume *volume, const struct policy_access *access);
+enum admission admission_request(struct volume *volume, const struct policy_access *access);
+/* Calls done() of the requests that have ended. */
+void requests_deliver(struct cache *cache);

@@ -1,4 +1,3 @@
-#include "backing/block/blocks.h"
 #include "backing/request/steps.h"
 
 static enum block_state state_for(const struct task *task, uint64_t index, bool dirty)
@@ -41,6 +40,7 @@ enum admission store_block(struct task *task, uint64_t index, uint32_t old, bool
 		.data = task_data(task, index),
 	};
 
+	INVARIANT(7, !write || task->exclusive || task->parent);
 	block->slot = blocks_store(volume, &access, old, &version, &block->sequence);
 	block->plan = PLAN_WRITE_SLOT;
 	if (dirties)

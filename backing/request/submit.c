@@ -92,3 +92,17 @@ void cache_submit(struct volume *volume, struct cache_request *request)
 	task_lock(task, operation->writes);
 	task_start(task, operation->steps);
 }
+
+void requests_deliver(struct cache *cache)
+{
+	struct cache_request *request = cache->done;
+
+	cache->done = NULL;
+	cache->done_tail = &cache->done;
+	while (request) {
+		struct cache_request *next = request->next_done;
+
+		request->done(request, request->result);
+		request = next;
+	}
+}

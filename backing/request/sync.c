@@ -6,16 +6,18 @@
 /* Well within the time after which an initiator gives up on a command. */
 #define FAILOVER_WAIT_NS (10 * NS_PER_SECOND)
 
+/* Leaves the volume not frozen, or fails the request. */
 int step_await_failover(struct task *task)
 {
 	const struct volume *volume = task->volume;
 
 	if (volume->state != VOLUME_FROZEN)
 		return STEP_NEXT;
-	return volume->cache->now_ns - volume->failover.frozen_ns < FAILOVER_WAIT_NS ? STEP_AGAIN
-										     : -EIO;
+	return volume->cache->now_ns - volume->cache->failed_ns < FAILOVER_WAIT_NS ? STEP_AGAIN
+										   : -EIO;
 }
 
+/* Needs `sequence`. Leaves it written, or durable for FUA (invariant 1), unless the SSD fails. */
 int step_await_journal(struct task *task)
 {
 	struct volume *volume = task->volume;
@@ -30,7 +32,10 @@ int step_await_journal(struct task *task)
 	return STEP_NEXT;
 }
 
-/* Each device is flushed only if a completed write depends on it. */
+/*
+ * Leaves a ticket and a journal page that cover every completed write. Each device is flushed only
+ * if a completed write depends on it.
+ */
 static int request_flushes(struct task *task)
 {
 	struct disk_flush *flush = &task->volume->flush;
@@ -41,6 +46,7 @@ static int request_flushes(struct task *task)
 	return STEP_NEXT;
 }
 
+/* Needs both. Leaves those writes durable, or reports that some may be lost. */
 static int await_flushes(struct task *task)
 {
 	struct disk_flush *flush = &task->volume->flush;

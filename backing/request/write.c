@@ -2,9 +2,7 @@
 #include <string.h>
 #include <sys/param.h>
 
-#include "backing/block/blocks.h"
 #include "backing/request/steps.h"
-#include "backing/task/transfer.h"
 
 static bool goes_through(const struct volume *volume)
 {
@@ -51,15 +49,17 @@ static void read_edge(struct task *task, uint64_t index)
 	task_start_child(task, child, read_steps);
 }
 
+/* Needs the range lock. Leaves a partly covered end block read, or marked `partial`. */
 static int read_edges(struct task *task)
 {
-	cleaner_note_load(task->volume, task->length);
+	disk_load_add(&task->volume->load, task->length, task->volume->cache->now_ns);
 	read_edge(task, 0);
 	if (task->count > 1)
 		read_edge(task, task->count - 1);
 	return STEP_NEXT;
 }
 
+/* Needs the edges. Leaves the host's bytes laid over them in `data`. */
 static int assemble(struct task *task)
 {
 	if (task->result)
@@ -108,6 +108,10 @@ static enum admission place(struct task *task, uint64_t index)
 	return admission;
 }
 
+/*
+ * Needs `data`. Leaves each block dirty in a new slot (invariant 1) or planned for the disk, and in
+ * `sequence` the last journal page that describes them.
+ */
 static int store(struct task *task)
 {
 	struct cache *cache = task->volume->cache;
@@ -130,6 +134,7 @@ static int store(struct task *task)
 	return STEP_NEXT;
 }
 
+/* Needs that page written. Ends the write, or goes on in bypass_steps with what is left. */
 static int turn_to_disk(struct task *task)
 {
 	/* What a failing SSD was given counts for nothing; the task still has the data. */

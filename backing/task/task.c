@@ -1,7 +1,7 @@
 #include <stdlib.h>
 #include <sys/param.h>
 
-#include "backing/engine.h"
+#include "backing/core/core.h"
 
 static const task_step no_steps[] = { NULL };
 
@@ -59,7 +59,7 @@ static void wake(struct task *task)
 {
 	struct cache *cache = task->volume->cache;
 
-	cache->again = true;
+	cache_wake(cache);
 	if (!--task->pending)
 		STAILQ_INSERT_TAIL(&cache->waiting, task, wait_link);
 }
@@ -148,53 +148,6 @@ void task_retry_waiting(struct cache *cache)
 	}
 }
 
-void task_lock(struct task *task, bool exclusive)
-{
-	task->locks = true;
-	task->exclusive = exclusive;
-	TAILQ_INSERT_TAIL(&task->volume->tasks, task, lock_link);
-}
-
-int task_follow(struct task *task, struct task *other)
-{
-	task->pending++;
-	STAILQ_INSERT_TAIL(&other->followers, task, wait_link);
-	return STEP_AGAIN;
-}
-
-int task_await_turn(struct task *task)
-{
-	enum volume_state state = task->volume->state;
-	struct task *other = task;
-
-	if (state == VOLUME_STARTING)
-		return STEP_AGAIN;
-	if (state == VOLUME_REFUSED || state == VOLUME_ABSENT)
-		return -EIO;
-	/* A child without a lock of its own works under its parent's. */
-	while (task->locks && (other = TAILQ_PREV(other, task_list, lock_link)))
-		if ((task->exclusive || other->exclusive) &&
-		    task_overlaps(other, task->first, task->count))
-			return task_follow(task, other);
-	return STEP_NEXT;
-}
-
-void task_own_disk(struct task *task)
-{
-	task->owns_disk = true;
-	TAILQ_INSERT_TAIL(&task->volume->disk_owners, task, owner_link);
-}
-
-struct task *task_find_disk_owner(const struct volume *volume, uint64_t first, uint64_t count)
-{
-	struct task *owner;
-
-	TAILQ_FOREACH(owner, &volume->disk_owners, owner_link)
-		if (task_overlaps(owner, first, count))
-			return owner;
-	return NULL;
-}
-
 bool task_is_in_doubt(const struct task *task)
 {
 	return task->flush_failures != task->volume->flush.failures;
@@ -230,4 +183,10 @@ struct policy_access task_access(const struct task *task, uint64_t index, bool w
 struct class_stats *task_stats(const struct task *task)
 {
 	return &task->volume->classes[task->request->io_class];
+}
+
+void task_note_fetch(struct task *task)
+{
+	task->volume->fetching_reads += !task->fetches;
+	task->fetches = true;
 }

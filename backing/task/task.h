@@ -4,19 +4,10 @@
  */
 #pragma once
 
-#include <errno.h>
-
 #include "backing/cache.h"
 #include "backing/io/io.h"
 #include "backing/policy/policy.h"
 #include "backing/block/walk.h"
-
-/* A step may also return an error, which ends the task. */
-enum {
-	STEP_NEXT = 0,
-	STEP_LAST = 1,
-	STEP_AGAIN = -EINPROGRESS, /* when its I/O has ended or, if it has none, at the next poll */
-};
 
 struct task;
 
@@ -90,6 +81,13 @@ struct task *task_create_with_data(struct volume *volume, uint64_t offset, uint6
 void task_start(struct task *task, const task_step *steps);
 /* The parent's next step waits for the child, and finds its error in `result`. */
 void task_start_child(struct task *parent, struct task *child, const task_step *steps);
+
+/* The task waits for one more thing, which ends with task_resume(). */
+static inline void task_hold(struct task *task)
+{
+	task->pending++;
+}
+
 /* One thing that the task waited for has ended. */
 void task_resume(struct task *task);
 void task_retry_waiting(struct cache *cache);
@@ -99,6 +97,9 @@ void task_lock(struct task *task, bool exclusive);
 int task_await_turn(struct task *task);
 /* Returns STEP_AGAIN, for when `other` has ended. */
 int task_follow(struct task *task, struct task *other);
+/* The task will read the disk, and may fill what it reads. */
+void task_note_fetch(struct task *task);
+/* Until it ends, no other task writes those blocks of the disk. None may own them yet. */
 void task_own_disk(struct task *task);
 struct task *task_find_disk_owner(const struct volume *volume, uint64_t first, uint64_t count);
 
@@ -120,11 +121,3 @@ uint64_t task_key(const struct task *task, uint64_t index);
 uint8_t task_sectors(const struct task *task, uint64_t index);
 struct policy_access task_access(const struct task *task, uint64_t index, bool write, bool dirty);
 struct class_stats *task_stats(const struct task *task);
-
-/* Disk errors, as requests report them. */
-static inline int disk_result(int result)
-{
-	if (result == -ENOSPC || result == -EDQUOT)
-		return -ENOSPC;
-	return result < 0 ? -EIO : result;
-}

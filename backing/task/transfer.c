@@ -4,7 +4,7 @@
 #include <string.h>
 #include <sys/param.h>
 
-#include "backing/volume/failover.h"
+#include "backing/block/blocks.h"
 #include "classifier/class.h"
 
 #define MAX_COMPLAINTS 20
@@ -197,9 +197,7 @@ static void disk_read(struct io *io, int result)
 	struct task *task = io->context;
 	struct volume *volume = task->volume;
 
-	volume->disk_reads--;
-	volume->disk_read_ns = volume->cache->now_ns;
-	cleaner_note_load(volume, io->length);
+	disk_load_end_read(&volume->load, io->length, volume->cache->now_ns);
 	if (result && !unbridge(io)) {
 		log_disk_error(io, result);
 		task->result = -EIO;
@@ -216,12 +214,12 @@ static void start_disk_read(struct io *io)
 	struct ahead_read read = { settings->read_ahead_bytes,
 				   task->request->io_class == CLASS_SEQUENTIAL, cache->now_ns };
 
-	volume->disk_reads++;
+	disk_load_start_read(&volume->load);
 	if (!read.most || settings->policy.kind != POLICY_ADAPTIVE ||
 	    volume->state != VOLUME_CACHED) {
 		io_start(io);
 	} else if (ahead_read(&volume->ahead, io, read)) {
-		cache->again = true;
+		cache_wake(cache);
 		disk_read(io, 0);
 	}
 }
@@ -238,7 +236,7 @@ static void disk_changed(struct io *io, int result)
 {
 	struct task *task = io->context;
 
-	task->volume->flush.writes++;
+	disk_flush_count_write(&task->volume->flush, false);
 	if (result) {
 		log_disk_error(io, result);
 		task->result = disk_result(result);
@@ -253,10 +251,23 @@ static void disk_written(struct io *io, int result)
 	disk_changed(io, result);
 }
 
+static bool covers_clean_block(const struct task *task, struct io *io)
+{
+	for (uint64_t i = 0; task->blocks && i < block_count(io); i++) {
+		uint32_t slot = blocks_find(task->volume, io->offset / CACHE_BLOCK_SIZE + i);
+
+		if (slot != NO_SLOT && cache_entry(task->volume->cache, slot)->state == BLOCK_CLEAN)
+			return true;
+	}
+	return false;
+}
+
 static void start_disk_write(struct io *io)
 {
 	const struct task *task = io->context;
 
+	INVARIANT(3, !covers_clean_block(task, io));
+	INVARIANT(8, task->owns_disk);
 	baseline_start_write(task->volume, io);
 }
 

@@ -2,7 +2,7 @@
  */
 #pragma once
 
-#include "backing/engine.h"
+#include "backing/core/core.h"
 
 void transfer_plan_slot(struct task *task, uint64_t index, uint32_t slot);
 /* Whether a block in PLAN_VERIFY holds what its slot held when it was planned. */

@@ -4,7 +4,17 @@
  */
 #pragma once
 
-#include "backing/engine.h"
+#include "backing/block/walk.h"
+#include "backing/io/io.h"
 
-void cache_fail(struct cache *cache, int error);
+/* A volume's way from a failed SSD to its disk alone. */
+struct failover {
+	uint64_t retry_ns;
+	uint64_t save_ticket;
+	bool rescuing; /* the disk may be written, though the SSD cannot hear of it */
+	bool marking, marked, unmarkable;
+	struct io marker_io;
+	struct walk walk;
+};
+
 void failover_advance(struct volume *volume);

@@ -5,7 +5,6 @@
 
 #include "backing/block/blocks.h"
 #include "backing/io/file.h"
-#include "backing/writeback/throttle.h"
 
 struct volume *volume_create(struct cache *cache, unsigned int number)
 {
@@ -13,55 +12,85 @@ struct volume *volume_create(struct cache *cache, unsigned int number)
 
 	if (!volume)
 		return NULL;
-	if (batch_init(&volume->cleaner.batch, cache->map.slots)) {
-		batch_destroy(&volume->cleaner.batch);
-		free(volume);
-		return NULL;
-	}
 	volume->cache = cache;
 	volume->number = number;
 	volume->record = &cache->superblock.volumes[number];
 	volume->size = volume->record->size;
-	volume->parked = true;
-	volume->flush.unreported = volume->record->writes_lost;
+
+	disk_flush_restore(volume);
 	TAILQ_INIT(&volume->tasks);
 	TAILQ_INIT(&volume->disk_owners);
 	cache->volumes[number] = volume;
-	return volume;
+	if (blocks_init_volume(&volume->blocks, cache->map.slots))
+		return volume;
+	volume_destroy(volume);
+	return NULL;
 }
 
 void class_stats_add(struct class_stats *sums, const struct class_stats *classes)
 {
-	for (int number = 0; number < CACHE_CLASSES; number++) {
-		struct class_stats *sum = &sums[number];
-		const struct class_stats *one = &classes[number];
+	uint64_t *to = (uint64_t *)sums;
+	const uint64_t *from = (const uint64_t *)classes;
 
-		sum->read_requests += one->read_requests;
-		sum->write_requests += one->write_requests;
-		sum->read_hits += one->read_hits;
-		sum->write_hits += one->write_hits;
-		sum->read_misses += one->read_misses;
-		sum->write_misses += one->write_misses;
-		sum->read_allocations += one->read_allocations;
-		sum->write_allocations += one->write_allocations;
-		sum->bypasses += one->bypasses;
-		sum->reallocations += one->reallocations;
-		sum->evictions += one->evictions;
-		sum->cached_blocks += one->cached_blocks;
-		sum->dirty_blocks += one->dirty_blocks;
-	}
+	for (size_t i = 0; i < CACHE_CLASSES * sizeof(*sums) / sizeof(*to); i++)
+		to[i] += from[i];
+}
+
+static int set_text(struct volume *volume, enum disk_record_type type, const char *text)
+{
+	return text ? blob_set(&volume->record->fields[type], text, strlen(text)) : 0;
+}
+
+int volume_set_names(struct volume *volume, const struct disk_names *names)
+{
+	bool failed = set_text(volume, RECORD_PATH, names->path) ||
+		      set_text(volume, RECORD_IDENTITY, names->identity) ||
+		      set_text(volume, RECORD_LABEL, names->label);
+
+	return failed ? -ENOMEM : 0;
+}
+
+struct volume *volume_add(struct cache *cache, const struct disk_names *names)
+{
+	unsigned int number = 0;
+
+	while (number < CACHE_MAX_VOLUMES && cache->volumes[number])
+		number++;
+
+	struct volume *volume = number < CACHE_MAX_VOLUMES ? volume_create(cache, number) : NULL;
+
+	if (!volume || !volume_set_names(volume, names))
+		return volume;
+	volume_destroy(volume);
+	return NULL;
+}
+
+void volume_retire_stats(struct volume *volume)
+{
+	class_stats_add(volume->cache->stats.classes, volume->classes);
+	memset(volume->classes, 0, sizeof(volume->classes));
 }
 
 void volume_destroy(struct volume *volume)
 {
-	class_stats_add(volume->cache->stats.classes, volume->classes);
+	volume_retire_stats(volume);
 	volume->cache->volumes[volume->number] = NULL;
 	volume_record_clear(volume->record);
 	batch_destroy(&volume->cleaner.batch);
-	verifier_destroy(volume);
+	blocks_destroy_volume(volume);
+	verifier_free_regions(&volume->verifier);
 	disk_flush_destroy(&volume->flush);
 	registration_destroy(&volume->registration);
 	free(volume);
+}
+
+void volume_open(struct volume *volume, bool read_only)
+{
+	TAILQ_INSERT_TAIL(&volume->cache->open_volumes, volume, open_link);
+	volume->disk.ahead = &volume->ahead;
+	volume->size = device_usable_size(&volume->disk);
+	volume->read_only = read_only;
+	volume_set_state(volume, VOLUME_STARTING);
 }
 
 void volume_close(struct volume *volume)
@@ -69,23 +98,12 @@ void volume_close(struct volume *volume)
 	device_close(&volume->disk);
 	ahead_expire(&volume->ahead, UINT64_MAX);
 	TAILQ_REMOVE(&volume->cache->open_volumes, volume, open_link);
-	volume->state = VOLUME_ABSENT;
+	volume_set_state(volume, VOLUME_ABSENT);
 	volume->writable = (struct writable){ 0 };
 	volume->size = volume->record->size;
-	volume->disk_error = 0;
+	cleaner_close(&volume->cleaner);
 	disk_flush_close(&volume->flush);
 	throttle_update_parking(volume);
-}
-
-struct volume *volume_by_field(struct cache *cache, enum disk_record_type type, const char *value)
-{
-	for (int number = 0; number < CACHE_MAX_VOLUMES; number++) {
-		struct volume *volume = cache->volumes[number];
-
-		if (volume && !strcmp(blob_text(&volume->record->fields[type]), value))
-			return volume;
-	}
-	return NULL;
 }
 
 struct volume *cache_find_volume(struct cache *cache, const char *path)

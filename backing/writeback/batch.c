@@ -9,27 +9,16 @@
 #define MAX_NEIGHBOURS 128
 #define EVERY_CLASS UINT32_MAX
 
-int batch_init(struct clean_batch *batch, uint32_t slots)
-{
-	batch->groups = howmany(slots, BATCH_GROUP_SLOTS);
-	batch->dirty.bits = calloc(howmany(batch->groups, 64), sizeof(uint64_t));
-	batch->leaving.bits = calloc(howmany(batch->groups, 64), sizeof(uint64_t));
-	return batch->dirty.bits && batch->leaving.bits ? 0 : -ENOMEM;
-}
-
 void batch_destroy(struct clean_batch *batch)
 {
-	free(batch->dirty.bits);
-	free(batch->leaving.bits);
+
 	free(batch->blocks);
 	free(batch->refused.blocks);
 }
 
 size_t batch_memory(const struct clean_batch *batch)
 {
-	return (2 * howmany(batch->groups, 64) + (batch->blocks ? BATCH_BLOCKS : 0) +
-		batch->refused.size) *
-	       sizeof(uint64_t);
+	return ((batch->blocks ? BATCH_BLOCKS : 0) + batch->refused.size) * sizeof(uint64_t);
 }
 
 static bool queue(struct clean_batch *batch, struct entry *entry)
@@ -38,7 +27,7 @@ static bool queue(struct clean_batch *batch, struct entry *entry)
 		return false;
 	if (!batch->blocks && !(batch->blocks = malloc(BATCH_BLOCKS * sizeof(*batch->blocks))))
 		return false;
-	entry->mark = MARK_QUEUED;
+	blocks_set_mark(entry, MARK_QUEUED);
 	batch->blocks[batch->count++] = key_block(entry->key);
 	return true;
 }
@@ -66,10 +55,10 @@ static void queue_neighbours(struct volume *volume, const struct entry *entry, i
 static bool search_group(struct volume *volume, uint32_t group, bool victims, uint32_t classes)
 {
 	struct cache *cache = volume->cache;
-	uint32_t end = MIN((uint64_t)(group + 1) * BATCH_GROUP_SLOTS, cache->map.slots);
+	uint32_t end = MIN((uint64_t)(group + 1) * GROUP_SLOTS, cache->map.slots);
 	bool belongs = false;
 
-	for (uint32_t slot = group * BATCH_GROUP_SLOTS; slot < end; slot++) {
+	for (uint32_t slot = group * GROUP_SLOTS; slot < end; slot++) {
 		struct entry *entry = cache_entry(cache, slot);
 
 		if (!(victims ? entry->state == BLOCK_LEAVING : entry_is_cleanable(entry)) ||
@@ -85,27 +74,28 @@ static bool search_group(struct volume *volume, uint32_t group, bool victims, ui
 }
 
 /* Goes on from where it stopped last, for at most `limit` groups. Returns how many it passed. */
-static uint32_t search(struct volume *volume, struct group_set *set, uint32_t classes,
-		       uint32_t limit)
+static uint32_t search(struct volume *volume, bool victims, uint32_t classes, uint32_t limit)
 {
 	struct clean_batch *batch = &volume->cleaner.batch;
 	unsigned int budget = GROUPS_PER_SEARCH;
+	uint64_t *set = victims ? volume->blocks.leaving_groups : volume->blocks.dirty_groups;
+	uint32_t *cursor = &batch->cursors[victims];
 	uint32_t passed = 0;
 
 	while (passed < limit && batch->count < BATCH_BLOCKS) {
-		uint64_t *word = &set->bits[set->cursor / 64];
-		uint64_t rest = *word >> set->cursor % 64;
-		uint32_t step = rest ? 1 : MIN(64 - set->cursor % 64, batch->groups - set->cursor);
+		uint64_t rest = set[*cursor / 64] >> *cursor % 64;
+		uint32_t step = rest ? 1 : MIN(64 - *cursor % 64, volume->blocks.groups - *cursor);
 
 		if (rest & 1) {
 			if (!budget--) {
-				volume->cache->again |= !batch->count;
+				if (!batch->count)
+					cache_wake(volume->cache);
 				break;
 			}
-			if (!search_group(volume, set->cursor, set == &batch->leaving, classes))
-				*word &= ~(UINT64_C(1) << set->cursor % 64);
+			if (!search_group(volume, *cursor, victims, classes))
+				blocks_clear_group(set, *cursor);
 		}
-		set->cursor = (set->cursor + step) % batch->groups;
+		*cursor = (*cursor + step) % volume->blocks.groups;
 		passed += step;
 	}
 	return MIN(passed, limit);
@@ -116,7 +106,7 @@ static bool is_idle(const struct volume *volume)
 {
 	const struct cache *cache = volume->cache;
 	uint64_t period = cache->superblock.settings.idle_clean_seconds * NS_PER_SECOND;
-	uint64_t since = MAX(volume->busy_ns, volume->cleaner.batch.age.dirty_since_ns);
+	uint64_t since = MAX(volume->load.busy_ns, volume->cleaner.batch.age.dirty_since_ns);
 
 	return period && cache->now_ns - since >= period;
 }
@@ -130,18 +120,12 @@ static bool wants_everything(const struct volume *volume)
 	       cache->throttle.too_dirty || volume->flush.error || is_idle(volume);
 }
 
-/* Whether dirty data may be older than one part in `parts` of its greatest age. */
-static bool has_aged(const struct volume *volume, unsigned int parts)
+bool batch_has_aged(const struct volume *volume, unsigned int parts)
 {
 	const struct cache *cache = volume->cache;
 	uint64_t most = cache->superblock.settings.max_dirty_seconds * NS_PER_SECOND;
 
 	return most && cache->now_ns - volume->cleaner.batch.age.dirty_since_ns >= most / parts;
-}
-
-bool batch_is_overdue(const struct volume *volume)
-{
-	return has_aged(volume, 1);
 }
 
 void batch_reset_age(struct volume *volume)
@@ -159,14 +143,15 @@ static void search_aged(struct volume *volume, uint32_t most)
 	struct age_lap *lap = &batch->age;
 	unsigned int budget = GROUPS_PER_SEARCH;
 
-	if (lap->position == batch->groups)
+	if (lap->position == volume->blocks.groups)
 		*lap = (struct age_lap){ .dirty_since_ns = lap->started_ns };
-	if (!has_aged(volume, 2))
+	if (!batch_has_aged(volume, 2))
 		return;
 	if (!lap->started_ns)
 		lap->started_ns = volume->cache->now_ns;
-	for (; lap->chosen < batch->groups && batch->count < most && budget; lap->chosen++) {
-		if (!(batch->dirty.bits[lap->chosen / 64] >> lap->chosen % 64 & 1))
+	for (; lap->chosen < volume->blocks.groups && batch->count < most && budget;
+	     lap->chosen++) {
+		if (!(volume->blocks.dirty_groups[lap->chosen / 64] >> lap->chosen % 64 & 1))
 			continue;
 		budget--;
 		search_group(volume, lap->chosen, false, EVERY_CLASS);
@@ -182,7 +167,7 @@ static bool write_buffer_overflows(const struct cache *cache)
 	uint64_t blocks = 0;
 
 	for (uint32_t rest = policy_buffered_classes(cache->policy); rest; rest &= rest - 1)
-		blocks += cache->placed_dirty[__builtin_ctz(rest)];
+		blocks += cache->blocks.placed_dirty[__builtin_ctz(rest)];
 	return blocks > policy_buffer_blocks(cache->policy);
 }
 
@@ -193,11 +178,10 @@ static void search_write_buffer(struct volume *volume, bool due)
 	const struct cache *cache = volume->cache;
 
 	if (!batch->buffer_lap && due && write_buffer_overflows(cache))
-		batch->buffer_lap = batch->groups;
+		batch->buffer_lap = volume->blocks.groups;
 	if (batch->buffer_lap)
-		batch->buffer_lap -=
-			search(volume, &batch->dirty, policy_buffered_classes(cache->policy),
-			       batch->buffer_lap);
+		batch->buffer_lap -= search(volume, false, policy_buffered_classes(cache->policy),
+					    batch->buffer_lap);
 }
 
 static int compare_blocks(const void *left, const void *right)
@@ -209,8 +193,8 @@ static int compare_blocks(const void *left, const void *right)
 
 bool batch_is_urgent(const struct volume *volume)
 {
-	return volume->leaving > volume->cleaner.batch.refused.count &&
-	       volume->cache->leaving > cache_leaving_limit(volume->cache) / 8;
+	return volume->blocks.leaving > volume->cleaner.batch.refused.count &&
+	       volume->cache->blocks.leaving > cache_leaving_limit(volume->cache) / 8;
 }
 
 void batch_choose(struct volume *volume, bool due)
@@ -218,12 +202,12 @@ void batch_choose(struct volume *volume, bool due)
 	struct clean_batch *batch = &volume->cleaner.batch;
 
 	batch->urgent = batch_is_urgent(volume);
-	if (volume->leaving && (batch->urgent || due))
-		search(volume, &batch->leaving, EVERY_CLASS, batch->groups);
+	if (volume->blocks.leaving && (batch->urgent || due))
+		search(volume, true, EVERY_CLASS, volume->blocks.groups);
 	/* Beside victims, old blocks get half of the batch. */
 	search_aged(volume, batch->urgent ? MIN(2 * batch->count, BATCH_BLOCKS) : BATCH_BLOCKS);
 	if (!batch->urgent && wants_everything(volume))
-		search(volume, &batch->dirty, EVERY_CLASS, batch->groups);
+		search(volume, false, EVERY_CLASS, volume->blocks.groups);
 	else if (!batch->urgent)
 		search_write_buffer(volume, due);
 	if (batch->count)
@@ -293,7 +277,7 @@ void batch_truncate(struct volume *volume, uint32_t first)
 		uint32_t slot = batch_slot(volume, batch->count - 1);
 
 		if (slot != NO_SLOT)
-			cache_entry(volume->cache, slot)->mark = MARK_NONE;
+			blocks_set_mark(cache_entry(volume->cache, slot), MARK_NONE);
 	}
 }
 

@@ -3,15 +3,7 @@
 
 #include "backing/metadata/map.h"
 
-#define BATCH_GROUP_SLOTS 64
-
 struct volume;
-
-/* A bit for each group of slots that may hold such a block of this volume. */
-struct group_set {
-	uint64_t *bits;
-	uint32_t cursor;
-};
 
 /* Blocks that the disk would not take. They stay marked as queued, so no search finds them. */
 struct refusals {
@@ -32,33 +24,22 @@ struct clean_batch {
 	uint32_t count;
 	bool urgent; /* it holds victims or refused blocks, and gives way to nothing */
 
-	struct group_set dirty, leaving;
-	uint32_t groups;
+	uint32_t cursors[2]; /* the group at which the search for dirty blocks, or victims, goes on
+			      */
 	uint32_t buffer_lap; /* groups still to be searched for the write buffer's blocks */
 	struct age_lap age;
 	struct refusals refused;
 };
 
-int batch_init(struct clean_batch *batch, uint32_t slots);
 void batch_destroy(struct clean_batch *batch);
 size_t batch_memory(const struct clean_batch *batch);
-
-static inline void batch_notice(struct clean_batch *batch, uint32_t slot, const struct entry *entry)
-{
-	uint32_t group = slot / BATCH_GROUP_SLOTS;
-	uint64_t bit = UINT64_C(1) << group % 64;
-
-	batch->dirty.bits[group / 64] |= bit;
-	if (entry->state == BLOCK_LEAVING)
-		batch->leaving.bits[group / 64] |= bit;
-}
 
 /* So many victims wait that they go before all else. */
 bool batch_is_urgent(const struct volume *volume);
 /* May leave the batch empty. Without `due`, a few victims are left to gather company. */
 void batch_choose(struct volume *volume, bool due);
-/* Some dirty data is older than the settings allow. */
-bool batch_is_overdue(const struct volume *volume);
+/* Whether dirty data may be older than one part in `parts` of its greatest age. */
+bool batch_has_aged(const struct volume *volume, unsigned int parts);
 /* Nothing is dirty that could be cleaned, so ages count from now. */
 void batch_reset_age(struct volume *volume);
 /* Sets a block of the batch aside. False without memory. */

@@ -1,9 +1,8 @@
-#include <string.h>
+
 #include <sys/param.h>
 
 #include "backing/block/blocks.h"
 #include "backing/task/transfer.h"
-#include "backing/writeback/throttle.h"
 
 #define RUN_BLOCKS 256
 #define BLOCKS_IN_FLIGHT 512
@@ -12,71 +11,9 @@
 #define MOST_RUNS 64
 /* A host that has just read from the disk is likely to do so again. */
 #define READER_GRACE_NS (5 * NS_PER_MS)
-#define RETRY_NS (5 * NS_PER_SECOND)
 /* A disk can take seconds over a bad sector, so retries get one part in this many of its time. */
 #define RETRY_SHARE 10
 #define LONGEST_RETRY_NS (300 * NS_PER_SECOND)
-/* With this many blocks refused, no others are tried. */
-#define MAX_REFUSED 65536
-/* A volume is idle up to this many requests a second. A long one counts as several. */
-#define IDLE_LOAD 20
-#define BYTES_PER_LOAD (128 << 10)
-
-bool cleaner_may_run(const struct volume *volume)
-{
-	return (volume->state == VOLUME_CACHED || volume->state == VOLUME_FROZEN) &&
-	       !volume->read_only;
-}
-
-bool cleaner_is_idle(const struct cleaner *cleaner)
-{
-	return !cleaner->batch.blocks;
-}
-
-bool cleaner_is_failing(const struct volume *volume)
-{
-	return volume->disk_error && (volume->cleaner.failing || volume->flush.error);
-}
-
-bool cleaner_is_stuck(struct volume *volume)
-{
-	const struct cleaner *cleaner = &volume->cleaner;
-	const struct refusals *refused = &cleaner->batch.refused;
-	uint64_t enough = MIN(volume->dirty - volume->lost, MAX_REFUSED);
-
-	if (!cleaner_is_idle(cleaner) || !cleaner->retry_ns || refused->count < enough ||
-	    !disk_flush_is_idle(&volume->flush))
-		return false;
-	batch_prune_refused(volume);
-	return refused->count >= enough;
-}
-
-static void set_disk_error(struct volume *volume, int error)
-{
-	if (error && !volume->disk_error)
-		cache_log(
-			volume->cache,
-			"cannot write to %s: %s; the dirty blocks that it does not take stay in the cache",
-			volume_path(volume), strerror(-error));
-	else if (!error && volume->disk_error)
-		cache_log(volume->cache, "%s takes writes again", volume_path(volume));
-	volume->disk_error = error;
-}
-
-void cleaner_stall(struct volume *volume)
-{
-	set_disk_error(volume, volume->flush.error);
-	volume->cleaner.stalls++;
-	volume->cleaner.retry_ns = volume->cache->now_ns + RETRY_NS;
-	volume->cache->again = true;
-}
-
-void cleaner_note_load(struct volume *volume, uint64_t bytes)
-{
-	volume->cleaner.load += 1 + bytes / BYTES_PER_LOAD;
-	if (volume->cleaner.load > IDLE_LOAD)
-		volume->busy_ns = volume->cache->now_ns;
-}
 
 /* A run: neighbouring blocks of the batch, on their way from the SSD to the disk. */
 
@@ -87,6 +24,7 @@ static struct entry *queued_entry(const struct task *run, uint32_t index)
 	return entry->mark == MARK_QUEUED && entry->key == task_key(run, index) ? entry : NULL;
 }
 
+/* Leaves each block that is still queued in `data`, and checked against its checksum. */
 static int read_run(struct task *run)
 {
 	for (uint32_t i = 0; i < run->count; i++) {
@@ -102,6 +40,9 @@ static int read_run(struct task *run)
 	return transfer_read_slots(run) ? STEP_AGAIN : STEP_NEXT;
 }
 
+/*
+ * Needs the batch's barrier to be durable (invariant 3). Writes the blocks that are still queued.
+ */
 static int write_run(struct task *run)
 {
 	/* A host's write is on its way to the same place, and is newer. */
@@ -134,6 +75,7 @@ static int rewrite_run(struct task *run)
 	return STEP_NEXT;
 }
 
+/* Leaves what was written waiting for a flush (invariant 4), and what was refused set aside. */
 static void finish_run(struct task *run)
 {
 	struct volume *volume = run->volume;
@@ -152,7 +94,7 @@ static void finish_run(struct task *run)
 			cleaner->write_error = run->result;
 			continue;
 		}
-		entry->mark = MARK_NONE;
+		blocks_set_mark(entry, MARK_NONE);
 		if (!sent || block->failed || task_is_in_doubt(run))
 			continue;
 		disk_flush_add(volume, run->blocks[i].slot);
@@ -164,7 +106,7 @@ static void finish_run(struct task *run)
 	}
 	cleaner->runs--;
 	cleaner->run_blocks -= run->count;
-	volume->cache->again = true;
+	cache_wake(volume->cache);
 }
 
 static const task_step run_steps[] = { read_run, write_run, rewrite_run, NULL };
@@ -208,8 +150,9 @@ static bool writers_wait(const struct volume *volume)
 {
 	const struct cache *cache = volume->cache;
 
-	return cache->throttle.at_limit || (volume->leaving > volume->cleaner.batch.refused.count &&
-					    (volume->parked || throttle_is_active(cache)));
+	return cache->throttle.at_limit ||
+	       (volume->blocks.leaving > volume->cleaner.batch.refused.count &&
+		(volume->blocks.parked || throttle_is_active(cache)));
 }
 
 /* How many runs may be under way. */
@@ -218,7 +161,7 @@ static unsigned int run_limit(const struct volume *volume)
 	const struct cache *cache = volume->cache;
 	const struct cleaner *cleaner = &volume->cleaner;
 	unsigned int in_flight = volume->disk.stats.in_flight;
-	unsigned int others = MAX(in_flight - MIN(cleaner->runs, in_flight), volume->disk_reads);
+	unsigned int others = MAX(in_flight - MIN(cleaner->runs, in_flight), volume->load.reads);
 
 	/* Somebody waits for the end, so the cleaner takes two places in the queue to a host's one.
 	 */
@@ -226,9 +169,9 @@ static unsigned int run_limit(const struct volume *volume)
 		return MIN(MAX(2 * others, RUNS_ALONE), MOST_RUNS);
 	if (cache->superblock.settings.clean_rate && cleaner->budget <= 0 && !writers_wait(volume))
 		return 0;
-	if (!volume->disk_reads && cache->now_ns - volume->disk_read_ns >= READER_GRACE_NS)
+	if (!volume->load.reads && cache->now_ns - volume->load.read_ns >= READER_GRACE_NS)
 		return RUNS_ALONE;
-	if (writers_wait(volume) || batch_is_overdue(volume))
+	if (writers_wait(volume) || batch_has_aged(volume, 1))
 		return RUNS_FOR_WRITERS;
 	return cleaner->may_trickle;
 }
@@ -263,22 +206,8 @@ static void begin_batch(struct volume *volume)
 			cleaner->retry_ns = cache->now_ns;
 		batch_choose(volume, due);
 	}
-	/* Else a power cut could bring back an older, "clean" version that the disk no longer has.
-	 */
+	/* Invariant 3: a power cut must not bring back an older, "clean" version. */
 	cleaner->barrier = cache->journal.last_with_deltas;
-}
-
-/* Needs an empty batch. */
-static void update_disk_error(struct volume *volume)
-{
-	struct cleaner *cleaner = &volume->cleaner;
-
-	batch_prune_refused(volume);
-	cleaner->failing = cleaner->batch.refused.count > cache_leaving_limit(volume->cache) / 8;
-	if (cleaner->batch.refused.count)
-		set_disk_error(volume, cleaner->write_error);
-	else if (volume->disk_error)
-		set_disk_error(volume, volume->dirty > volume->lost ? volume->flush.error : 0);
 }
 
 static void end_batch(struct volume *volume)
@@ -292,13 +221,13 @@ static void end_batch(struct volume *volume)
 	if (cleaner->retrying_ns)
 		cleaner->retry_ns = now_ns + MAX(MIN(RETRY_SHARE * (now_ns - cleaner->retrying_ns),
 						     LONGEST_RETRY_NS),
-						 RETRY_NS);
-	update_disk_error(volume);
+						 CLEANER_RETRY_NS);
+	cleaner_update_error(volume);
 	cleaner->retrying_ns = 0;
 	cleaner->next = 0;
 	cleaner->written = 0;
 	cleaner->unflushed_victims = 0;
-	volume->cache->again = true;
+	cache_wake(volume->cache);
 }
 
 static void write_batch(struct volume *volume)
@@ -331,25 +260,21 @@ void cleaner_tick(struct volume *volume)
 	cleaner->budget = MAX(cleaner->budget, -(double)RUN_BLOCKS * CACHE_BLOCK_SIZE);
 	cleaner->budget = MIN(cleaner->budget + earned, rate / 10);
 	cleaner->budget_ns = now_ns;
-	if (now_ns - cleaner->load_ns >= NS_PER_SECOND) {
-		cleaner->load = 0;
-		cleaner->load_ns = now_ns;
-	}
 }
 
 void cleaner_advance(struct volume *volume)
 {
 	struct cleaner *cleaner = &volume->cleaner;
-	bool dirty = volume->dirty > volume->lost;
+	bool dirty = volume->blocks.dirty > volume->blocks.lost;
 
 	if (!cleaner->batch.blocks && (!dirty || !cleaner->batch.age.dirty_since_ns))
 		batch_reset_age(volume);
 	if (!cleaner->batch.blocks && dirty)
 		begin_batch(volume);
-	if (!cleaner->batch.blocks && volume->disk_error &&
+	if (!cleaner->batch.blocks && volume->cleaner.disk_error &&
 	    (dirty ? !cleaner->batch.refused.count
 		   : !volume->flush.error || volume->cache->now_ns >= cleaner->retry_ns))
-		update_disk_error(volume);
+		cleaner_update_error(volume);
 	if (!cleaner->batch.blocks)
 		return;
 	write_batch(volume);

@@ -1,7 +1,6 @@
 /*
- * Makes room for new blocks. A dirty victim leaves the policy at once and its slot when it is
- * clean, so a writer waits for the disk only when many victims do, and then in step with the
- * cleaner. The same holds at the limit on dirty data.
+ * Paces writers to the cleaners. A writer waits for the disk only when many dirty victims do, and
+ * then in step with the cleaner. The same holds at the limit on dirty data.
  *
  * No writer waits for another volume's disk once that lags: it goes to its own disk instead. A
  * volume whose disk lags or fails gains dirty blocks only up to a small share.
@@ -12,7 +11,7 @@
 #include <stdint.h>
 
 struct cache;
-struct policy_access;
+
 struct volume;
 
 enum admission {
@@ -24,7 +23,7 @@ enum admission {
 
 /* What cleaning is up against, as of the last throttle_update(). */
 struct throttle {
-	double credit;	    /* dirty victims that writers may still make while room is short */
+	double credit; /* dirty victims that writers may still make while the throttle is active */
 	uint64_t allowance; /* blocks that may still turn dirty */
 	unsigned int volumes;
 	bool too_dirty;	      /* the limit on dirty data is near, so everything is cleaned */
@@ -33,14 +32,19 @@ struct throttle {
 	bool victims_held_up; /* some victim is on one that does not */
 };
 
+static inline bool throttle_take_credit(struct throttle *throttle)
+{
+	bool granted = throttle->credit >= 1;
+
+	throttle->credit -= granted;
+	return granted;
+}
+
 static inline void throttle_count_dirtied(struct throttle *throttle)
 {
 	throttle->allowance--;
 }
 
-/* Whether the block could enter at all. Changes nothing. */
-bool admission_is_possible(const struct volume *volume, const struct policy_access *access);
-enum admission admission_request(struct volume *volume, const struct policy_access *access);
 /* Whether one more block may turn dirty. admission_request() asks this itself. */
 enum admission throttle_may_dirty(const struct volume *volume);
 
@@ -52,3 +56,5 @@ void throttle_credit(struct cache *cache);
 void throttle_update_parking(struct volume *volume);
 /* Call it after the cleaners have had their turn. */
 void throttle_update(struct cache *cache);
+/* Its disk has failed for so long that it may gain no dirty blocks. */
+bool throttle_bars_volume(const struct volume *volume);
