@@ -41,6 +41,7 @@
  *
  * The first five are the crash rules of doc/cache-format.md, under the same numbers. The code cites
  * each where it enforces it, and INVARIANT() checks them in the build that the unit tests use.
+ * The whole map is recounted by tests/engine/audit.c.
  *
  *  1. No write is in place: new data goes to a free slot. It is acknowledged once the data and its
  *     journal page are both written.

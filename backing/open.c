@@ -17,8 +17,7 @@ static void destroy(struct cache *cache)
 	for (int number = 0; number < CACHE_MAX_VOLUMES; number++)
 		if (cache->volumes[number])
 			volume_destroy(cache->volumes[number]);
-	if (cache->policy)
-		policy_destroy(cache->policy);
+	policy_destroy(cache->policy);
 	ram_destroy(&cache->ram);
 	slots_destroy(&cache->slots);
 	journal_destroy(&cache->journal);

@@ -133,33 +133,24 @@ static void flushed(struct io *io, int result)
 	cache_wake(volume->cache);
 }
 
-/*
- * Invariant 4. After a failed flush the disk may have lost any of them: dirty blocks stay, and
- * copies go.
- */
-static void apply_to_block(struct cache *cache, uint32_t slot, bool durable)
-{
-	struct entry *entry = cache_entry(cache, slot);
-
-	if (durable)
-		blocks_mark_clean(cache, slot);
-	else if (entry_is_dirty(entry))
-		blocks_set_mark(entry, MARK_NONE);
-	else
-		blocks_drop(cache, slot, POLICY_DISCARDED);
-}
-
 /* Applies the result of that flush to a slot, unless it has changed since. False if that has to
  * wait. */
 static bool apply_to_slot(struct volume *volume, uint32_t slot, uint64_t number, bool durable)
 {
-	const struct entry *entry = cache_entry(volume->cache, slot);
+	struct entry *entry = cache_entry(volume->cache, slot);
 
 	if (entry->mark != mark_for(number) || key_volume(entry->key) != volume->number)
 		return true;
 	if (!blocks_can_change(volume->cache))
 		return false;
-	apply_to_block(volume->cache, slot, durable);
+	/* Invariant 4. After a failure the disk may lack it: a dirty block stays, and a copy goes.
+	 */
+	if (durable)
+		blocks_mark_clean(volume->cache, slot);
+	else if (entry_is_dirty(entry))
+		blocks_set_mark(entry, MARK_NONE);
+	else
+		blocks_drop(volume->cache, slot, POLICY_DISCARDED);
 	return true;
 }
 

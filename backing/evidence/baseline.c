@@ -195,14 +195,7 @@ static void start_reading(struct volume *volume)
 				 ? 0
 				 : volume->cache->journal.last_with_deltas;
 	keeper->state = RENEWAL_READING;
-	keeper->io = (struct io){
-		.device = &volume->disk,
-		.operation = IO_CALL,
-		.call = read_disk,
-		.done = disk_read,
-		.context = keeper,
-	};
-	io_start(&keeper->io);
+	io_start_device_call(&keeper->io, &volume->disk, read_disk, disk_read, keeper);
 }
 
 static void end_renewal(struct volume *volume)
@@ -282,7 +275,7 @@ int baseline_close(struct volume *volume)
 {
 	struct baseline_keeper *keeper = &volume->baseline;
 
-	if (keeper->state != RENEWAL_IDLE)
+	if (keeper->state != RENEWAL_IDLE || volume->verifier.state != VERIFIER_IDLE)
 		return STEP_AGAIN;
 	if (keeper->closing || volume->cache->failed || !volume->record->used ||
 	    !keeper->current.fingerprints.size)

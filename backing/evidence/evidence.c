@@ -1,3 +1,5 @@
+#include <stdlib.h>
+
 #include "backing/evidence/sample.h"
 
 /* On another thread, while nothing else looks at the evidence. */
@@ -8,8 +10,8 @@ static int read_disk(struct io *io)
 	struct baseline *seen = &evidence->seen;
 
 	stamp_take(io->device, false, &seen->stamp);
-	evidence->found.stamp = stamp_compare(&stored->stamp, &seen->stamp);
-	if (evidence->found.stamp == STAMP_UNTOUCHED) {
+	evidence->stamp = stamp_compare(&stored->stamp, &seen->stamp);
+	if (evidence->stamp == STAMP_UNTOUCHED) {
 		*seen = *stored;
 		return 0;
 	}
@@ -22,7 +24,7 @@ static int read_disk(struct io *io)
 		fingerprints_read(&as_before, io->device, stored->fingerprints.known);
 	}
 	if (stored->fingerprints.size == as_before.size)
-		evidence->found.content = fingerprints_compare(&stored->fingerprints, &as_before);
+		evidence->content = fingerprints_compare(&stored->fingerprints, &as_before);
 	return 0;
 }
 
@@ -56,14 +58,7 @@ static int start_reading(struct volume *volume)
 	baseline_load(volume, &evidence->stored);
 	evidence->seen.fingerprints.size = volume->size;
 	evidence->state = EVIDENCE_READING;
-	evidence->io = (struct io){
-		.device = &volume->disk,
-		.operation = IO_CALL,
-		.call = read_disk,
-		.done = disk_read,
-		.context = evidence,
-	};
-	io_start(&evidence->io);
+	io_start_device_call(&evidence->io, &volume->disk, read_disk, disk_read, evidence);
 	return STEP_AGAIN;
 }
 
@@ -82,9 +77,8 @@ static int start_sampling(struct volume *volume)
 
 	evidence->state = EVIDENCE_IDLE;
 	if (is_newer_than_record(volume))
-		evidence->found.stamp = STAMP_WRITTEN;
-	if (evidence->found.stamp == STAMP_UNTOUCHED ||
-	    volume->blocks.cached == volume->blocks.dirty)
+		evidence->stamp = STAMP_WRITTEN;
+	if (evidence->stamp == STAMP_UNTOUCHED || volume->blocks.cached == volume->blocks.dirty)
 		return STEP_NEXT;
 	evidence->sample = sample_start(volume, evidence->stored.verified_to);
 	if (!evidence->sample)
@@ -99,8 +93,8 @@ static int await_sample(struct evidence *evidence)
 	if (evidence->sample->pending)
 		return STEP_AGAIN;
 	if (evidence->sample->differs)
-		evidence->found.content = CONTENT_DIFFERS;
-	sample_destroy(evidence->sample);
+		evidence->content = CONTENT_DIFFERS;
+	free(evidence->sample);
 	evidence->sample = NULL;
 	evidence->state = EVIDENCE_IDLE;
 	return STEP_NEXT;
@@ -122,11 +116,11 @@ int evidence_gather(struct volume *volume)
 	}
 }
 
-static void begin_marking(struct volume *volume, enum copies_trust trust)
+static void begin_marking(struct volume *volume, enum trust trust)
 {
 	const struct baseline *stored = &volume->evidence.stored;
-	bool required = trust == COPIES_SUSPECT || stored->suspect;
-	uint64_t first = trust == COPIES_TRUSTED ? stored->verified_to : 0;
+	bool required = trust == TRUST_SUSPECT || stored->suspect;
+	uint64_t first = trust == TRUST_ALL ? stored->verified_to : 0;
 
 	if (!required && volume->cache->superblock.settings.trust_clean)
 		first = ALL_VERIFIED;
@@ -134,7 +128,7 @@ static void begin_marking(struct volume *volume, enum copies_trust trust)
 	volume->evidence.state = EVIDENCE_MARKING;
 }
 
-int evidence_accept(struct volume *volume, enum copies_trust trust)
+int evidence_accept(struct volume *volume, enum trust trust)
 {
 	struct evidence *evidence = &volume->evidence;
 	struct baseline *seen = &evidence->seen;
@@ -156,9 +150,4 @@ int evidence_accept(struct volume *volume, enum copies_trust trust)
 	seen->suspect = volume->verifier.required && volume->blocks.unverified;
 	baseline_set(volume, seen);
 	return STEP_NEXT;
-}
-
-int evidence_close(struct volume *volume)
-{
-	return volume->verifier.state == VERIFIER_IDLE ? baseline_close(volume) : STEP_AGAIN;
 }

@@ -9,20 +9,9 @@
 
 #include "backing/evidence/baseline.h"
 
-struct findings {
+struct evidence {
 	enum stamp_evidence stamp;
 	enum content_evidence content; /* not looked at if the stamp proves the disk untouched */
-};
-
-/* What is to become of the clean blocks of a disk that is accepted. */
-enum copies_trust {
-	COPIES_TRUSTED,
-	COPIES_UNPROVEN, /* they are verified, unless the operator has turned that off */
-	COPIES_SUSPECT,	 /* they are verified */
-};
-
-struct evidence {
-	struct findings found;
 
 	enum {
 		EVIDENCE_IDLE,
@@ -39,9 +28,7 @@ struct evidence {
 	struct disk_sample *sample;
 };
 
-/* Fills `found`, and changes nothing that is stored. The volume must be starting. */
+/* Fills `stamp` and `content`, and changes nothing that is stored. The volume must be starting. */
 int evidence_gather(struct volume *volume);
 /* Makes the disk as it was found the baseline. Save the record before serving. */
-int evidence_accept(struct volume *volume, enum copies_trust trust);
-/* Brings the baseline up to date once the volume has no requests. Save the record afterwards. */
-int evidence_close(struct volume *volume);
+int evidence_accept(struct volume *volume, enum trust trust);

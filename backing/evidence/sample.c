@@ -1,6 +1,5 @@
 #include "backing/evidence/sample.h"
 
-#include <stdlib.h>
 #include <sys/param.h>
 
 #include "backing/block/blocks.h"
@@ -43,15 +42,12 @@ struct disk_sample *sample_start(struct volume *volume, uint64_t end)
 {
 	uint32_t slots = volume->cache->map.touched;
 	uint32_t stride = MAX(slots / (SAMPLE_BLOCKS - LEADING_BLOCKS), 1);
-	struct disk_sample *sample = malloc(sizeof(*sample));
-	uint8_t *data = io_allocate(SAMPLE_BLOCKS * CACHE_BLOCK_SIZE);
+	struct disk_sample *sample =
+		io_allocate(sizeof(*sample) + SAMPLE_BLOCKS * CACHE_BLOCK_SIZE);
 
-	if (!sample || !data) {
-		free(sample);
-		free(data);
+	if (!sample)
 		return NULL;
-	}
-	*sample = (struct disk_sample){ .volume = volume, .end = end, .data = data };
+	*sample = (struct disk_sample){ .volume = volume, .end = end };
 	for (uint64_t block = 0; block < LEADING_BLOCKS; block++) {
 		uint32_t slot = blocks_find(volume, block);
 
@@ -65,10 +61,4 @@ struct disk_sample *sample_start(struct volume *volume, uint64_t end)
 			;
 	}
 	return sample;
-}
-
-void sample_destroy(struct disk_sample *sample)
-{
-	free(sample->data);
-	free(sample);
 }

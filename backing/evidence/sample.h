@@ -8,16 +8,16 @@
 struct disk_sample {
 	struct volume *volume;
 	uint64_t end;
-	uint8_t *data;
+
 	struct io reads[SAMPLE_BLOCKS];
 	uint32_t checksums[SAMPLE_BLOCKS];
 	unsigned int count, pending;
 	bool differs;
+	_Alignas(CACHE_BLOCK_SIZE) uint8_t data[];
 };
 
 /*
  * Samples the blocks before `end`. The answer is in `differs` once `pending` is 0. Nothing may
- * write to the volume meanwhile. NULL without memory.
+ * write to the volume meanwhile. Give it to free(). NULL without memory.
  */
 struct disk_sample *sample_start(struct volume *volume, uint64_t end);
-void sample_destroy(struct disk_sample *sample);

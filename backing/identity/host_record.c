@@ -33,13 +33,9 @@ static const char *const state_names[] = {
 	[HOST_BYPASSED] = "bypassed", [HOST_DISCARDED] = "discarded",
 };
 
-struct record_name {
-	char text[64];
-};
-
-static struct record_name record_name(const char *uuid, const char *identity)
+static struct state_name record_name(const char *uuid, const char *identity)
 {
-	struct record_name name;
+	struct state_name name;
 
 	snprintf(name.text, sizeof(name.text), "%.32s-%016" PRIx64 SUFFIX, uuid,
 		 (uint64_t)XXH3_64bits(identity, strlen(identity)));

@@ -86,7 +86,7 @@ int recognise_disk(struct cache *cache, const struct disk_names *names, const st
 }
 
 size_t recognise_candidates(const struct volume *volume,
-			    struct candidate candidates[CACHE_MAX_VOLUMES])
+			    struct volume_candidate candidates[CACHE_MAX_VOLUMES])
 {
 	const struct baseline *seen = &volume->evidence.seen;
 	struct baseline stored;
@@ -99,7 +99,7 @@ size_t recognise_candidates(const struct volume *volume,
 		    other->record->size != volume->size)
 			continue;
 		baseline_load(other, &stored);
-		candidates[count++] = (struct candidate){
+		candidates[count++] = (struct volume_candidate){
 			.facts = describe(other, verdict_is_only_a_name(blob_text(
 							 &other->record->fields[RECORD_IDENTITY]))),
 			.stamp = stamp_compare(&stored.stamp, &seen->stamp),

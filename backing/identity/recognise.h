@@ -22,4 +22,4 @@ int recognise_disk(struct cache *cache, const struct disk_names *names, const st
 
 /* Compares the disk of a starting volume with the others that it could be. Returns their number. */
 size_t recognise_candidates(const struct volume *volume,
-			    struct candidate candidates[CACHE_MAX_VOLUMES]);
+			    struct volume_candidate candidates[CACHE_MAX_VOLUMES]);

@@ -289,7 +289,7 @@ static const char *find_change(const struct trust_question *question)
 }
 
 static bool may_be_candidate(const struct trust_question *question,
-			     const struct candidate *candidate)
+			     const struct volume_candidate *candidate)
 {
 	if (!verdict_is_only_a_name(candidate->facts.identity) ||
 	    candidate->content == CONTENT_DIFFERS)
@@ -317,7 +317,7 @@ static int check_not_renamed(const struct trust_question *question, struct error
 	    !verdict_is_only_a_name(question->disk.identity))
 		return 0;
 	for (size_t i = 0; i < question->candidate_count; i++) {
-		const struct candidate *candidate = &question->candidates[i];
+		const struct volume_candidate *candidate = &question->candidates[i];
 
 		if (may_be_candidate(question, candidate))
 			return error_set(

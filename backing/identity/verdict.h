@@ -66,7 +66,7 @@ int verdict_choose_volume(const struct volume_question *question, struct volume_
 			  struct error *error);
 
 /* A closed volume with dirty data and of the disk's size, and how the disk compares with it. */
-struct candidate {
+struct volume_candidate {
 	struct disk_facts facts;
 	enum stamp_evidence stamp;
 	enum content_evidence content;
@@ -79,7 +79,7 @@ struct trust_question {
 	bool is_new;			       /* to this cache */
 	enum stamp_evidence stamp;
 	enum content_evidence content;
-	const struct candidate *candidates;
+	const struct volume_candidate *candidates;
 	size_t candidate_count;
 	const struct host_record *own;	 /* the host's record of it in this cache, or NULL */
 	const struct host_record *other; /* that of dirty data for it elsewhere, or NULL */

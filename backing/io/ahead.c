@@ -108,17 +108,10 @@ static void start_fill(struct ahead_stream *stream, const struct io *io, uint64_
 		stream->fill.buffer = buffer;
 		stream->capacity = length;
 	}
-	stream->fill = (struct io){
-		.device = io->device,
-		.operation = IO_READ,
-		.offset = io->offset,
-		.length = length,
-		.buffer = stream->fill.buffer,
-		.done = filled,
-	};
 	STAILQ_INIT(&stream->waiters);
 	stream->filling = stream->valid = true;
-	io_start(&stream->fill);
+	io_start_read(&stream->fill, io->device, io->offset, stream->fill.buffer, length, filled,
+		      NULL);
 }
 
 bool ahead_read(struct ahead *ahead, struct io *io, struct ahead_read read)

@@ -181,3 +181,12 @@ static inline void io_start_read(struct io *io, struct device *device, uint64_t 
 			   .context = context };
 	io_start(io);
 }
+
+/* As io_start_call(), for a call that uses the device and so takes a place in its queue. */
+static inline void io_start_device_call(struct io *io, struct device *device,
+					int (*call)(struct io *io),
+					void (*done)(struct io *io, int result), void *context)
+{
+	*io = (struct io){ device, IO_CALL, .call = call, .done = done, .context = context };
+	io_start(io);
+}

@@ -7,6 +7,10 @@
 #include <stdbool.h>
 #include <stddef.h>
 
+struct state_name {
+	char text[64];
+};
+
 /* Replaces the file durably. A crash leaves the old text or the new. */
 int state_write(const char *name, const char *text);
 /* False if there is no such file. The text is cut to fit. */

@@ -132,7 +132,7 @@ static int decide_trust(struct cache_job *job)
 	struct attachment *attachment = volume->attachment;
 	const char *path = attachment->names.path;
 	bool is_new = attachment->recycled || !volume->record->used;
-	struct candidate candidates[CACHE_MAX_VOLUMES];
+	struct volume_candidate candidates[CACHE_MAX_VOLUMES];
 	struct trust_question question = {
 		.cache = job->cache->path,
 		.disk = { attachment->names.identity, path,
@@ -142,8 +142,8 @@ static int decide_trust(struct cache_job *job)
 		.dirty = volume->blocks.dirty,
 		.serial = is_new ? 0 : volume->record->serial,
 		.is_new = is_new,
-		.stamp = volume->evidence.found.stamp,
-		.content = volume->evidence.found.content,
+		.stamp = volume->evidence.stamp,
+		.content = volume->evidence.content,
 		.candidates = candidates,
 		.candidate_count = recognise_candidates(volume, candidates),
 		.own = attachment->host.has_own ? &attachment->host.own : NULL,
@@ -170,13 +170,7 @@ static int decide_trust(struct cache_job *job)
 
 static int accept_disk(struct cache_job *job)
 {
-	static const enum copies_trust copies[] = {
-		[TRUST_ALL] = COPIES_TRUSTED,
-		[TRUST_AFTER_CHECK] = COPIES_UNPROVEN,
-		[TRUST_SUSPECT] = COPIES_SUSPECT,
-		[TRUST_NOTHING] = COPIES_UNPROVEN,
-	};
-	int result = evidence_accept(job->volume, copies[job->volume->attachment->trust]);
+	int result = evidence_accept(job->volume, job->volume->attachment->trust);
 
 	return result == -ENOMEM ? no_memory(&job->error, volume_path(job->volume)) : result;
 }

@@ -24,7 +24,8 @@ int job_return_outcome(struct cache_job *job)
 	return job->outcome;
 }
 
-void job_abort(struct cache_job *job, int result)
+/* Makes the job end with the result at the next poll. */
+static void job_abort(struct cache_job *job, int result)
 {
 	static const job_step steps[] = { job_return_outcome, NULL };
 
@@ -131,18 +132,15 @@ static int run_to_end(struct cache_job *job)
 	return run(job);
 }
 
-static void let_go_of_volume(struct cache_job *job)
+static void let_go_of_volume(struct volume *volume)
 {
-	struct volume *volume = claimed_volume(job->cache, job);
-
-	if (volume) {
-		volume->job = NULL;
-		volume->draining = false;
-		volume->detaching = false;
-		if (!volume->record->used && !volume->blocks.cached &&
-		    !device_is_open(&volume->disk))
-			volume_destroy(volume);
-	}
+	if (!volume)
+		return;
+	volume->job = NULL;
+	volume->draining = false;
+	volume->detaching = false;
+	if (!volume->record->used && !volume->blocks.cached && !device_is_open(&volume->disk))
+		volume_destroy(volume);
 }
 
 void jobs_advance(struct cache *cache)
@@ -158,7 +156,7 @@ void jobs_advance(struct cache *cache)
 			continue;
 		}
 		*link = job->next;
-		let_go_of_volume(job);
+		let_go_of_volume(claimed_volume(cache, job));
 		cache_wake(cache);
 		job->result = result;
 		if (job->done)

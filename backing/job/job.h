@@ -13,8 +13,6 @@ extern const job_step release_steps[];
 extern const job_step scrub_steps[];
 
 void job_start(struct cache *cache, struct cache_job *job, const job_step *steps);
-/* Makes the job end with the result at the next poll. */
-void job_abort(struct cache_job *job, int result);
 /* A step that returns `outcome`, and so waits while that is STEP_AGAIN. */
 int job_return_outcome(struct cache_job *job);
 void jobs_advance(struct cache *cache);

@@ -31,9 +31,7 @@ static int await_disk(struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 
-	if (!disk_flush_is_idle(&volume->flush))
-		return STEP_AGAIN;
-	if (evidence_close(volume) == STEP_AGAIN)
+	if (!disk_flush_is_idle(&volume->flush) || baseline_close(volume) == STEP_AGAIN)
 		return STEP_AGAIN;
 	if (!job->cache->queue->operations->refresh(&volume->disk))
 		volume->record->modified_ns = volume->disk.modified_ns;

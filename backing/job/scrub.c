@@ -7,7 +7,7 @@
 
 struct scrub {
 	struct io io;
-	uint8_t *data;
+
 	enum {
 		SCRUB_CHOOSE,
 		SCRUB_AWAIT_DATA, /* of writes that are still on their way to these slots */
@@ -18,6 +18,7 @@ struct scrub {
 	uint32_t single_until; /* a read failed, so slots are read one by one up to here */
 	bool unreadable;
 	uint64_t sequence;
+	_Alignas(CACHE_BLOCK_SIZE) uint8_t data[];
 };
 
 static int begin(struct cache_job *job)
@@ -26,17 +27,12 @@ static int begin(struct cache_job *job)
 		return error_set(&job->error, -EBUSY, "%s is being checked already",
 				 job->cache->path);
 
-	struct scrub *scrub = calloc(1, sizeof(*scrub));
-	uint8_t *data = io_allocate(WATCHED_SLOTS * CACHE_BLOCK_SIZE);
+	struct scrub *scrub = io_allocate(sizeof(*scrub) + WATCHED_SLOTS * CACHE_BLOCK_SIZE);
 
-	if (!scrub || !data) {
-		free(scrub);
-		free(data);
+	if (!scrub)
 		return error_set(&job->error, -ENOMEM, "no memory to check %s", job->cache->path);
-	}
-	scrub->data = data;
+	*scrub = (struct scrub){ .stage = SCRUB_CHOOSE };
 	job->cache->scrub = scrub;
-
 	job->total = job->cache->map.touched;
 	return STEP_NEXT;
 }
@@ -112,7 +108,7 @@ static bool verify(struct cache *cache, const struct cache_job *job, uint32_t in
 
 static int end(struct cache_job *job)
 {
-	free(job->cache->scrub->data);
+
 	free(job->cache->scrub);
 	job->cache->scrub = NULL;
 	if (job->remaining && !job->cache->failed)

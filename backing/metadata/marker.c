@@ -7,10 +7,6 @@
 #include "backing/io/state_folder.h"
 #include "common/bytes.h"
 
-struct file_name {
-	char text[64];
-};
-
 struct uuid_text uuid_text(const uint8_t *uuid)
 {
 	struct uuid_text result;
@@ -20,9 +16,9 @@ struct uuid_text uuid_text(const uint8_t *uuid)
 	return result;
 }
 
-static struct file_name marker_name(const struct marker *marker)
+static struct state_name marker_name(const struct marker *marker)
 {
-	struct file_name name;
+	struct state_name name;
 
 	snprintf(name.text, sizeof(name.text), "%s-%u.%s", uuid_text(marker->uuid).text,
 		 marker->volume, marker->kind == MARKER_STALE ? "stale" : "rescue");
@@ -50,9 +46,9 @@ void marker_remove(const struct marker *marker)
 	state_remove(marker_name(marker).text);
 }
 
-static struct file_name successor_name(const char *uuid)
+static struct state_name successor_name(const char *uuid)
 {
-	struct file_name name;
+	struct state_name name;
 
 	snprintf(name.text, sizeof(name.text), "%.32s.replaced", uuid);
 	return name;

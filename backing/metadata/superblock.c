@@ -277,7 +277,8 @@ static int check_frame(const uint8_t *bytes, size_t length)
 	return version >= FORMAT_OLDEST_VERSION && version <= FORMAT_VERSION ? 0 : -EPROTONOSUPPORT;
 }
 
-int superblock_decode(struct superblock *superblock, const uint8_t *bytes, size_t length)
+/* -EMEDIUMTYPE: not a superblock. -EBADMSG: damaged. -EPROTONOSUPPORT: from a newer release. */
+static int superblock_decode(struct superblock *superblock, const uint8_t *bytes, size_t length)
 {
 	const struct disk_superblock *header = (const struct disk_superblock *)bytes;
 	int result = check_frame(bytes, length);

@@ -51,8 +51,6 @@ uint64_t superblock_seed(const struct superblock *superblock);
 bool superblock_has_room(const struct superblock *superblock, size_t extra);
 /* Fills a buffer of SUPERBLOCK_MAX_SIZE, and returns how many bytes of it to write. */
 uint32_t superblock_encode(const struct superblock *superblock, uint8_t *buffer);
-/* -EMEDIUMTYPE: not a superblock. -EBADMSG: damaged. -EPROTONOSUPPORT: from a newer release. */
-int superblock_decode(struct superblock *superblock, const uint8_t *bytes, size_t length);
 
 /* These block. Writing starts a new generation, and flushes each copy in turn. */
 int superblock_read(struct superblock *superblock, struct device *device, const char *path,

@@ -48,7 +48,7 @@ void queues_push(struct queues *queues, unsigned int queue, uint32_t slot)
 }
 
 /* A queue is in order of time, so each stamp is read as the first such tick after the last. */
-void queues_step(const struct queues *queues, struct queue_position *position)
+static void queues_step(const struct queues *queues, struct queue_position *position)
 {
 	position->slot = queues->nodes[position->slot].newer;
 	if (position->slot < queues->slots)

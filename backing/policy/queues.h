@@ -65,6 +65,5 @@ void queues_release(struct queues *queues);
 void queues_push(struct queues *queues, unsigned int queue, uint32_t slot);
 void queues_remove(struct queues *queues, uint32_t slot);
 void queues_move(struct queues *queues, uint32_t from, uint32_t to);
-void queues_step(const struct queues *queues, struct queue_position *position);
 /* Ticks since a block's last use. Without its queue to go by, this wraps with the stamp. */
 unsigned int queues_age(const struct queues *queues, uint32_t slot);

@@ -129,8 +129,7 @@ static int learn_discard(struct task *task)
 	if (task->volume->disk.discard != DISCARD_UNKNOWN)
 		return STEP_NEXT;
 
-	task_hold(task);
-	io_start_call(task->volume->cache->queue, &task->io, try_discard, discard_tried, task);
+	task_start_call(task, try_discard, discard_tried);
 	return STEP_NEXT;
 }
 

@@ -42,16 +42,7 @@ static int find_extent(struct task *task)
 		task->request->extent_length = length;
 		return STEP_LAST;
 	}
-	task->io = (struct io){
-		.device = &task->volume->disk,
-		.operation = IO_EXTENT,
-		.offset = task->offset,
-		.length = length,
-		.done = disk_answered,
-		.context = task,
-	};
-	task_hold(task);
-	io_start(&task->io);
+	io_start(task_prepare_io(task, IO_EXTENT, length, disk_answered));
 	return STEP_NEXT;
 }
 

@@ -190,3 +190,23 @@ void task_note_fetch(struct task *task)
 	task->volume->fetching_reads += !task->fetches;
 	task->fetches = true;
 }
+
+struct io *task_prepare_io(struct task *task, enum io_operation operation, uint64_t length,
+			   void (*done)(struct io *io, int result))
+{
+	task->io = (struct io){ .device = &task->volume->disk,
+				.operation = operation,
+				.offset = task->offset,
+				.length = length,
+				.done = done,
+				.context = task };
+	task->pending++;
+	return &task->io;
+}
+
+void task_start_call(struct task *task, int (*call)(struct io *io),
+		     void (*done)(struct io *io, int result))
+{
+	task->pending++;
+	io_start_call(task->volume->cache->queue, &task->io, call, done, task);
+}

@@ -82,12 +82,6 @@ void task_start(struct task *task, const task_step *steps);
 /* The parent's next step waits for the child, and finds its error in `result`. */
 void task_start_child(struct task *parent, struct task *child, const task_step *steps);
 
-/* The task waits for one more thing, which ends with task_resume(). */
-static inline void task_hold(struct task *task)
-{
-	task->pending++;
-}
-
 /* One thing that the task waited for has ended. */
 void task_resume(struct task *task);
 void task_retry_waiting(struct cache *cache);
@@ -121,3 +115,11 @@ uint64_t task_key(const struct task *task, uint64_t index);
 uint8_t task_sectors(const struct task *task, uint64_t index);
 struct policy_access task_access(const struct task *task, uint64_t index, bool write, bool dirty);
 struct class_stats *task_stats(const struct task *task);
+
+/* For a task without data: an I/O on its disk from its offset on, which the task then waits for. */
+struct io *task_prepare_io(struct task *task, enum io_operation operation, uint64_t length,
+			   void (*done)(struct io *io, int result));
+
+/* The same for a call on another thread, which it starts. */
+void task_start_call(struct task *task, int (*call)(struct io *io),
+		     void (*done)(struct io *io, int result));

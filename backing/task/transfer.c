@@ -282,14 +282,5 @@ void transfer_write_disk(struct task *task)
 
 void transfer_zero_disk(struct task *task, enum io_operation operation)
 {
-	task->io = (struct io){
-		.device = &task->volume->disk,
-		.operation = operation,
-		.offset = task->offset,
-		.length = task->length,
-		.done = disk_changed,
-		.context = task,
-	};
-	task->pending++;
-	start_disk_write(&task->io);
+	start_disk_write(task_prepare_io(task, operation, task->length, disk_changed));
 }

@@ -214,17 +214,12 @@ void batch_choose(struct volume *volume, bool due)
 		qsort(batch->blocks, batch->count, sizeof(*batch->blocks), compare_blocks);
 }
 
-static uint32_t queued_slot(const struct volume *volume, uint64_t block)
+uint32_t batch_queued_slot(const struct volume *volume, uint64_t block)
 {
 	uint32_t slot = blocks_find(volume, block);
 
 	return slot != NO_SLOT && cache_entry(volume->cache, slot)->mark == MARK_QUEUED ? slot
 											: NO_SLOT;
-}
-
-uint32_t batch_slot(const struct volume *volume, uint32_t index)
-{
-	return queued_slot(volume, volume->cleaner.batch.blocks[index]);
 }
 
 bool batch_refuse(struct clean_batch *batch, uint64_t block)
@@ -254,7 +249,7 @@ void batch_prune_refused(struct volume *volume)
 	qsort(refused->blocks, refused->count, sizeof(*refused->blocks), compare_blocks);
 	for (uint32_t i = 0; i < refused->count; i++)
 		if ((!kept || refused->blocks[i] != refused->blocks[kept - 1]) &&
-		    queued_slot(volume, refused->blocks[i]) != NO_SLOT)
+		    batch_queued_slot(volume, refused->blocks[i]) != NO_SLOT)
 			refused->blocks[kept++] = refused->blocks[i];
 	refused->count = kept;
 }
@@ -274,7 +269,7 @@ void batch_truncate(struct volume *volume, uint32_t first)
 	if (batch->count > first)
 		batch->age.chosen = batch->age.position;
 	for (; batch->count > first; batch->count--) {
-		uint32_t slot = batch_slot(volume, batch->count - 1);
+		uint32_t slot = batch_queued_slot(volume, batch->blocks[batch->count - 1]);
 
 		if (slot != NO_SLOT)
 			blocks_set_mark(cache_entry(volume->cache, slot), MARK_NONE);

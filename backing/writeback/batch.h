@@ -48,7 +48,7 @@ bool batch_refuse(struct clean_batch *batch, uint64_t block);
 void batch_prune_refused(struct volume *volume);
 void batch_choose_refused(struct clean_batch *batch);
 /* The slot of a block of the batch, or NO_SLOT if it has changed since it was chosen. */
-uint32_t batch_slot(const struct volume *volume, uint32_t index);
+uint32_t batch_queued_slot(const struct volume *volume, uint64_t block);
 /* Gives up the blocks from `first` on. */
 void batch_truncate(struct volume *volume, uint32_t first);
 void batch_clear(struct clean_batch *batch);

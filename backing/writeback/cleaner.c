@@ -120,7 +120,7 @@ static bool start_run(struct volume *volume)
 
 	while (count < RUN_BLOCKS && cleaner->next + count < cleaner->batch.count &&
 	       blocks[count] == blocks[0] + count &&
-	       (slots[count] = batch_slot(volume, cleaner->next + count)) != NO_SLOT)
+	       (slots[count] = batch_queued_slot(volume, blocks[count])) != NO_SLOT)
 		count++;
 	if (!count) {
 		cleaner->next++;

@@ -94,9 +94,9 @@ static void apply_dirty_limit(struct cache *cache, uint64_t unflushed)
 	if (!throttle->at_limit || unflushed <= slack / 2)
 		return;
 	TAILQ_FOREACH(volume, &cache->open_volumes, open_link)
-		if (disk_flush_waiting(&volume->flush) && rounds_idle(&volume->flush.flushes))
-			if (disk_flush_request(&volume->flush) != 0)
-				cache_wake(cache);
+		if (disk_flush_waiting(&volume->flush) && rounds_idle(&volume->flush.flushes) &&
+		    disk_flush_request(&volume->flush))
+			cache_wake(cache);
 }
 
 void throttle_update(struct cache *cache)

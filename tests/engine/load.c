@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "tests/engine/audit.h"
 #include "classifier/class.h"
 #include "common/macros.h"
 #include "tests/support/random.h"
@@ -226,6 +227,7 @@ void load_run(struct load *load, unsigned int requests)
 		if (!pick(load, 300))
 			rig_idle(&load->rig, 1200 * NS_PER_MS);
 	}
+	REQUIRE(load, audit_counts_hold(load->rig.cache), "the counts differ from the map");
 }
 
 void load_drain(struct load *load)

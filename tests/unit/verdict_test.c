@@ -130,8 +130,8 @@ END_TEST
 
 START_TEST(a_name_does_not_outweigh_the_lun_of_a_missing_dirty_disk)
 {
-	struct candidate candidate = { .facts = { "name:/b", "/b", "t/2", .dirty = 1,
-						  .gone = true } };
+	struct volume_candidate candidate = { .facts = { "name:/b", "/b", "t/2", .dirty = 1,
+							 .gone = true } };
 	struct trust_question trust = { "/ssd",
 					{ "name:/a", "/a", .label = "t/1" },
 					.candidates = &candidate,
