@@ -89,6 +89,11 @@ int cache_attach(struct cache *cache, const char *path, const struct cache_attac
 int volume_ready(const struct volume *volume, struct error *error);
 /* By the disk's identity if `path` exists and is known, else by recorded path. NULL if neither. */
 struct volume *cache_find_volume(struct cache *cache, const char *path);
+/*
+ * Blocks. Refuses if the host knows of dirty data, for that disk or with NULL for any, which this
+ * cache should have and lacks: it is an old image of itself, or has taken another's place.
+ */
+int cache_check_current(struct cache *cache, const char *disk, struct error *error);
 /* By number, below CACHE_MAX_VOLUMES. NULL if unused. */
 struct volume *cache_volume(struct cache *cache, unsigned int number);
 uint64_t volume_size(const struct volume *volume);

@@ -5,13 +5,17 @@
 #include "backing/core/core.h"
 #include "common/units.h"
 
+static uint64_t machine_bytes(void)
+{
+	return (uint64_t)sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
+}
+
 int cache_size_ram(struct cache *cache, uint64_t bytes)
 {
 	uint64_t blocks = MIN(bytes / CACHE_BLOCK_SIZE, cache->superblock.geometry.capacity);
-	uint64_t machine_bytes = (uint64_t)sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
 
 	/* The kernel would grant it, and later kill tgtd for using it. */
-	if (blocks * CACHE_BLOCK_SIZE > machine_bytes / 4 * 3)
+	if (blocks * CACHE_BLOCK_SIZE > machine_bytes() / 4 * 3)
 		return -ENOMEM;
 	return ram_resize(&cache->ram, blocks);
 }
@@ -24,7 +28,7 @@ const struct cache_settings *cache_get_settings(const struct cache *cache)
 int cache_configure(struct cache *cache, const struct cache_settings *settings, struct error *error)
 {
 	if (settings->ram_bytes != cache->superblock.settings.ram_bytes &&
-	    cache_size_ram(cache, settings->ram_bytes))
+	    (settings->ram_bytes > machine_bytes() || cache_size_ram(cache, settings->ram_bytes)))
 		return error_set(error, -ENOMEM,
 				 "this machine cannot spare %s of memory; choose a smaller ram",
 				 units_size(settings->ram_bytes).text);

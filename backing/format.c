@@ -37,6 +37,19 @@ static int check_contents(const char *path, struct io_queue *queue, struct error
 	return 1;
 }
 
+/* A disk whose data is all dirty looks blank. */
+static int check_not_a_disk(const char *path, struct error *error)
+{
+	struct host_record home;
+
+	if (!host_check_uncached(path, NULL, NULL, &home, NULL))
+		return 0;
+	return error_set(
+		error, -EEXIST,
+		"%s is taken for a disk with dirty data in the cache %s; name the SSD instead, or use --force to overwrite it",
+		path, home.cache_path);
+}
+
 static int plan_geometry(struct geometry *geometry, const struct cache_format_options *options,
 			 uint64_t size, const char *path, struct error *error)
 {
@@ -105,6 +118,8 @@ static int format(const char *path, struct io_queue *queue, struct superblock *s
 
 	if (options->size || options->blocks)
 		result = plan_geometry(&superblock->geometry, options, options->size, path, error);
+	if (!result && !options->force && !options->queue)
+		result = check_not_a_disk(path, error);
 	if (!result && !options->force)
 		result = check_contents(path, queue, error);
 	if (result < 0)

@@ -205,17 +205,21 @@ int cache_open(const char *path, const struct cache_open_options *options, struc
 	return result;
 }
 
+/* All at once, so that a hung disk does not keep the others from being closed in order. */
 static void release_volumes(struct cache *cache)
 {
+	struct cache_job jobs[CACHE_MAX_VOLUMES];
 	struct volume *volume;
+	size_t count = 0;
 
-	while ((volume = TAILQ_FIRST(&cache->open_volumes))) {
-		struct cache_job job = { .kind = CACHE_JOB_RELEASE, .volume = volume };
-
-		/* If it is refused, the volume is being released already. */
-		if (cache_run_job(cache, &job))
-			cache_wait(cache, -1);
+	/* One that is being released already refuses the job. */
+	TAILQ_FOREACH(volume, &cache->open_volumes, open_link) {
+		jobs[count] = (struct cache_job){ .kind = CACHE_JOB_RELEASE, .volume = volume };
+		cache_start_job(cache, &jobs[count++]);
 	}
+	for (size_t i = 0; i < count; i++)
+		while (jobs[i].result == -EINPROGRESS)
+			cache_wait(cache, -1);
 }
 
 static bool is_at_rest(struct cache *cache)

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/param.h>
+#include <unistd.h>
 #include <xxhash.h>
 
 #include "backing/cache.h"
@@ -99,7 +100,11 @@ enum content_evidence fingerprints_compare(const struct fingerprints *earlier,
 	enum content_evidence evidence = CONTENT_UNKNOWN;
 
 	for (unsigned int i = 0; i < DISK_FINGERPRINTS; i++) {
-		if (!((earlier->known & later->known) >> i & 1))
+		struct region one = region_of(earlier->size, i);
+		struct region other = region_of(later->size, i);
+
+		if (!((earlier->known & later->known) >> i & 1) || one.start != other.start ||
+		    one.end != other.end)
 			continue;
 		if (earlier->checksums[i] != later->checksums[i])
 			return CONTENT_DIFFERS;
@@ -107,4 +112,28 @@ enum content_evidence fingerprints_compare(const struct fingerprints *earlier,
 			evidence = CONTENT_MATCHES;
 	}
 	return evidence;
+}
+
+bool fingerprints_are_blank(const struct fingerprints *fingerprints)
+{
+	for (unsigned int i = 0; i < DISK_FINGERPRINTS; i++)
+		if (fingerprints->known >> i & 1 && fingerprints->checksums[i])
+			return false;
+	return true;
+}
+
+bool fingerprints_read_as_blank(int descriptor, uint64_t size)
+{
+	uint8_t *data = malloc(LONGEST_FINGERPRINT);
+	bool blank = data != NULL;
+
+	for (unsigned int i = 0; blank && i < DISK_FINGERPRINTS; i++) {
+		struct region region = region_of(size, i);
+		ssize_t length =
+			pread(descriptor, data, region.end - region.start, (off_t)region.start);
+
+		blank = length <= 0 || !checksum(data, length);
+	}
+	free(data);
+	return blank;
 }

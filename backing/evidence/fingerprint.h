@@ -24,5 +24,10 @@ uint32_t fingerprints_overlapping(const struct fingerprints *fingerprints, uint6
 void fingerprints_read(struct fingerprints *fingerprints, struct device *disk, uint32_t wanted);
 /* Takes over those of `wanted` that `from` knows. */
 void fingerprints_merge(struct fingerprints *to, const struct fingerprints *from, uint32_t wanted);
+/* Of disks of different sizes, only the regions that lie alike count. */
 enum content_evidence fingerprints_compare(const struct fingerprints *earlier,
 					   const struct fingerprints *later);
+/* Whether those that are known are all zeros. */
+bool fingerprints_are_blank(const struct fingerprints *fingerprints);
+/* Blocks. The same for a disk that no cache has open. */
+bool fingerprints_read_as_blank(int descriptor, uint64_t size);

@@ -28,12 +28,25 @@ void host_note_formatted(const char *cache_identity);
 
 /* What the host knows that bears on attaching a disk to the cache with a given UUID. */
 struct host_evidence {
-	bool has_own, has_other;
-	struct host_record own;	  /* of this disk in that cache */
-	struct host_record other; /* of dirty data for it in another */
+	bool has_own, has_other, has_similar;
+	struct host_record own;	    /* of this disk in that cache */
+	struct host_record other;   /* of dirty data for it in another */
+	struct host_record similar; /* of a dirty disk in another, which it may be a copy of */
 };
 
-/* `disk` needs its uuid, identity, path, label and size. Removes long-dead records on the way. */
+/* `disk` needs its uuid, identity, path, label, size and time. Removes long-dead records too. */
 void host_gather(const struct host_record *disk, struct host_evidence *evidence);
 /* Tells the disk's other caches that it has gone on without them. */
 int host_note_moved(const struct host_record *disk);
+
+/* A cache as it is now, to be held against the records. */
+struct host_audit {
+	const char *uuid, *cache_path;
+	const char *disk; /* the only one that counts, or NULL */
+	/* False if the cache does not know the disk. */
+	bool (*find_serial)(void *context, const char *identity, uint64_t *serial);
+	void *context;
+};
+
+/* Refuses a cache that lacks dirty data which the host knows it had: an old image, or another. */
+int host_audit(const struct host_audit *question, struct error *error);

@@ -45,10 +45,12 @@ static struct state_name record_name(const char *uuid, const char *identity)
 int host_record_write(const struct host_record *record)
 {
 	char text[FILE_SIZE];
-	size_t length = snprintf(
-		text, sizeof(text),
-		VERSION_LINE "state=%s\nserial=%" PRIu64 "\nsize=%" PRIu64 "\nwritten_at=%lld\n",
-		state_names[record->state], record->serial, record->size, (long long)time(NULL));
+	size_t length =
+		snprintf(text, sizeof(text),
+			 VERSION_LINE "state=%s\nserial=%" PRIu64 "\nsize=%" PRIu64
+				      "\nmodified_ns=%" PRIu64 "\novertaken=%d\nwritten_at=%lld\n",
+			 state_names[record->state], record->serial, record->size,
+			 record->modified_ns, record->overtaken, (long long)time(NULL));
 
 	for (size_t i = 0; i < ARRAY_LENGTH(text_fields); i++) {
 		const char *value = (const char *)record + text_fields[i].offset;
@@ -65,6 +67,10 @@ static void parse_field(struct host_record *record, const char *key, const char 
 		record->serial = strtoull(value, NULL, 10);
 	if (!strcmp(key, "size"))
 		record->size = strtoull(value, NULL, 10);
+	if (!strcmp(key, "modified_ns"))
+		record->modified_ns = strtoull(value, NULL, 10);
+	if (!strcmp(key, "overtaken"))
+		record->overtaken = !strcmp(value, "1");
 	if (!strcmp(key, "written_at"))
 		record->written_at = strtoull(value, NULL, 10);
 	for (size_t i = 0; i < ARRAY_LENGTH(state_names); i++)

@@ -27,8 +27,10 @@ struct host_record {
 	enum host_state state;
 	uint64_t serial; /* the SSD had stored this number for the disk before it was recorded */
 	uint64_t size;
-	uint64_t written_at; /* in seconds since 1970; writing sets it */
-	char uuid[33];	     /* the cache's, in hexadecimal */
+	uint64_t modified_ns; /* of a file that was closed in order, or 0 */
+	bool overtaken;	      /* the cache has found the disk changed under its dirty data */
+	uint64_t written_at;  /* in seconds since 1970; writing sets it */
+	char uuid[33];	      /* the cache's, in hexadecimal */
 	char identity[DEVICE_IDENTITY_SIZE], cache_identity[DEVICE_IDENTITY_SIZE];
 	char path[PATH_MAX], cache_path[PATH_MAX];
 	char label[HOST_RECORD_TEXT_SIZE];

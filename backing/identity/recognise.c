@@ -33,6 +33,13 @@ static struct disk_facts describe(const struct volume *volume, bool look_for_dis
 	return facts;
 }
 
+static struct disk_facts offered(const struct disk_names *names, const struct device *disk)
+{
+	return (struct disk_facts){ names->identity, names->path, names->label ? names->label : "",
+				    .size = device_usable_size(disk),
+				    .modified_ns = disk->modified_ns };
+}
+
 static size_t name_bytes(const struct disk_facts *facts)
 {
 	return strlen(facts->identity) + strlen(facts->path) + strlen(facts->label);
@@ -47,15 +54,15 @@ int recognise_disk(struct cache *cache, const struct disk_names *names, const st
 	struct volume_choice choice;
 	struct volume_question question = {
 		.cache = cache->path,
-		.disk = { names->identity, names->path, names->label ? names->label : "",
-			  .size = device_usable_size(disk), .modified_ns = disk->modified_ns },
+		.disk = offered(names, disk),
 		.volumes = facts,
 		.adopt_from = options->adopt_from,
 		.adopt = options->adopt,
 		.known_only = options->known_only,
 	};
 	/* Looking up paths can be slow, and a known disk does not depend on the others'. */
-	bool unknown = !volume_by_field(cache, RECORD_IDENTITY, names->identity);
+	bool unknown =
+		options->adopt_from || !volume_by_field(cache, RECORD_IDENTITY, names->identity);
 	size_t needed = name_bytes(&question.disk);
 
 	for (int number = 0; number < CACHE_MAX_VOLUMES; number++) {
@@ -85,7 +92,19 @@ int recognise_disk(struct cache *cache, const struct disk_names *names, const st
 	return 0;
 }
 
-size_t recognise_candidates(const struct volume *volume,
+/* Spares looking up a path, which can be slow, where the answer would not count. */
+static bool could_be(const struct volume *volume, const struct volume *other,
+		     const struct disk_names *names)
+{
+	struct disk_facts disk = offered(names, &volume->disk);
+	struct disk_facts original = describe(other, false);
+
+	original.gone = true;
+	return verdict_is_only_a_name(original.identity) || !strcmp(disk.path, original.path) ||
+	       verdict_resembles(&disk, &original);
+}
+
+size_t recognise_candidates(const struct volume *volume, const struct disk_names *names,
 			    struct volume_candidate candidates[CACHE_MAX_VOLUMES])
 {
 	const struct baseline *seen = &volume->evidence.seen;
@@ -96,17 +115,13 @@ size_t recognise_candidates(const struct volume *volume,
 		const struct volume *other = volume->cache->volumes[number];
 
 		if (!other || !other->blocks.dirty || device_is_open(&other->disk) ||
-		    other->record->size != volume->size)
+		    other->record->size > volume->size)
 			continue;
 		baseline_load(other, &stored);
 		candidates[count++] = (struct volume_candidate){
-			.facts = describe(other, verdict_is_only_a_name(blob_text(
-							 &other->record->fields[RECORD_IDENTITY]))),
+			.facts = describe(other, could_be(volume, other, names)),
 			.stamp = stamp_compare(&stored.stamp, &seen->stamp),
-			.content = stored.fingerprints.size == seen->fingerprints.size
-					   ? fingerprints_compare(&stored.fingerprints,
-								  &seen->fingerprints)
-					   : CONTENT_UNKNOWN,
+			.content = fingerprints_compare(&stored.fingerprints, &seen->fingerprints),
 		};
 	}
 	return count;

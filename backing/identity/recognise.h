@@ -21,5 +21,5 @@ int recognise_disk(struct cache *cache, const struct disk_names *names, const st
 		   struct error *error);
 
 /* Compares the disk of a starting volume with the others that it could be. Returns their number. */
-size_t recognise_candidates(const struct volume *volume,
+size_t recognise_candidates(const struct volume *volume, const struct disk_names *names,
 			    struct volume_candidate candidates[CACHE_MAX_VOLUMES]);

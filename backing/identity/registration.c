@@ -27,7 +27,8 @@ void registration_describe(const struct volume *volume, struct host_record *reco
 	const struct blob *fields = volume->record->fields;
 
 	*record = (struct host_record){ .serial = volume->record->serial,
-					.size = volume->record->size };
+					.size = volume->record->size,
+					.modified_ns = volume->record->modified_ns };
 	memcpy(record->uuid, uuid_text(cache->superblock.uuid).text, sizeof(record->uuid));
 	memcpy(record->cache_identity, cache->identity, sizeof(record->cache_identity));
 	snprintf(record->cache_path, sizeof(record->cache_path), "%s", cache->path);
@@ -49,12 +50,15 @@ static void reconcile(const struct volume *volume)
 		if (!volume->blocks.dirty)
 			return;
 		stored = fresh;
-	} else if (stored.serial > fresh.serial || stored.state == state ||
+	} else if (stored.serial > fresh.serial ||
+		   (stored.state == state &&
+		    (!stored.overtaken || stored.serial == fresh.serial)) ||
 		   (stored.serial == fresh.serial && stored.state > HOST_DIRTY)) {
 		return;
 	}
 	stored.state = state;
 	stored.serial = fresh.serial;
+	stored.overtaken = false;
 	if (host_record_write(&stored))
 		host_record_remove(&stored);
 }
@@ -64,6 +68,22 @@ void registration_reconcile(struct cache *cache)
 	for (int number = 0; number < CACHE_MAX_VOLUMES && registration_is_kept(cache); number++)
 		if (cache->volumes[number])
 			reconcile(cache->volumes[number]);
+}
+
+static bool find_serial(void *cache, const char *identity, uint64_t *serial)
+{
+	const struct volume *volume = volume_by_field(cache, RECORD_IDENTITY, identity);
+
+	*serial = volume ? volume->record->serial : 0;
+	return volume != NULL;
+}
+
+int cache_check_current(struct cache *cache, const char *disk, struct error *error)
+{
+	struct uuid_text uuid = uuid_text(cache->superblock.uuid);
+	struct host_audit audit = { uuid.text, cache->path, disk, find_serial, cache };
+
+	return registration_is_kept(cache) && !cache->failed ? host_audit(&audit, error) : 0;
 }
 
 static int replace_text(char **text, const char *with)

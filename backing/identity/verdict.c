@@ -183,6 +183,15 @@ static int choose_place(const struct volume_question *question, struct volume_ch
 		question->cache);
 }
 
+/* Does `adopt_from` name the disk's own record? Dirty data that has lost its disk comes first. */
+static bool adopts_itself(const struct volume_question *question, const struct disk_facts *known)
+{
+	for (size_t i = 0; i < question->count && !known->dirty; i++)
+		if (adoption_rank(question, &question->volumes[i]) > 1)
+			return false;
+	return same(question->adopt_from, known->path);
+}
+
 int verdict_choose_volume(const struct volume_question *question, struct volume_choice *choice,
 			  struct error *error)
 {
@@ -192,7 +201,7 @@ int verdict_choose_volume(const struct volume_question *question, struct volume_
 
 		if (!same(question->disk.identity, known->identity))
 			continue;
-		if (!question->adopt_from || same(question->adopt_from, known->path)) {
+		if (!question->adopt_from || adopts_itself(question, known)) {
 			choice->index = (int)i;
 			return check_not_swapped(question, known, error);
 		}
@@ -226,7 +235,23 @@ static int refuse_incomplete(const char *path, const struct host_record *record,
 		path, record->cache_path);
 }
 
-static int refuse_forgotten(const char *path, const char *cache, struct error *error)
+static int refuse_copy(const char *path, const struct host_record *original, struct error *error)
+{
+	return error_set(
+		error, -EXDEV,
+		"%s may be a copy of %s, which has dirty data in the cache %s; if so 'dssadm attach --adopt' it there, or else 'dssadm flush' that disk, or 'dssadm detach --discard' it",
+		path, original->path, original->cache_path);
+}
+
+static int refuse_two_caches(const struct trust_question *question, struct error *error)
+{
+	return error_set(
+		error, -ESTALE,
+		"%s has dirty data both in %s and in the cache %s, and only one can be current; 'dssadm detach --discard' it from the one that is out of date",
+		question->disk.path, question->cache, question->other->cache_path);
+}
+
+int verdict_refuse_forgotten(const char *path, const char *cache, struct error *error)
 {
 	return error_set(
 		error, -ESTALE,
@@ -250,24 +275,16 @@ static bool is_rolled_back(const struct trust_question *question)
 	return question->own && question->own->serial > question->serial;
 }
 
-/* Whether the host's records show that dirty data for the disk is somewhere else. */
-static int check_nothing_missing(const struct trust_question *question, struct error *error)
+static bool shows_change(const struct trust_question *question)
 {
-	const struct host_record *other = question->other;
-	const char *path = question->disk.path;
+	return question->content == CONTENT_DIFFERS || question->stamp == STAMP_WRITTEN;
+}
 
-	if (question->successor)
-		return error_set(
-			error, -ESTALE,
-			"the cache %s was replaced by %s; name that one in cache=, or format this one anew",
-			question->cache, question->successor);
-	if (other)
-		return same(other->cache_path, question->cache)
-			       ? refuse_forgotten(path, question->cache, error)
-			       : refuse_incomplete(path, other, error);
-	if (is_rolled_back(question) && question->own->state == HOST_DIRTY && !question->adopt)
-		return refuse_forgotten(path, question->cache, error);
-	return 0;
+/* Under a mere name, it may be another disk that differs. */
+bool verdict_is_overtaken(const struct trust_question *question)
+{
+	return question->dirty && shows_change(question) &&
+	       !verdict_is_only_a_name(question->disk.identity);
 }
 
 /* Why the disk is not as the cache left it, worded for refuse_conflict(), or NULL. */
@@ -280,7 +297,7 @@ static const char *find_change(const struct trust_question *question)
 	if (own && (own->state == HOST_BYPASSED || own->state == HOST_DISCARDED) &&
 	    own->serial == question->serial)
 		return "was served without its cache";
-	if (question->content == CONTENT_DIFFERS || question->stamp == STAMP_WRITTEN)
+	if (shows_change(question))
 		return "is another disk, or was written without its cache";
 	if (question->stamp == STAMP_OTHER_DEVICE && question->content != CONTENT_MATCHES &&
 	    verdict_is_only_a_name(question->disk.identity))
@@ -288,42 +305,100 @@ static const char *find_change(const struct trust_question *question)
 	return NULL;
 }
 
-static bool may_be_candidate(const struct trust_question *question,
-			     const struct volume_candidate *candidate)
+/* Whether the disk's own record leaves room for it to hold another disk's data by now. */
+static bool may_be_another(const struct trust_question *question)
 {
-	if (!verdict_is_only_a_name(candidate->facts.identity) ||
-	    candidate->content == CONTENT_DIFFERS)
+	return question->is_new ||
+	       (question->stamp != STAMP_UNTOUCHED &&
+		(verdict_is_only_a_name(question->disk.identity) || find_change(question)));
+}
+
+/* The disk has changed since the other cache had it, and not since this one did. */
+static bool is_later_than(const struct trust_question *question, const struct host_record *other)
+{
+	return other->overtaken && !question->is_new && !find_change(question) &&
+	       (question->stamp == STAMP_UNTOUCHED || question->content == CONTENT_MATCHES);
+}
+
+/* Whether the host's records show that dirty data for the disk is somewhere else. */
+static int check_nothing_missing(const struct trust_question *question, struct error *error)
+{
+	const struct host_record *other = question->other;
+	const char *path = question->disk.path;
+
+	if (question->successor)
+		return error_set(
+			error, -ESTALE,
+			"the cache %s was replaced by %s; name that one in cache=, or format this one anew",
+			question->cache, question->successor);
+	if (other && !is_later_than(question, other)) {
+		if (same(other->cache_path, question->cache))
+			return verdict_refuse_forgotten(path, question->cache, error);
+		return question->dirty ? refuse_two_caches(question, error)
+				       : refuse_incomplete(path, other, error);
+	}
+	if (question->similar && may_be_another(question) && !(question->adopt && question->dirty))
+		return refuse_copy(path, question->similar, error);
+	if (is_rolled_back(question) && question->own->state == HOST_DIRTY && !question->adopt)
+		return verdict_refuse_forgotten(path, question->cache, error);
+	return 0;
+}
+
+/* A disk without a serial number takes its dirty data's claim along to whatever name it gets. */
+static bool may_be_renamed(const struct trust_question *question,
+			   const struct volume_candidate *candidate)
+{
+	if (!verdict_is_only_a_name(question->disk.identity) ||
+	    !verdict_is_only_a_name(candidate->facts.identity) ||
+	    candidate->facts.size != question->disk.size || candidate->content == CONTENT_DIFFERS)
+		return false;
+	if (!question->is_new && question->content == CONTENT_MATCHES &&
+	    question->stamp != STAMP_OTHER_DEVICE)
 		return false;
 	if (candidate->content == CONTENT_MATCHES || candidate->stamp == STAMP_UNTOUCHED ||
 	    candidate->stamp == STAMP_WRITTEN)
-		return true;
-	if (candidate->facts.gone && same(question->disk.label, candidate->facts.label))
 		return true;
 	/* With nothing to compare, it takes a sign that names have moved. */
 	return candidate->stamp == STAMP_UNKNOWN &&
 	       (question->is_new ? candidate->facts.gone : find_change(question) != NULL);
 }
 
-/* A disk without a serial number takes its dirty data's claim along to whatever name it gets. */
-static int check_not_renamed(const struct trust_question *question, struct error *error)
+/* A disk with data under the LUN of a dirty one, such as a copy or a snapshot that lacks that. */
+static bool takes_lun_of(const struct disk_facts *disk, const struct disk_facts *original)
 {
-	bool is_itself =
-		!question->is_new &&
-		(question->stamp == STAMP_UNTOUCHED ||
-		 (question->content == CONTENT_MATCHES && question->stamp != STAMP_OTHER_DEVICE));
+	return !disk->blank && same(disk->label, original->label) && disk->size == original->size;
+}
 
+static bool may_be_copy(const struct trust_question *question,
+			const struct volume_candidate *candidate)
+{
+	if (candidate->facts.gone && candidate->content != CONTENT_DIFFERS &&
+	    likeness(&question->disk, &candidate->facts) >= SAME_TIME)
+		return true;
+	return question->is_new && takes_lun_of(&question->disk, &candidate->facts);
+}
+
+/* Whether dirty data that this cache has for another disk may be meant for this one. */
+static int check_candidates(const struct trust_question *question, struct error *error)
+{
 	/* Adopting a clean volume is no word on another's dirty data. */
-	if ((question->adopt && question->dirty) || is_itself ||
-	    !verdict_is_only_a_name(question->disk.identity))
+	if ((question->adopt && question->dirty) || !may_be_another(question))
 		return 0;
 	for (size_t i = 0; i < question->candidate_count; i++) {
 		const struct volume_candidate *candidate = &question->candidates[i];
 
-		if (may_be_candidate(question, candidate))
+		if (may_be_renamed(question, candidate))
 			return error_set(
 				error, -EXDEV,
 				"%s has no serial number, and may be the disk that was %s, for which %s has %" PRIu64
 				" dirty blocks; give that disk its name back, 'dssadm attach --adopt --from' that name, or 'dssadm detach --discard' it",
+				question->disk.path, candidate->facts.path, question->cache,
+				candidate->facts.dirty);
+		if (may_be_copy(question, candidate))
+			return error_set(
+				error, -EXDEV,
+				"%s may be a copy of the disk that was %s, for which %s has %" PRIu64
+				" dirty blocks; if so 'dssadm attach --adopt --from' that name, or else 'dssadm flush' that disk, or 'dssadm detach --discard' it",
 				question->disk.path, candidate->facts.path, question->cache,
 				candidate->facts.dirty);
 	}
@@ -336,7 +411,7 @@ int verdict_trust(const struct trust_question *question, struct error *error)
 	int result = check_nothing_missing(question, error);
 
 	if (!result)
-		result = check_not_renamed(question, error);
+		result = check_candidates(question, error);
 	if (result)
 		return result;
 	if (question->is_new)
@@ -356,11 +431,15 @@ int verdict_trust(const struct trust_question *question, struct error *error)
 	return question->stamp == STAMP_UNTOUCHED ? TRUST_ALL : TRUST_AFTER_CHECK;
 }
 
-int verdict_without_cache(const char *path, const struct host_record *record,
+int verdict_without_cache(const struct disk_facts *disk, const struct host_record *record,
 			  const char *missing_cache, struct error *error)
 {
+	const char *path = disk->path;
+
 	if (record && record->state == HOST_DIRTY)
-		return refuse_incomplete(path, record, error);
+		return same(disk->identity, record->identity)
+			       ? refuse_incomplete(path, record, error)
+			       : refuse_copy(path, record, error);
 	if (missing_cache && !(record && same(record->cache_path, missing_cache)))
 		return error_set(
 			error, -ENOENT,
@@ -369,11 +448,18 @@ int verdict_without_cache(const char *path, const struct host_record *record,
 	return 0;
 }
 
-/* Only a file changes its identity by moving. */
-bool verdict_resembles(const struct disk_facts *disk, const struct host_record *record)
+/* Such as /dev/loop0 or /dev/sdb, which go to whichever device comes first. */
+static bool is_named_by_kernel(const char *path)
 {
-	return starts_with(disk->identity, "file:") && starts_with(record->identity, "file:") &&
-	       disk->size == record->size &&
-	       (same(disk->path, record->path) ||
-		(same(disk->label, record->label) && same_file_name(disk->path, record->path)));
+	return starts_with(path, "/dev/") && !strchr(path + strlen("/dev/"), '/');
+}
+
+bool verdict_resembles(const struct disk_facts *disk, const struct disk_facts *original)
+{
+	struct disk_facts telling = *original;
+
+	if (is_named_by_kernel(original->path))
+		telling.path = "";
+	return takes_lun_of(disk, original) || (original->gone && disk->size >= original->size &&
+						likeness(disk, &telling) >= SAME_TIME);
 }

@@ -34,6 +34,7 @@ struct disk_facts {
 	const char *identity, *path, *label;
 	uint64_t size;
 	uint64_t modified_ns; /* or 0 */
+	bool blank;	      /* only of an offered one: its fingerprints are all zeros */
 
 	/* Only of a remembered one. */
 	uint64_t dirty;
@@ -65,7 +66,8 @@ bool verdict_is_only_a_name(const char *identity);
 int verdict_choose_volume(const struct volume_question *question, struct volume_choice *choice,
 			  struct error *error);
 
-/* A closed volume with dirty data and of the disk's size, and how the disk compares with it. */
+/* A closed volume with dirty data and no larger than the disk, and how the disk compares with it.
+ */
 struct volume_candidate {
 	struct disk_facts facts;
 	enum stamp_evidence stamp;
@@ -81,9 +83,10 @@ struct trust_question {
 	enum content_evidence content;
 	const struct volume_candidate *candidates;
 	size_t candidate_count;
-	const struct host_record *own;	 /* the host's record of it in this cache, or NULL */
-	const struct host_record *other; /* that of dirty data for it elsewhere, or NULL */
-	const char *successor;		 /* the cache that replaced this one, or NULL */
+	const struct host_record *own;	   /* the host's record of it in this cache, or NULL */
+	const struct host_record *other;   /* that of dirty data for it elsewhere, or NULL */
+	const struct host_record *similar; /* that of a dirty disk that it resembles, or NULL */
+	const char *successor;		   /* the cache that replaced this one, or NULL */
 	bool adopt;
 };
 
@@ -97,12 +100,18 @@ enum trust {
 /* How much of what is cached for it may be served? Returns an enum trust, or a refusal. */
 int verdict_trust(const struct trust_question *question, struct error *error);
 
+/* Whether the disk has changed under the dirty data, which is then not the last word on it. */
+bool verdict_is_overtaken(const struct trust_question *question);
+
 /*
  * May the disk be served with no cache? `record` is the one that weighs most, or NULL.
  * `missing_cache` is the cache that its LUN names and cannot open, or NULL if it names none.
  */
-int verdict_without_cache(const char *path, const struct host_record *record,
+int verdict_without_cache(const struct disk_facts *disk, const struct host_record *record,
 			  const char *missing_cache, struct error *error);
 
-/* Whether a record with another identity may yet be of this disk, copied or moved. */
-bool verdict_resembles(const struct disk_facts *disk, const struct host_record *record);
+/* Whether a disk may be a copy of a dirty one in another cache, or that one moved. */
+bool verdict_resembles(const struct disk_facts *disk, const struct disk_facts *original);
+
+/* The refusal for a cache that lacks the dirty data which the host knows of. */
+int verdict_refuse_forgotten(const char *path, const char *cache, struct error *error);

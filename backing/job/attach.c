@@ -100,6 +100,7 @@ static int consult_host(struct cache_job *job)
 		return STEP_NEXT;
 	registration_describe(job->volume, disk);
 	disk->size = job->volume->size;
+	disk->modified_ns = job->volume->disk.modified_ns;
 	memcpy(disk->identity, names->identity, sizeof(disk->identity));
 	snprintf(disk->path, sizeof(disk->path), "%s", names->path);
 	snprintf(disk->label, sizeof(disk->label), "%s", names->label ? names->label : "");
@@ -126,6 +127,34 @@ static int gather_evidence(struct cache_job *job)
 	return result == -ENOMEM ? no_memory(&job->error, volume_path(job->volume)) : result;
 }
 
+static int note_overtaken(struct io *io)
+{
+	struct attachment *attachment = io->context;
+	struct host_record *own = &attachment->host.own;
+
+	own->overtaken = true;
+	host_record_write(own);
+	return 0;
+}
+
+/* The host learns of outdated dirty data, so that it does not keep the disk from a later cache. */
+static int refuse(struct cache_job *job, int refusal, bool overtaken)
+{
+	static const job_step steps[] = { NULL, await_host, job_return_outcome, NULL };
+	struct attachment *attachment = job->volume->attachment;
+	const struct host_record *own = &attachment->host.own;
+
+	if (!overtaken || !attachment->host.has_own || own->state != HOST_DIRTY || own->overtaken ||
+	    own->serial != job->volume->record->serial)
+		return refusal;
+	attachment->consulting = true;
+	io_start_call(job->cache->queue, &attachment->io, note_overtaken, host_records_read,
+		      attachment);
+	job->outcome = refusal;
+	job->step = steps; /* the job goes on after the first */
+	return STEP_NEXT;
+}
+
 static int decide_trust(struct cache_job *job)
 {
 	struct volume *volume = job->volume;
@@ -137,7 +166,8 @@ static int decide_trust(struct cache_job *job)
 		.cache = job->cache->path,
 		.disk = { attachment->names.identity, path,
 			  attachment->names.label ? attachment->names.label : "",
-			  .size = volume->size },
+			  .size = volume->size, .modified_ns = volume->disk.modified_ns,
+			  .blank = fingerprints_are_blank(&volume->evidence.seen.fingerprints) },
 		.recorded_size = volume->record->size,
 		.dirty = volume->blocks.dirty,
 		.serial = is_new ? 0 : volume->record->serial,
@@ -145,16 +175,17 @@ static int decide_trust(struct cache_job *job)
 		.stamp = volume->evidence.stamp,
 		.content = volume->evidence.content,
 		.candidates = candidates,
-		.candidate_count = recognise_candidates(volume, candidates),
+		.candidate_count = recognise_candidates(volume, &attachment->names, candidates),
 		.own = attachment->host.has_own ? &attachment->host.own : NULL,
 		.other = attachment->host.has_other ? &attachment->host.other : NULL,
+		.similar = attachment->host.has_similar ? &attachment->host.similar : NULL,
 		.successor = attachment->replaced ? attachment->successor : NULL,
 		.adopt = attachment->adopt,
 	};
 	int result = verdict_trust(&question, &job->error);
 
 	if (result < 0)
-		return result;
+		return refuse(job, result, verdict_is_overtaken(&question));
 	attachment->trust = result;
 	if (result == TRUST_SUSPECT && volume->blocks.cached > volume->blocks.dirty &&
 	    !attachment->adopt)
@@ -189,7 +220,7 @@ static void recycle(struct cache *cache, struct volume *volume)
 	policy_configure(cache->policy, settings);
 }
 
-/* It may be a copy of the LUN's former disk, made without the dirty data. */
+/* Even a blank disk may be a copy of the LUN's former one, made without the dirty data. */
 static void warn_of_former_disk(struct cache *cache, const struct volume *volume,
 				const struct disk_names *names)
 {

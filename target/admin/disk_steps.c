@@ -71,6 +71,13 @@ static bool discard_in_host_record(struct operation *operation, const struct vol
 /* On the disk that the request names, or else on all of them at once. */
 static int start_disk_jobs(struct operation *operation, enum cache_job_kind kind)
 {
+	bool promises_whole_disk = kind == CACHE_JOB_FLUSH ||
+				   (kind == CACHE_JOB_DETACH && !operation->request.discard);
+
+	if (promises_whole_disk && cache_check_current(operation->admin->cache,
+						       operation->request.disk, &operation->error))
+		return -ESTALE;
+
 	struct volume *only = operation->request.disk ? admin_named_volume(operation) : NULL;
 
 	if (operation->request.disk && !only)

@@ -1,6 +1,8 @@
 /* dssadm's commands. Each takes its own argv and returns a cli_status. */
 #pragma once
 
+#include <stdbool.h>
+
 int format_main(int argc, char **argv);
 int serve_main(int argc, char **argv);
 int stats_main(int argc, char **argv);
@@ -13,3 +15,6 @@ int attach_main(int argc, char **argv);
 int grow_main(int argc, char **argv);
 int replace_main(int argc, char **argv);
 int trace_main(int argc, char **argv);
+
+/* Whether the SSD is missing or unreadable, and no tgtd has it open. */
+bool cache_is_lost(const char *path);

@@ -20,7 +20,7 @@ struct disk_command {
 	const char *outcome; /* follows the disk's name */
 };
 
-static bool is_lost(const char *path)
+bool cache_is_lost(const char *path)
 {
 	struct cache *cache;
 
@@ -84,7 +84,7 @@ static int run(const struct disk_command *command, int argc, char **argv)
 
 	if (from && !flagged)
 		cli_misuse("--from goes with --adopt");
-	if (flagged && command->outlives_cache && is_lost(argv[optind]))
+	if (flagged && command->outlives_cache && cache_is_lost(argv[optind]))
 		return free_disk(argv[optind], disk, json);
 
 	json_t *request = request_new(argv[0], disk);

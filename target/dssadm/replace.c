@@ -151,6 +151,11 @@ int replace_main(int argc, char **argv)
 	bool done = old && is_unused(successor) && copy_settings(old, NULL, successor) &&
 		    move_disks(cache, successor, discard, old) && describe(cache, successor, json);
 
+	if (!old && cache_is_lost(cache))
+		cli_warn(
+			"nothing can be moved from a lost SSD; name %s in tgt's configuration instead. "
+			"A disk that had dirty data is refused until 'dssadm detach %s HDD --discard'",
+			successor, cache);
 	json_decref(old);
 	return done ? CLI_OK : CLI_FAILED;
 }

@@ -82,6 +82,124 @@ def test_a_copy_is_a_new_disk_while_the_original_is_in_its_place(rig):
     assert serve(rig, rig.disk, lun=2).read(0, 8) == NEW
 
 
+def serve_by_rdwr(rig, disk, lun=1):
+    rig.target.tgtadm("--op", "new", "--mode", "logicalunit", "--tid", 1, "--lun", lun,
+                      "--backing-store", disk, status=None)
+    return "Backing store type: rdwr" in rig.target.tgtadm("--op", "show", "--mode", "target").stdout
+
+
+@pytest.mark.parametrize("copy, lun", [(shutil.copy, 1), (shutil.copy2, 5)], ids=["LUN", "time"])
+def test_a_moved_disk_is_kept_from_other_caches_and_back_ends(rig, copy, lun):
+    leave_dirty(rig)
+    moved = move(rig.disk, rig.folder / "moved", copy)
+    other = format_cache(rig.folder / "other", blocks=256)
+    assert f"may be a copy of {rig.disk}" in rig.refusal(moved, f"cache={other}", lun=lun)
+    assert not serve_by_rdwr(rig, moved, lun)
+    rig.admin("attach", moved, "--adopt")
+    rig.admin("flush")
+    assert contents(moved, 0, BLOCK) == NEW
+
+
+def test_a_copy_with_data_does_not_get_the_dirty_originals_lun(rig):
+    disk = rig.folder / "disk"
+    disk.write_bytes(OLD)
+    leave_dirty(rig)
+    copy = shutil.copy(disk, rig.folder / "copy")
+    other = format_cache(rig.folder / "other", blocks=256)
+    for cache in (rig.ssd, other):
+        assert "may be a copy of" in rig.refusal(copy, f"cache={cache}", lun=1)
+    assert not serve_by_rdwr(rig, copy)
+    rig.admin("flush")
+    assert serve(rig, copy).read(0, 8) == OLD and contents(disk, 0, BLOCK) == NEW
+
+
+@pytest.mark.parametrize("keeps", ["path", "LUN"])
+def test_a_clean_name_does_not_hide_a_dirty_disk_that_moves_to_it(rig, keeps):
+    require_root()
+    name = rig.folder / "vdb"
+    with contextlib.ExitStack() as devices:
+        former, copy = (devices.enter_context(loop_on(devices.enter_context(loop_on(
+            make_disk(rig.folder / image, "8M"))))) for image in "ab")
+        devices.callback(rig.target.kill)
+        leave_dirty(rig)
+        name.symlink_to(former)
+        rig.admin("attach", name)
+        name.unlink()
+        old_path, lun = (name, 2) if keeps == "path" else (rig.disk, 1)
+        rig.admin("attach", rig.disk.rename(old_path))
+        old_path.unlink()
+        name.symlink_to(copy)
+        assert "--adopt --from" in rig.refusal(name, f"cache={rig.ssd}", lun=lun)
+        rig.admin("attach", name, "--adopt", "--from", old_path)
+        assert serve(rig, name, lun=lun).read(0, 8) == NEW
+
+
+def test_a_disk_that_tgt_serves_itself_is_not_cached_too(rig):
+    rig.serve(disk_size="8M")
+    plain = make_disk(rig.folder / "plain", "8M")
+    assert serve_by_rdwr(rig, plain, 2)
+    assert "is busy" in rig.refusal(plain, f"cache={rig.ssd}")
+    rig.target.tgtadm("--op", "delete", "--mode", "logicalunit", "--tid", 1, "--lun", 2)
+    rig.admin("detach", rig.disk)
+    assert not serve_by_rdwr(rig, rig.disk, 2)
+    serve(rig, plain, lun=3)
+
+
+def test_a_lun_that_forgets_its_cache_gets_the_replacement(rig):
+    session = rig.serve(disk_size="8M", options="class=update")
+    new = format_cache(rig.folder / "new", blocks=256)
+    rig.admin("replace", new)
+    session.write(0, NEW, UPDATE)
+    unserve(rig)
+    assert not serve_by_rdwr(rig, rig.disk)
+    assert rig.connect().read(0, 8) == NEW
+    assert stats(new)["luns"][0]["settings"]["class"] == "update"
+
+
+@pytest.mark.parametrize("exchanged", [False, True])
+def test_commands_do_not_call_a_disk_whole_on_the_word_of_the_wrong_ssd(rig, exchanged):
+    rig.serve(disk_size="8M")
+    unserve(rig)
+    image = shutil.copy(rig.ssd, rig.folder / "image")
+    serve(rig, rig.disk).write(0, NEW, UPDATE)
+    unserve(rig)
+    current = shutil.copy(rig.ssd, rig.folder / "current")
+    shutil.copy(format_cache(rig.folder / "blank", blocks=256) if exchanged else image, rig.ssd)
+    new = format_cache(rig.folder / "new", blocks=256)
+    for command in [("flush",), ("flush", rig.disk), ("detach", rig.disk), ("replace", new)]:
+        assert "exchanged, wiped or rolled back" in rig.admin(*command, status=1).stderr
+    shutil.copy(current, rig.ssd)
+    rig.admin("flush")
+    assert contents(rig.disk, 0, BLOCK) == NEW
+
+
+@pytest.mark.parametrize("disk_changed", [True, False])
+def test_an_old_cache_does_not_lock_out_the_current_one(rig, disk_changed):
+    leave_dirty(rig)
+    shutil.rmtree(rig.folder / "state")
+    current = format_cache(rig.folder / "current", blocks=256, policy="paper", write_buffer=50)
+    session = serve(rig, rig.disk, current)
+    if disk_changed:
+        session.write(800, NEW, SEQUENTIAL)
+    session.write(0, OLD, UPDATE)
+    unserve(rig)
+    assert "from the one that is out of date" in rig.admin("flush", status=1).stderr
+    if not disk_changed:
+        assert "both in" in refusal(rig.disk, current)
+        rig.admin("detach", rig.disk, "--discard")
+    assert serve(rig, rig.disk, current).read(0, 8) == OLD
+
+
+def test_mistaken_commands_say_what_to_do_instead(rig):
+    leave_dirty(rig)
+    assert f"dirty data in the cache {rig.ssd}" in dssadm("format", rig.disk, status=1).stderr
+    assert contents(rig.disk, 0, BLOCK) == bytes(BLOCK)
+    assert "choose a smaller ram" in rig.admin("set", "ram=99999T", status=1).stderr
+    rig.ssd.unlink()
+    new = format_cache(rig.folder / "new", blocks=256)
+    assert f"name {new} in tgt's configuration" in rig.admin("replace", new, status=1).stderr
+
+
 def test_adopting_asks_which_disk_is_meant_when_it_cannot_tell(rig):
     leave_dirty(rig)
     second = make_disk(rig.folder / "second", "8M")

@@ -145,17 +145,29 @@ START_TEST(a_name_does_not_outweigh_the_lun_of_a_missing_dirty_disk)
 }
 END_TEST
 
+START_TEST(a_name_that_the_kernel_hands_out_is_no_likeness)
+{
+	struct disk_facts disk = { "file:1", "/dev/loop0", "t/1", .size = 100 };
+	struct disk_facts original = { "file:2", "/dev/loop0", "t/2", .size = 100, .gone = true };
+
+	ck_assert(!verdict_resembles(&disk, &original));
+	disk.path = original.path = "/dev/mapper/data";
+	ck_assert(verdict_resembles(&disk, &original));
+}
+END_TEST
+
 START_TEST(only_a_disk_known_to_be_whole_does_without_its_ssd)
 {
-	struct host_record record = { .state = HOST_CLEAN, .cache_path = "/ssd" };
+	struct disk_facts disk = { "file:1", "/a", .label = "" };
+	struct host_record record = { HOST_CLEAN, .identity = "file:1", .cache_path = "/ssd" };
 
-	ck_assert_int_eq(verdict_without_cache("/a", NULL, NULL, NULL), 0);
-	ck_assert_int_eq(verdict_without_cache("/a", NULL, "/ssd", NULL), -ENOENT);
-	ck_assert_int_eq(verdict_without_cache("/a", &record, "/ssd", NULL), 0);
-	ck_assert_int_eq(verdict_without_cache("/a", &record, "/mistyped", NULL), -ENOENT);
+	ck_assert_int_eq(verdict_without_cache(&disk, NULL, NULL, NULL), 0);
+	ck_assert_int_eq(verdict_without_cache(&disk, NULL, "/ssd", NULL), -ENOENT);
+	ck_assert_int_eq(verdict_without_cache(&disk, &record, "/ssd", NULL), 0);
+	ck_assert_int_eq(verdict_without_cache(&disk, &record, "/mistyped", NULL), -ENOENT);
 	record.state = HOST_DIRTY;
-	ck_assert_int_eq(verdict_without_cache("/a", &record, "/ssd", NULL), -ESTALE);
-	ck_assert_int_eq(verdict_without_cache("/a", &record, NULL, NULL), -ESTALE);
+	ck_assert_int_eq(verdict_without_cache(&disk, &record, "/ssd", NULL), -ESTALE);
+	ck_assert_int_eq(verdict_without_cache(&disk, &record, NULL, NULL), -ESTALE);
 }
 END_TEST
 
@@ -171,6 +183,7 @@ Suite *unit_suite(void)
 	tcase_add_test(cases, adopting_does_not_guess_between_a_path_and_missing_dirty_data);
 	tcase_add_loop_test(cases, evidence_decides_how_much_is_trusted, 0, ARRAY_LENGTH(rows));
 	tcase_add_test(cases, a_name_does_not_outweigh_the_lun_of_a_missing_dirty_disk);
+	tcase_add_test(cases, a_name_that_the_kernel_hands_out_is_no_likeness);
 	tcase_add_test(cases, only_a_disk_known_to_be_whole_does_without_its_ssd);
 	suite_add_tcase(suite, cases);
 	return suite;

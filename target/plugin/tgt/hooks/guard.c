@@ -3,6 +3,8 @@
  * restart from `tgt-admin --dump`, which drops bs-type and bsopts. Such a LUN becomes a dss LUN
  * with the options that it last had.
  */
+#include <sys/file.h>
+
 #include "backing/identity/host.h"
 #include "target/plugin/lun/shared_cache.h"
 #include "target/plugin/tgt/hooks/hooks.h"
@@ -27,7 +29,7 @@ static int check_open_caches(const char *path, struct host_record *home, struct 
 		if (!volume)
 			continue;
 		volume_get_stats(volume, &stats);
-		if (!stats.dirty_blocks && stats.state != VOLUME_CACHED)
+		if (!stats.dirty_blocks && stats.state == VOLUME_ABSENT)
 			continue;
 		snprintf(home->cache_path, sizeof(home->cache_path), "%s", shared->path);
 		home->options[0] = '\0';
@@ -40,17 +42,36 @@ static int check_open_caches(const char *path, struct host_record *home, struct 
 /* Nothing has been submitted to the unit yet, and install() has had our part of it allocated. */
 static bool take_over(struct scsi_lu *lu, const struct host_record *home)
 {
-	char options[sizeof(home->cache_path) + sizeof("cache=")];
+	char options[sizeof(home->cache_path) + sizeof(home->options) + sizeof("cache=")];
+	size_t length = snprintf(options, sizeof(options), "cache=%s", home->cache_path);
+	struct lun_options last;
+	struct error error;
+	const char *key;
+	json_t *value;
 
-	if (*home->options)
-		snprintf(options, sizeof(options), "%s", home->options);
-	else
-		snprintf(options, sizeof(options), "cache=%s", home->cache_path);
+	/* The cache that they name may have been replaced since. */
+	if (!lun_options_parse(&last, home->options, &error)) {
+		json_object_foreach(last.settings, key, value)
+			length += snprintf(options + length, sizeof(options) - length, ":%s=%s",
+					   key, json_string_value(value));
+		lun_options_release(&last);
+	}
 	if (lu->bst->bs_exit)
 		lu->bst->bs_exit(lu);
 	memset(unit_of(lu), 0, own_backend->bs_datasize);
 	lu->bst = own_backend;
 	return own_backend->bs_init(lu, options) == TGTADM_SUCCESS;
+}
+
+/* The shared lock keeps every cache from taking the disk while this LUN writes past it. */
+static int open_stock(const struct guarded *stock, struct scsi_lu *lu, char *path, int *descriptor,
+		      uint64_t *size)
+{
+	int result = stock->open(lu, path, descriptor, size);
+
+	if (!result)
+		flock(*descriptor, LOCK_SH | LOCK_NB);
+	return result;
 }
 
 static int open_guarded(struct scsi_lu *lu, char *path, int *descriptor, uint64_t *size)
@@ -64,17 +85,17 @@ static int open_guarded(struct scsi_lu *lu, char *path, int *descriptor, uint64_
 		stock++;
 	snprintf(label, sizeof(label), "%s/%" PRIu64, lu->tgt->name, lu->lun);
 	if (access(path, F_OK))
-		return stock->open(lu, path, descriptor, size);
+		return open_stock(stock, lu, path, descriptor, size);
 	if (!host_check_uncached(path, label, NULL, &home, &error) &&
 	    !check_open_caches(path, &home, &error)) {
 		if (!*home.cache_path)
-			return stock->open(lu, path, descriptor, size);
+			return open_stock(stock, lu, path, descriptor, size);
 		if (!host_note_uncached(path, &error)) {
 			error_set(&error, 0,
 				  "%s had nothing dirty, and is served without its cache %s", path,
 				  home.cache_path);
 			reply_tell(label, error.message);
-			return stock->open(lu, path, descriptor, size);
+			return open_stock(stock, lu, path, descriptor, size);
 		}
 	}
 	*descriptor = -1;
