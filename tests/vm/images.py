@@ -18,7 +18,9 @@ KERNELS = {"6.12": "linux-image-6.12-cloud-amd64", "6.1": "linux-image-cloud-amd
 TOOLS = ["open-iscsi", "libopeniscsiusr", "libisns0", "libkmod2", "udev", "bcache-tools", "dmsetup",
          "libdevmapper1.02.1"]
 MODULES = ["virtio_pci", "virtio_net", "virtiofs", "overlay", "iscsi_tcp", "sd_mod", "sg", "xfs",
-           "virtio_rng", "virtio_blk", "bcache", "dm_cache", "dm_cache_smq"]
+           "virtio_rng", "virtio_blk", "bcache", "dm_cache", "dm_cache_smq",
+           "dm_multipath", "dm_round_robin", "dm_service_time", "dm_crypt", "dm_mirror",
+           "dm_snapshot", "dm_thin_pool", "raid456", "xts", "ecb"]
 
 
 def members(package, scratch):

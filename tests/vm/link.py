@@ -1,4 +1,4 @@
-"""The guest's whole network: a tap device in a namespace where one port leads to the target.
+"""The guest's whole network: a tap device in a namespace where two portals lead to the target.
 
 A tap passes 64 KiB segments with no checksums, which costs an emulated guest far less than the
 1,500-byte packets of QEMU's user networking.
@@ -15,6 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from support.environment import run
 
 HOST, PORT, GUEST = "10.0.2.2", 3260, "10.0.2.15/24"
+HOSTS = (HOST, "10.0.2.3")
 CLONE_NEWNET = 0x40000000
 TUNSETIFF, IFF_TAP, IFF_NO_PI, IFF_VNET_HDR = 0x400454CA, 0x0002, 0x1000, 0x4000
 
@@ -25,8 +26,9 @@ def make_network():
         raise OSError(ctypes.get_errno(), "cannot make a network namespace")
     tap = os.open("/dev/net/tun", os.O_RDWR)
     fcntl.ioctl(tap, TUNSETIFF, struct.pack("16sH22x", b"tap", IFF_TAP | IFF_NO_PI | IFF_VNET_HDR))
-    run("ip", "-batch", "-", input=f"address add {HOST}/24 dev tap\nlink set tap up\n")
-    return tap, socket.create_server((HOST, PORT))
+    addresses = "".join(f"address add {host}/24 dev tap\n" for host in HOSTS)
+    run("ip", "-batch", "-", input=f"{addresses}link set tap up\n")
+    return tap, socket.create_server(("", PORT))
 
 
 def pump(source, sink):
@@ -43,6 +45,7 @@ class Link:
         with ThreadPoolExecutor(1) as throwaway:
             self.tap, self.listener = throwaway.submit(make_network).result()
         self.portal, self.connections = (target.address, target.port), []
+        self.cut_off = set()
         threading.Thread(target=self._accept, daemon=True).start()
 
     def close(self):
@@ -52,12 +55,26 @@ class Link:
         self.listener.close()
         os.close(self.tap)
 
+    def cut(self, host):
+        """Ends the connections to one portal, and each new one until restore()."""
+        self.cut_off.add(host)
+        for each in self.connections:
+            with contextlib.suppress(OSError):
+                if each.getsockname()[0] == host:
+                    each.shutdown(socket.SHUT_RDWR)
+
+    def restore(self, host):
+        self.cut_off.discard(host)
+
     def _accept(self):
         with contextlib.suppress(OSError):
             while True:
                 near = self.listener.accept()[0]
                 self.connections.append(near)
-                threading.Thread(target=self._relay, args=(near,), daemon=True).start()
+                if near.getsockname()[0] in self.cut_off:
+                    near.close()
+                else:
+                    threading.Thread(target=self._relay, args=(near,), daemon=True).start()
 
     def _relay(self, near):
         with near, contextlib.suppress(ConnectionError), \
