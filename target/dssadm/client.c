@@ -71,14 +71,26 @@ static void show_progress(struct progress *progress, uint64_t done, uint64_t tot
 		progress_update(progress, done * CACHE_BLOCK_SIZE, total * CACHE_BLOCK_SIZE);
 }
 
+/* Linux resets a connection that is closed with data unread, so then nothing was carried out. */
+static bool deliver(int descriptor, const char *text)
+{
+	char first;
+
+	return send(descriptor, text, strlen(text), MSG_NOSIGNAL) >= 0 &&
+	       send(descriptor, "\n", 1, MSG_NOSIGNAL) == 1 &&
+	       (recv(descriptor, &first, 1, MSG_PEEK) >= 0 || errno != ECONNRESET);
+}
+
+/* NULL if tgtd closed the cache before it took the request. */
 static json_t *answer_from_server(int descriptor, const char *text, struct progress *progress)
 {
-	json_t *message = NULL;
 	json_int_t done, total;
 
-	if (send(descriptor, text, strlen(text), MSG_NOSIGNAL) >= 0 &&
-	    send(descriptor, "\n", 1, MSG_NOSIGNAL) == 1)
-		message = read_line(descriptor);
+	if (!deliver(descriptor, text))
+		return NULL;
+
+	json_t *message = read_line(descriptor);
+
 	while (message && !json_unpack(message, "{s:[II]}", "progress", &done, &total)) {
 		show_progress(progress, done, total);
 		json_decref(message);
@@ -187,7 +199,7 @@ static json_t *result_of(json_t *answer)
 	const char *message = json_string_value(json_object_get(answer, "error"));
 
 	if (!result)
-		cli_warn("%s", message ? message : "out of memory");
+		cli_warn("%s", message ? message : "tgtd did not take the request; run it again");
 	json_decref(answer);
 	return result;
 }

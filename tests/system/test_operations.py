@@ -1,6 +1,7 @@
 """Restarts and online operations, under a load that verifies every read and reads all back."""
 import os
 import re
+import signal
 import struct
 import subprocess
 import time
@@ -158,6 +159,16 @@ def test_stopping_does_not_wait_for_a_flush(rig):
         rig.target.stop()
         assert flush.wait(timeout=60) == 1
     assert rig.stats()["dirty_blocks"] > 500
+
+
+def test_a_command_that_tgtd_never_took_is_carried_out_without_it(rig):
+    rig.serve()
+    rig.target.process.send_signal(signal.SIGSTOP)
+    with subprocess.Popen([BIN / "dssadm", "set", rig.ssd, "max_dirty=40%"]) as command:
+        waits_in = Path(f"/proc/{command.pid}/wchan")
+        wait_until(lambda: "unix_stream" in waits_in.read_text(), "dssadm to wait for its answer")
+        rig.target.kill()
+    assert command.returncode == 0 and rig.stats()["settings"]["max_dirty"] == "40%"
 
 
 def test_block_devices_serve_and_are_held_against_other_users(rig, tmp_path):
