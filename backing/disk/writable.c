@@ -55,8 +55,7 @@ int writable_check(struct volume *volume, uint64_t end)
 
 void writable_tick(struct volume *volume)
 {
-	if (volume->writable.read_only || volume->writable.missing)
-		writable_check(volume, 0);
+	writable_check(volume, 0);
 }
 
 bool volume_is_read_only(struct volume *volume)

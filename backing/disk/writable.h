@@ -17,5 +17,5 @@ struct writable {
 
 /* For a write that ends at byte `end`: 0, -EROFS or -ENOSPC. Never waits for the disk. */
 int writable_check(struct volume *volume, uint64_t end);
-/* Notices that the trouble is over, even if no host tries to write. */
+/* Notices trouble and its end, even if no host tries to write. */
 void writable_tick(struct volume *volume);

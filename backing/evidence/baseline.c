@@ -277,6 +277,8 @@ int baseline_close(struct volume *volume)
 
 	if (keeper->state != RENEWAL_IDLE || volume->verifier.state != VERIFIER_IDLE)
 		return STEP_AGAIN;
+	/* Clean blocks that the disk has lost may still be cached. */
+	keeper->intruded |= volume->verifier.cut.count || volume->writable.missing;
 	if (keeper->closing || volume->cache->failed || !volume->record->used ||
 	    !keeper->current.fingerprints.size)
 		return STEP_NEXT;

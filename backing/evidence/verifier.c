@@ -201,6 +201,32 @@ static bool may_read(const struct volume *volume)
 	       (!volume->disk.stats.in_flight && now_ns - volume->load.read_ns >= READER_GRACE_NS);
 }
 
+static bool drop_clean(void *cache, uint32_t slot)
+{
+	const struct entry *entry = cache_entry(cache, slot);
+
+	return !entry_is_live(entry) || entry_is_dirty(entry) || blocks_try_discard(cache, slot);
+}
+
+/* What a disk loses by shrinking does not come back with its size. */
+static void drop_cut_blocks(struct volume *volume)
+{
+	struct verifier *verifier = &volume->verifier;
+	uint64_t missing = MAX(verifier->missing, volume->writable.missing);
+
+	if (verifier->missing != volume->writable.missing) {
+		uint64_t first = (volume->size - MIN(missing, volume->size)) / CACHE_BLOCK_SIZE;
+
+		if (verifier->cut.count)
+			first = MIN(first, key_block(verifier->cut.first_key));
+		walk_begin(&verifier->cut, volume, first,
+			   howmany(volume->size, CACHE_BLOCK_SIZE) - first);
+		verifier->missing = volume->writable.missing;
+	}
+	if (verifier->cut.count && !walk_run(&verifier->cut, drop_clean, volume->cache))
+		verifier->cut.count = 0;
+}
+
 void verifier_advance(struct volume *volume)
 {
 	struct verifier *verifier = &volume->verifier;
@@ -208,6 +234,8 @@ void verifier_advance(struct volume *volume)
 	unsigned int budget = LOOKUPS_PER_CALL;
 	uint32_t slot;
 
+	if (volume->state == VOLUME_CACHED)
+		drop_cut_blocks(volume);
 	if (verifier->state == VERIFIER_COMPARING)
 		compare_run(volume);
 	if (!verifier->regions || verifier->state != VERIFIER_IDLE ||

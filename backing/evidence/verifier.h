@@ -18,6 +18,9 @@ struct verifier {
 	uint64_t cursor; /* no block before this one is unverified */
 	bool required;	 /* the disk is known to have changed, so verify=off is ignored */
 
+	uint64_t missing; /* what the disk was last seen to have lost from its end */
+	struct walk cut;  /* over that part */
+
 	struct walk walk;
 	uint64_t *regions; /* a bit for each stretch of the disk that had unverified blocks */
 	uint64_t region_count, region_blocks;

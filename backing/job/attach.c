@@ -250,6 +250,9 @@ static int update_record(struct cache_job *job)
 			       attachment->host.has_own ? attachment->host.own.serial : 0) ||
 	    volume_set_names(volume, &attachment->names))
 		return no_memory(&job->error, attachment->names.path);
+	/* The cleaner needs a volume that is served, so this one starts at its old size. */
+	if (job_find_dirty_tail(volume) != NO_SLOT)
+		volume_take_recorded_size(volume);
 	volume->grown_from = record->size;
 	record->used = true;
 	record->size = volume->size;
@@ -270,6 +273,8 @@ static int start_serving(struct cache_job *job)
 		return job_check_ssd(job);
 	volume_set_state(volume, VOLUME_CACHED);
 	disk_load_tick(&volume->load, true, job->cache->now_ns);
+	if (volume->size < device_usable_size(&volume->disk))
+		job->step = grow_steps; /* it goes on after the first, which waits for this job */
 	return STEP_NEXT;
 }
 
@@ -286,8 +291,14 @@ static void attached(struct cache_job *job, int result)
 {
 	struct volume *volume = job->volume;
 
-	if (result)
+	if (result && volume->state == VOLUME_STARTING) {
 		volume_set_state(volume, VOLUME_REFUSED);
+	} else if (result) {
+		/* Only growing failed. */
+		cache_log(job->cache, "%s", job->error.message);
+		job->result = 0;
+	}
+	volume->draining = false;
 	attachment_destroy(volume->attachment);
 	volume->attachment = NULL;
 }
@@ -296,7 +307,7 @@ int volume_ready(const struct volume *volume, struct error *error)
 {
 	const struct cache_job *job = &volume->attach_job;
 
-	if (volume->state == VOLUME_STARTING)
+	if (job->result == -EINPROGRESS)
 		return -EINPROGRESS;
 	return job->result ? error_set(error, job->result, "%s", job->error.message) : 0;
 }

@@ -32,7 +32,19 @@ static bool is_in_use(const struct volume *volume, uint64_t block)
 	return task_find_disk_owner(volume, block, 1);
 }
 
-/* A short last block is cached with zeros after it, which the disk has not been told about. */
+/* A short last block is cached with zeros after it, which must not reach a disk that has grown. */
+uint32_t job_find_dirty_tail(const struct volume *volume)
+{
+	uint64_t size = volume->record->size;
+	uint32_t slot =
+		size % CACHE_BLOCK_SIZE ? blocks_find(volume, size / CACHE_BLOCK_SIZE) : NO_SLOT;
+
+	if (slot == NO_SLOT || device_usable_size(&volume->disk) <= size)
+		return NO_SLOT;
+	return entry_is_dirty(cache_entry(volume->cache, slot)) ? slot : NO_SLOT;
+}
+
+/* Nor may those zeros be served. */
 int job_take_up_size(struct cache_job *job)
 {
 	struct volume *volume = job->volume;
@@ -52,7 +64,7 @@ int job_take_up_size(struct cache_job *job)
 	return STEP_NEXT;
 }
 
-static int record_size(struct cache_job *job)
+static int measure_disk(struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 	const char *path = volume_path(volume);
@@ -65,10 +77,41 @@ static int record_size(struct cache_job *job)
 	if (result)
 		return error_set(&job->error, result, "cannot size %s: %s", path,
 				 strerror(-result));
-	result = job_check_size(volume->record, device_usable_size(&volume->disk), path,
-				&job->error);
-	if (result)
-		return result;
+	writable_tick(volume);
+	job->stalls = volume->cleaner.stalls;
+	return job_check_size(volume->record, device_usable_size(&volume->disk), path, &job->error);
+}
+
+/* Writes go through from here on, so the block stays clean until the new size is in force. */
+static int clean_tail(struct cache_job *job)
+{
+	struct volume *volume = job->volume;
+	uint32_t slot = job_find_dirty_tail(volume);
+
+	volume->draining = volume->size % CACHE_BLOCK_SIZE != 0;
+	if (slot == NO_SLOT)
+		return STEP_NEXT;
+
+	const struct entry *entry = cache_entry(job->cache, slot);
+
+	if (entry->lost || !cleaner_may_run(volume) || volume->cleaner.stalls != job->stalls ||
+	    cleaner_is_stuck(volume))
+		return error_set(
+			&job->error, -EIO,
+			"%s keeps its old size, as its last block cannot be written back; see what 'dssadm flush' says, then 'dssadm grow' it",
+			volume_path(volume));
+	if (entry->state == BLOCK_DIRTY) {
+		blocks_evict_dirty(job->cache, slot);
+		cleaner_retry_now(&volume->cleaner);
+		cache_wake(job->cache);
+	}
+	return STEP_AGAIN;
+}
+
+static int record_size(struct cache_job *job)
+{
+	struct volume *volume = job->volume;
+
 	volume->grown_from = volume->size;
 	volume->record->size = device_usable_size(&volume->disk);
 	return STEP_NEXT;
@@ -81,5 +124,7 @@ static int await_record(struct cache_job *job)
 }
 
 const job_step grow_steps[] = {
-	job_await_attachment, record_size, job_request_save, await_record, job_take_up_size, NULL,
+	job_await_attachment, measure_disk, clean_tail,	      job_request_barrier,
+	job_await_barrier,    record_size,  job_request_save, await_record,
+	job_take_up_size,     NULL,
 };

@@ -26,6 +26,9 @@ int job_await_barrier(struct cache_job *job);
 /* Makes the volume as large as its record, which must be saved already. */
 int job_take_up_size(struct cache_job *job);
 
+/* The slot of a dirty, short last block of a disk that has outgrown its record, or NO_SLOT. */
+uint32_t job_find_dirty_tail(const struct volume *volume);
+
 /* Returns 0, or the error for a job that needs a working SSD. */
 int job_check_ssd(struct cache_job *job);
 /* Returns 0, or the error for a disk that is smaller than the record or too large to cache. */

@@ -5,7 +5,7 @@
 
 int job_await_attachment(struct cache_job *job)
 {
-	return job->volume->state == VOLUME_STARTING ? STEP_AGAIN : STEP_NEXT;
+	return job->volume->attach_job.result == -EINPROGRESS ? STEP_AGAIN : STEP_NEXT;
 }
 
 int job_request_save(struct cache_job *job)

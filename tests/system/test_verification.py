@@ -139,6 +139,15 @@ def test_a_write_beside_a_quiet_lun_is_noticed_at_the_next_start(rig, devices):
     assert serve_again(rig).read(CACHED_AT // 512 + 101 * 8, 8) == b"N" * BLOCK
 
 
+def test_what_a_served_disk_lost_by_shrinking_is_not_served_from_the_cache(rig, devices):
+    cache_clean_blocks(rig, new_disk("file", rig, devices))
+    os.truncate(rig.disk, CACHED_AT + BLOCK)
+    wait_until(lambda: "has shrunk" in rig.target.log(), "the cache to notice")
+    os.truncate(rig.disk, 64 * MIB)
+    assert rig.session.read(CACHED_AT // 512, 16) == \
+        noise(CACHED_BLOCKS * BLOCK)[:BLOCK] + bytes(BLOCK)
+
+
 def kill_with_dirty_data(rig, disk, busy):
     session = rig.serve(disk=disk)
     session.write(0, noise(16 * BLOCK), UPDATE)

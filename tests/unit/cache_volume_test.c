@@ -152,6 +152,50 @@ START_TEST(a_disk_may_grow_but_not_shrink)
 }
 END_TEST
 
+START_TEST(a_dirty_short_block_spares_what_the_disk_has_gained)
+{
+	struct sim_disk *disk = rig_disk(&rig, 0);
+	uint8_t gained[3072];
+	uint8_t found[sizeof(gained)];
+
+	assert_intact(0);
+	ck_assert_int_eq(rig_write(&rig, 0, 100 * BLOCK, 1024, CLASS_TEMP, 3), 0);
+	if (_i)
+		ck_assert_int_eq(rig_job(&rig, CACHE_JOB_RELEASE, 0, false), 0);
+	sim_resize(disk, 200 * BLOCK);
+	memset(gained, 0x5a, sizeof(gained));
+	sim_overwrite(disk, FIRST_SIZE, gained, sizeof(gained));
+	ck_assert_int_eq(
+		_i ? rig_attach(&rig, 0, plainly) : rig_job(&rig, CACHE_JOB_GROW, 0, false), 0);
+	ck_assert_int_eq(rig_write(&rig, 0, 150 * BLOCK, BLOCK, CLASS_TEMP, 4), 0);
+	ck_assert_int_eq(rig_job(&rig, CACHE_JOB_FLUSH, 0, false), 0);
+	ck_assert_int_eq(rig_read(&rig, 0, 100 * BLOCK, 1024, CLASS_TEMP), 3);
+	image_read(&disk->durable, FIRST_SIZE, found, sizeof(found));
+	ck_assert_mem_eq(found, gained, sizeof(gained));
+}
+END_TEST
+
+static void wake_first_disk_after_second(struct sim *sim, const struct sim_disk *disk,
+					 const struct io *io)
+{
+	(void)sim;
+	if (disk == rig_disk(&rig, 1) && io->operation == IO_FLUSH)
+		rig_disk(&rig, 0)->faults.stalled = false;
+}
+
+START_TEST(closing_flushes_the_other_disks_while_one_hangs)
+{
+	for (int volume = 0; volume < 2; volume++)
+		assert_intact(volume);
+	for (int volume = 0; volume < 2; volume++)
+		ck_assert_int_eq(rig_write(&rig, volume, 8 * BLOCK, BLOCK, CLASS_SEQUENTIAL, 1), 0);
+	rig_disk(&rig, 0)->faults.stalled = true;
+	rig.sim->observe = wake_first_disk_after_second;
+	ck_assert_int_eq(rig_close(&rig), 0);
+	ck_assert(!rig_disk(&rig, 0)->faults.stalled);
+}
+END_TEST
+
 START_TEST(a_read_only_disk_is_never_written)
 {
 	ck_assert_int_eq(rig_attach(&rig, 0, (struct cache_attach_options){ .read_only = true }),
@@ -225,6 +269,8 @@ Suite *unit_suite(void)
 	tcase_add_loop_test(cases, writes_behind_the_caches_back_are_noticed, 0, 2);
 	tcase_add_test(cases, a_flushed_disk_may_be_used_elsewhere);
 	tcase_add_loop_test(cases, a_disk_may_grow_but_not_shrink, 0, 2);
+	tcase_add_loop_test(cases, a_dirty_short_block_spares_what_the_disk_has_gained, 0, 2);
+	tcase_add_test(cases, closing_flushes_the_other_disks_while_one_hangs);
 	tcase_add_test(cases, a_read_only_disk_is_never_written);
 	tcase_add_test(cases, an_absent_disks_dirty_blocks_outlast_any_load);
 	tcase_add_test(cases, a_device_serves_one_purpose);
