@@ -11,6 +11,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "backing/io/share.h"
 #include "backing/metadata/settings.h"
 #include "backing/stats.h"
 #include "common/error.h"
@@ -102,6 +103,8 @@ enum volume_state volume_get_state(const struct volume *volume);
 /* These two are for an open volume. */
 bool volume_is_read_only(struct volume *volume);
 bool volume_unmaps_to_zeros(const struct volume *volume);
+/* Its weight and limits at its physical disk. They hold until the disk is closed. */
+void volume_set_share(struct volume *volume, const struct disk_share *share);
 
 /* Requests */
 

@@ -2,6 +2,7 @@
 #include <string.h>
 #include <sys/param.h>
 
+#include "backing/io/scheduler.h"
 #include "backing/volume/volume.h"
 
 static size_t fixed_memory(const struct cache *cache)
@@ -66,6 +67,7 @@ void volume_get_stats(const struct volume *volume, struct volume_stats *stats)
 		.disk = volume->disk.stats,
 	};
 	memcpy(stats->classes, volume->classes, sizeof(stats->classes));
+	scheduler_get_stats(&volume->disk, &stats->queue);
 }
 
 void cache_list_lost(const struct cache *cache,

@@ -34,6 +34,15 @@ struct device_stats {
 	bool hung; /* it has stopped answering */
 };
 
+/* A volume's part in the queue of its physical disk. */
+struct queue_stats {
+	uint32_t waiting; /* requests that have not been given to the disk yet */
+	uint32_t depth;	  /* how many bulk requests the disk is given at once; 0 for any number */
+	uint32_t luns;	  /* that share the queue */
+	uint64_t delayed_requests, wait_ns;
+	uint64_t limited_requests; /* that found the volume over one of its limits */
+};
+
 enum volume_state {
 	VOLUME_ABSENT, /* remembered, but its disk is not open */
 	VOLUME_STARTING,
@@ -59,6 +68,7 @@ struct volume_stats {
 	uint64_t stale_blocks;	    /* dropped because they differed from it */
 	struct class_stats classes[CACHE_CLASSES];
 	struct device_stats disk;
+	struct queue_stats queue;
 };
 
 struct cache_stats {

@@ -110,8 +110,8 @@ static void start_fill(struct ahead_stream *stream, const struct io *io, uint64_
 	}
 	STAILQ_INIT(&stream->waiters);
 	stream->filling = stream->valid = true;
-	io_start_read(&stream->fill, io->device, io->offset, stream->fill.buffer, length, filled,
-		      NULL);
+	stream->fill = (struct io){ io->device, IO_READ, .offset = io->offset, .length = length, .buffer = stream->fill.buffer, .done = filled, .turn = io->turn };
+	io_start(&stream->fill);
 }
 
 bool ahead_read(struct ahead *ahead, struct io *io, struct ahead_read read)

@@ -14,6 +14,7 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
+#include "backing/io/physical.h"
 #include "common/units.h"
 
 #define LOCK_RETRY_MS 10
@@ -165,6 +166,7 @@ int file_open(struct device *device, const char *path, const struct device_open_
 		return explain_size(device, path, options, result, error);
 	}
 	choose_access(device);
+	device->physical = physical_disk_of(descriptor);
 	device->discard = space_discard_support(device);
 	return 0;
 }

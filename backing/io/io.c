@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "backing/io/ahead.h"
+#include "backing/io/scheduler.h"
 
 #define IO_BUFFER_ALIGNMENT 4096
 #define DEFAULT_DEPTH_LIMIT 64
@@ -24,6 +25,7 @@ void device_close(struct device *device)
 {
 	if (!device_is_open(device))
 		return;
+	scheduler_leave(device);
 	device->queue->operations->close(device);
 	device->queue = NULL;
 }
@@ -68,7 +70,12 @@ static bool is_lengthy(const struct io *io)
 	return io->operation != IO_READ && io->operation != IO_WRITE && io->operation != IO_FLUSH;
 }
 
-static void issue(struct io *io)
+static bool is_scheduled(const struct io *io)
+{
+	return io->turn.rank != IO_RANK_NONE && io->device->client;
+}
+
+void io_issue(struct io *io)
 {
 	struct io_queue *queue = io->device->queue;
 
@@ -85,10 +92,12 @@ void io_start(struct io *io)
 	if (io->operation == IO_READ || io->operation == IO_WRITE)
 		device->head = io->offset + io->length;
 	/* The limit keeps one slow disk from taking every kernel worker. */
-	if (device->stats.in_flight >= device->depth_limit)
+	if (is_scheduled(io))
+		scheduler_add(io);
+	else if (device->stats.in_flight >= device->depth_limit)
 		STAILQ_INSERT_TAIL(&device->backlog, io, link);
 	else
-		issue(io);
+		io_issue(io);
 }
 
 static struct transfer_stats *stats_for(struct io *io)
@@ -144,8 +153,10 @@ void io_complete(struct io *io, int result)
 		device->stats.in_flight--;
 		if (next) {
 			STAILQ_REMOVE_HEAD(&device->backlog, link);
-			issue(next);
+			io_issue(next);
 		}
+		if (is_scheduled(io))
+			scheduler_end(io);
 	}
 	io->done(io, result);
 }

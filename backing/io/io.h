@@ -27,6 +27,21 @@ enum io_operation {
 	IO_CALL,   /* runs call() where it may block; needs no device */
 };
 
+/* Who goes first when a disk is busy: the lower rank. See io/scheduler.h. */
+enum io_rank {
+	IO_RANK_NONE,  /* it does not queue */
+	IO_RANK_FIRST, /* and the next six: the priorities 0 to 6, which are urgent */
+	IO_RANK_BULK = IO_RANK_FIRST + 7,
+	IO_RANK_BACKGROUND,
+	IO_RANKS,
+};
+
+/* Only for reads and writes. */
+struct io_turn {
+	uint8_t rank;
+	bool limited; /* it counts against its LUN's limits */
+};
+
 struct io {
 	struct device *device;
 	enum io_operation operation;
@@ -36,8 +51,9 @@ struct io {
 	int (*call)(struct io *io);
 	void (*done)(struct io *io, int result);
 	void *context;
+	struct io_turn turn;
 
-	uint64_t started_ns, transferred;
+	uint64_t started_ns, transferred; /* while it waits its turn, the first is since when */
 	STAILQ_ENTRY(io) link;
 };
 
@@ -61,6 +77,8 @@ struct device {
 	enum device_discard discard;
 	uint32_t depth_limit;
 	struct io_list backlog;
+	uint64_t physical; /* the same for devices on one physical disk; 0 if that is unknown */
+	struct scheduler_client *client; /* its place in that disk's queue, if it has one */
 	uint64_t head;	     /* where the last transfer that was started ends */
 	struct ahead *ahead; /* told of each change, if there is one */
 	struct device_stats stats;
@@ -155,6 +173,8 @@ int device_flush(struct device *device);
 /* done() runs later, from the queue's reap(). */
 void io_start(struct io *io);
 void io_complete(struct io *io, int result);
+/* For the scheduler: hands it to the device. */
+void io_issue(struct io *io);
 
 /* Memory fit for O_DIRECT, to be given to free(). */
 void *io_allocate(size_t size);

@@ -5,14 +5,15 @@
 #include <string.h>
 #include <strings.h>
 
+#include "backing/io/share.h"
 #include "common/clock.h"
 #include "common/units.h"
 
 #define DEFAULT_IDLE_CLEAN_SECONDS 60
 #define DEFAULT_MAX_DIRTY_SECONDS 3600
 #define DEFAULT_MAX_DIRTY_PERCENT 90
-#define LOWEST_CLEAN_RATE (4u << 10)
-#define HIGHEST_CLEAN_RATE (UINT64_C(1) << 40)
+#define LOWEST_RATE (4u << 10)
+#define HIGHEST_RATE (UINT64_C(1) << 40)
 #define DEFAULT_READ_AHEAD (2 << 20)
 #define LONGEST_READ_AHEAD (16 << 20)
 
@@ -68,7 +69,8 @@ static int set_max_dirty(struct cache_settings *settings, const char *value, str
 	return 0;
 }
 
-static int set_clean_rate(struct cache_settings *settings, const char *value, struct error *error)
+int cache_settings_parse_rate(const char *key, const char *value, uint64_t *rate,
+			      struct error *error)
 {
 	size_t length = strlen(value);
 	uint64_t bytes = 0;
@@ -78,13 +80,13 @@ static int set_clean_rate(struct cache_settings *settings, const char *value, st
 		length -= 2;
 	if (strcasecmp(value, "off") != 0 &&
 	    (snprintf(size, sizeof(size), "%.*s", (int)length, value) >= (int)sizeof(size) ||
-	     units_parse_size(size, &bytes, NULL) || bytes < LOWEST_CLEAN_RATE ||
-	     bytes > HIGHEST_CLEAN_RATE))
+	     units_parse_size(size, &bytes, NULL) || bytes < LOWEST_RATE ||
+	     bytes > HIGHEST_RATE))
 		return error_set(
 			error, -EINVAL,
-			"clean_rate cannot be '%s'; use a size a second from 4K to 1T, such as 20M, or off",
-			value);
-	settings->clean_rate = bytes;
+			"%s cannot be '%s'; use a size a second from 4K to 1T, such as 20M, or off",
+			key, value);
+	*rate = bytes;
 	return 0;
 }
 
@@ -110,6 +112,19 @@ static int set_verify(struct cache_settings *settings, const char *value, struct
 	return 0;
 }
 
+static int set_disk_depth(struct cache_settings *settings, const char *value, struct error *error)
+{
+	uint64_t depth = strcasecmp(value, "off") ? DEPTH_AUTO : DEPTH_OFF;
+
+	if (depth == DEPTH_AUTO && strcasecmp(value, "auto") != 0 &&
+	    units_parse_number(value, 1, DEPTH_MOST, &depth, NULL))
+		return error_set(error, -EINVAL,
+				 "disk_depth cannot be '%s'; use auto, off, or 1 to %d", value,
+				 DEPTH_MOST);
+	settings->disk_depth = depth;
+	return 0;
+}
+
 int cache_settings_set(struct cache_settings *settings, const char *key, const char *value,
 		       struct error *error)
 {
@@ -126,7 +141,9 @@ int cache_settings_set(struct cache_settings *settings, const char *key, const c
 	if (!strcasecmp(key, "max_dirty"))
 		return set_max_dirty(settings, value, error);
 	if (!strcasecmp(key, "clean_rate"))
-		return set_clean_rate(settings, value, error);
+		return cache_settings_parse_rate("clean_rate", value, &settings->clean_rate, error);
+	if (!strcasecmp(key, "disk_depth"))
+		return set_disk_depth(settings, value, error);
 	if (!strcasecmp(key, "verify"))
 		return set_verify(settings, value, error);
 	return policy_settings_set(&settings->policy, key, value, error);
@@ -136,6 +153,13 @@ static struct units_text seconds_text(uint32_t seconds)
 {
 	return seconds ? units_exact_duration(seconds * NS_PER_SECOND)
 		       : (struct units_text){ "off" };
+}
+
+static struct units_text depth_text(uint32_t depth)
+{
+	if (depth == DEPTH_OFF)
+		return (struct units_text){ "off" };
+	return depth == DEPTH_AUTO ? (struct units_text){ "auto" } : units_count(depth);
 }
 
 void cache_settings_each(const struct cache_settings *settings,
@@ -153,6 +177,7 @@ void cache_settings_each(const struct cache_settings *settings,
 	visit(context, "max_dirty", share);
 	visit(context, "max_dirty_age", seconds_text(settings->max_dirty_seconds).text);
 	visit(context, "clean_rate", settings->clean_rate ? rate.text : "off");
+	visit(context, "disk_depth", depth_text(settings->disk_depth).text);
 	visit(context, "verify", settings->trust_clean ? "off" : "on");
 	policy_settings_each(&settings->policy, visit, context);
 }

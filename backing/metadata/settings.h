@@ -16,6 +16,7 @@ struct cache_settings {
 	uint32_t max_dirty_seconds;  /* max_dirty_age=DURATION|off; 0 is off */
 	uint32_t max_dirty_percent;  /* max_dirty=PERCENT|off; 100 is off */
 	uint64_t clean_rate;	     /* clean_rate=SIZE|off, in bytes a second; 0 is off */
+	uint32_t disk_depth;	     /* disk_depth=auto|N|off; see io/share.h */
 	struct policy_settings policy;
 };
 
@@ -23,6 +24,9 @@ void cache_settings_init(struct cache_settings *settings);
 /* -ENOENT for an unknown key, -EINVAL for a bad value; either way nothing changes. */
 int cache_settings_set(struct cache_settings *settings, const char *key, const char *value,
 		       struct error *error);
+/* Reads a size a second, or "off" as 0. `key` is for the message. */
+int cache_settings_parse_rate(const char *key, const char *value, uint64_t *rate,
+			      struct error *error);
 /* Lists the settings in a form that cache_settings_set() takes back. */
 void cache_settings_each(const struct cache_settings *settings,
 			 void (*visit)(void *context, const char *key, const char *value),

@@ -5,6 +5,7 @@
 #include <sys/param.h>
 
 #include "backing/block/blocks.h"
+#include "backing/disk/queue.h"
 #include "classifier/class.h"
 
 #define MAX_COMPLAINTS 20
@@ -67,6 +68,7 @@ static void aim_at_disk(struct io *io, const struct task *task, uint64_t first, 
 	if (io->operation == IO_READ)
 		memset((uint8_t *)io->buffer + (to - start), 0, start + io->length - to);
 	io->device = &task->volume->disk;
+	io->turn = disk_queue_turn(task->volume, task->request);
 	io->offset = from;
 	io->length = to - from;
 	io->buffer = (uint8_t *)io->buffer + (from - start);

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "backing/block/blocks.h"
+#include "backing/disk/queue.h"
 #include "backing/io/file.h"
 
 struct volume *volume_create(struct cache *cache, unsigned int number)
@@ -88,6 +89,7 @@ void volume_open(struct volume *volume, bool read_only)
 {
 	TAILQ_INSERT_TAIL(&volume->cache->open_volumes, volume, open_link);
 	volume->disk.ahead = &volume->ahead;
+	disk_queue_join(volume);
 	volume->size = device_usable_size(&volume->disk);
 	volume->read_only = read_only;
 	volume_set_state(volume, VOLUME_STARTING);

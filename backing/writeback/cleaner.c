@@ -241,6 +241,8 @@ static void write_batch(struct volume *volume)
 		cleaner->unflushed_victims = 0;
 		disk_flush_request(&volume->flush);
 	}
+	cleaner->awaited = volume->draining || volume->cache->failed || writers_wait(volume) ||
+			   batch_has_aged(volume, 1);
 	if (volume_await_barrier(volume, cleaner->barrier))
 		while (cleaner->next < batch->count && cleaner->runs < run_limit(volume) &&
 		       cleaner->run_blocks < BLOCKS_IN_FLIGHT && start_run(volume))

@@ -24,6 +24,7 @@ struct cleaner {
 
 	bool due;	      /* a tick has passed: even a few victims are cleaned */
 	bool may_trickle;     /* and one run may go ahead of foreground reads */
+	bool awaited;	      /* by a writer or a command, or its data is too old */
 	uint64_t retry_ns;    /* for refused blocks, and after a failed flush; 0 is at once */
 	uint64_t retrying_ns; /* when the batch began, if it is of refused blocks */
 	uint32_t stalls;      /* the failed flushes that it has acted on */

@@ -2,11 +2,15 @@
 
 #include <ctype.h>
 #include <errno.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "backing/metadata/settings.h"
 #include "classifier/class.h"
 #include "common/units.h"
+
+#define GREATEST_IOPS 10000000
 
 void lun_settings_init(struct lun_settings *settings)
 {
@@ -15,6 +19,7 @@ void lun_settings_init(struct lun_settings *settings)
 		.duration_limits = true,
 		.detect = true,
 		.batching = true,
+		.share.weight = DEFAULT_WEIGHT,
 	};
 }
 
@@ -26,6 +31,24 @@ static int parse_class(const char *text, uint8_t *io_class, struct error *error)
 		return error_set(error, -EINVAL, "'%.64s' is not a class; choose " CLASS_CHOICES,
 				 text);
 	*io_class = number;
+	return 0;
+}
+
+static int parse_count(const char *text, uint32_t most, uint32_t *count, struct error *error)
+{
+	uint64_t number;
+	int result = units_parse_number(text, 1, most, &number, error);
+
+	if (!result)
+		*count = number;
+	return result;
+}
+
+static int parse_iops(const char *text, uint32_t *iops, struct error *error)
+{
+	if (strcasecmp(text, "off") != 0)
+		return parse_count(text, GREATEST_IOPS, iops, error);
+	*iops = 0;
 	return 0;
 }
 
@@ -42,10 +65,17 @@ int lun_settings_set(struct lun_settings *settings, const char *key, const char 
 		result = units_parse_switch(value, &settings->detect, error);
 	else if (!strcasecmp(key, "batching"))
 		result = units_parse_switch(value, &settings->batching, error);
+	else if (!strcasecmp(key, "disk_weight"))
+		result = parse_count(value, GREATEST_WEIGHT, &settings->share.weight, error);
+	else if (!strcasecmp(key, "disk_iops"))
+		result = parse_iops(value, &settings->share.requests_per_second, error);
+	else if (!strcasecmp(key, "disk_rate"))
+		return cache_settings_parse_rate("disk_rate", value,
+						 &settings->share.bytes_per_second, error);
 	else
 		return error_set(
 			error, -ENOENT,
-			"unknown LUN option '%.64s'; the options are class, duration_limits, detect and batching",
+			"unknown LUN option '%.64s'; the options are class, duration_limits, detect, batching, disk_weight, disk_rate and disk_iops",
 			key);
 	return result ? error_prefix(error, result, "%s", key) : 0;
 }
@@ -62,10 +92,17 @@ void lun_settings_apply(struct lun_settings *settings, json_t *object)
 
 json_t *lun_settings_describe(const struct lun_settings *settings)
 {
-	return json_pack("{s:s, s:s, s:s, s:s}", "class", class_name(settings->default_class),
+	const struct disk_share *share = &settings->share;
+	struct units_text rate = units_exact_size(share->bytes_per_second);
+	char weight[16], iops[16];
+
+	snprintf(weight, sizeof(weight), "%u", share->weight);
+	snprintf(iops, sizeof(iops), "%u", share->requests_per_second);
+	return json_pack("{s:s, s:s, s:s, s:s, s:s, s:s, s:s}", "class", class_name(settings->default_class),
 			 "duration_limits", settings->duration_limits ? "on" : "off", "detect",
 			 settings->detect ? "on" : "off", "batching",
-			 settings->batching ? "on" : "off");
+			 settings->batching ? "on" : "off", "disk_weight", weight, "disk_rate",
+ share->bytes_per_second ? rate.text : "off", "disk_iops", share->requests_per_second ? iops : "off");
 }
 
 static size_t key_length(const char *text)

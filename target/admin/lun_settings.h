@@ -5,6 +5,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#include "backing/io/share.h"
 #include "common/error.h"
 
 struct lun_settings {
@@ -12,6 +13,7 @@ struct lun_settings {
 	bool duration_limits;  /* duration_limits=on|off */
 	bool detect;	       /* detect=on|off */
 	bool batching;	       /* batching=on|off */
+	struct disk_share share; /* disk_weight=N, disk_rate=SIZE|off, disk_iops=N|off */
 };
 
 struct lun_options {

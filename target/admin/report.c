@@ -76,6 +76,19 @@ static json_t *describe_device(const struct device_stats *stats)
 			 "hung", stats->hung);
 }
 
+static json_t *describe_queue(const struct queue_stats *stats)
+{
+	json_t *object = json_object();
+
+	PUT_FIELD(object, stats, waiting);
+	PUT_FIELD(object, stats, depth);
+	PUT_FIELD(object, stats, luns);
+	PUT_FIELD(object, stats, delayed_requests);
+	PUT_FIELD(object, stats, wait_ns);
+	PUT_FIELD(object, stats, limited_requests);
+	return object;
+}
+
 static json_t *describe_stored_settings(const struct cache *cache, const struct volume *volume)
 {
 	json_t *note = note_load(cache, volume);
@@ -120,6 +133,7 @@ static json_t *describe_volume(struct admin_context *admin, const struct volume 
 	json_object_set_new(object, "settings", describe_stored_settings(admin->cache, volume));
 	json_object_set_new(object, "classes", describe_classes(stats.classes));
 	json_object_set_new(object, "disk", describe_device(&stats.disk));
+	json_object_set_new(object, "queue", describe_queue(&stats.queue));
 	if (admin->describe)
 		admin->describe(admin, volume, object);
 	return object;

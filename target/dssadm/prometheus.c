@@ -62,6 +62,16 @@ static const struct family lun_families[] = {
 	{ "dss_lun_disk_failing", "disk_error", 1, "1 if dirty data cannot be written back." },
 };
 
+static const struct family disk_queue_families[] = {
+	{ "dss_lun_queue_waiting_requests", "waiting", 1, "Requests that wait for the disk." },
+	{ "dss_lun_queue_depth", "depth", 1,
+	  "Bulk requests that the disk gets at once; 0 for any number." },
+	{ "dss_lun_queue_delayed_requests_total", "delayed_requests", 1,
+	  "Requests that had to wait for the disk." },
+	{ "dss_lun_queue_limited_requests_total", "limited_requests", 1,
+	  "Requests that found the LUN over a limit." },
+};
+
 static const struct family state_family = { "dss_lun_state", "state", 1,
 					    "1 for the state that the disk is in." };
 
@@ -139,6 +149,17 @@ static void write_luns(struct metric_sample *sample, const json_t *cache)
 		if (sample->family == &state_family)
 			label(sample, 2, "state", field_text(lun, "state"));
 		write_value(sample, lun);
+	}
+}
+
+static void write_disk_queues(struct metric_sample *sample, const json_t *cache)
+{
+	json_t *lun;
+	size_t index;
+
+	json_array_foreach(json_object_get(cache, "luns"), index, lun) {
+		label(sample, 1, "disk", field_text(lun, "path"));
+		write_value(sample, json_object_get(lun, "queue"));
 	}
 }
 
@@ -235,6 +256,8 @@ void prometheus_print(FILE *out, const json_t *reports)
 	write_families(out, reports, cache_families, ARRAY_LENGTH(cache_families), write_value);
 	write_families(out, reports, lun_families, ARRAY_LENGTH(lun_families), write_luns);
 	write_families(out, reports, &state_family, 1, write_luns);
+	write_families(out, reports, disk_queue_families, ARRAY_LENGTH(disk_queue_families),
+		       write_disk_queues);
 	write_families(out, reports, &refusal_family, 1, write_refusals);
 	write_families(out, reports, class_families, ARRAY_LENGTH(class_families), write_classes);
 	write_families(out, reports, device_families, ARRAY_LENGTH(device_families), write_devices);

@@ -46,6 +46,7 @@ void lun_refresh(struct lun *lun)
 
 	refresh_note(lun);
 	merge_settings(lun);
+	volume_set_share(lun->volume, &lun->settings.share);
 	lun->resolver.default_class = lun->settings.default_class;
 	lun->resolver.duration_limits = lun->settings.duration_limits;
 	lun->resolver.detect = lun->settings.detect;
