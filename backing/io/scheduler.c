@@ -50,7 +50,7 @@ struct scheduler {
 	LIST_HEAD(, scheduler_client) clients;
 	uint32_t depth_setting;
 	struct depth_tuner tuner;
-	double clock; /* the service of the client that went last */
+	double clock; /* the greatest key that has had a turn */
 	uint32_t in_flight;
 	uint64_t busy_ns;    /* when a request last ended, or found the disk idle */
 	uint64_t started_ns; /* when one last started */
@@ -67,7 +67,7 @@ struct candidate {
 	struct scheduler_client *client;
 	struct rank_queue *queue;
 	struct io *io;
-	double key;
+	double key; /* the lowest goes first */
 };
 
 static uint64_t now_of(const struct scheduler_client *client)
@@ -203,7 +203,7 @@ static void start(const struct candidate *candidate, uint64_t now_ns)
 	queue->position = io->offset + io->length;
 	queue->in_flight++;
 
-	scheduler->clock = MAX(scheduler->clock, client->service);
+	scheduler->clock = MAX(scheduler->clock, candidate->key);
 	scheduler->started_ns = now_ns;
 	if (!scheduler->in_flight++)
 		scheduler->busy_ns = now_ns;

@@ -1,6 +1,9 @@
 /* Who waits for a busy disk. All times are modelled, so these tests do not depend on the machine. */
+#include "backing/io/depth.h"
 #include "classifier/class.h"
+#include "common/macros.h"
 #include "tests/engine/contention.h"
+#include "tests/support/random.h"
 #include "tests/support/unit.h"
 
 static struct contention *contention;
@@ -25,7 +28,9 @@ static struct rig *begin(unsigned int drives)
 
 static void end(void)
 {
-	contention_destroy(contention);
+	if (contention)
+		contention_destroy(contention);
+	contention = NULL;
 }
 
 static struct queue_stats queue_of(int volume)
@@ -132,20 +137,32 @@ START_TEST(an_array_gets_the_depth_that_it_needs)
 }
 END_TEST
 
-START_TEST(the_depth_falls_again_when_it_stops_paying)
+/* Feeds it a device that serves `parallel` requests at once. Returns the depth of most of them. */
+static uint32_t usual_depth(struct depth_tuner *tuner, uint32_t parallel)
 {
-	struct host_load scattered[] = { probes(0, CLASS_RANDOM3, 0),
-					 probes(0, CLASS_SEQUENTIAL, 48) };
-	struct host_load stream[] = { scattered[0], scan(0) };
-	struct rig *rig = begin(8);
+	uint32_t counts[DEPTH_MOST + 1] = { 0 };
+	uint64_t random = parallel;
 
-	ck_assert_int_eq(rig_set(rig, "read_ahead", "0"), 0);
-	contention_run(contention, scattered, 2, 5);
-	ck_assert_uint_ge(queue_of(0).depth, 16);
-	stream[1].length = 16 << 10;
-	stream[1].depth = 64;
-	contention_run(contention, stream, 2, 5);
-	ck_assert_uint_le(queue_of(0).depth, 8);
+	for (int i = 0; i < 400000; i++) {
+		uint64_t ns = (5 + random_below(&random, 11)) * NS_PER_MS;
+
+		counts[tuner->depth]++;
+		depth_tuner_sample(tuner, 1 << 20, ns / MIN(tuner->depth, parallel), 1000);
+	}
+	for (uint32_t depth = 1; depth <= DEPTH_MOST; depth++)
+		if (counts[depth] > 200000)
+			return depth;
+	return 0;
+}
+
+START_TEST(the_depth_follows_the_device_up_and_down)
+{
+	static const uint32_t devices[] = { 1, 16, 2, 64, 1 };
+	struct depth_tuner tuner;
+
+	depth_tuner_init(&tuner);
+	for (size_t i = 0; i < ARRAY_LENGTH(devices); i++)
+		ck_assert_uint_eq(usual_depth(&tuner, devices[i]), devices[i]);
 }
 END_TEST
 
@@ -189,7 +206,7 @@ Suite *unit_suite(void)
 	tcase_add_loop_test(tests, limits_hold_and_leave_the_disk_to_others, 0, 2);
 	tcase_add_test(tests, a_limit_does_not_slow_cleaning);
 	tcase_add_test(tests, an_array_gets_the_depth_that_it_needs);
-	tcase_add_test(tests, the_depth_falls_again_when_it_stops_paying);
+	tcase_add_test(tests, the_depth_follows_the_device_up_and_down);
 	tcase_add_test(tests, a_hung_lun_does_not_hold_up_its_neighbour);
 	tcase_add_test(tests, nothing_waits_without_a_rival);
 	suite_add_tcase(suite, tests);
