@@ -340,6 +340,20 @@ def test_formatting_by_force_is_the_operators_word_too(rig):
     assert serve(rig, rig.disk).read(0, 8) == bytes(BLOCK)
 
 
+def test_a_cache_that_lost_both_superblocks_is_refused_until_it_is_formatted_by_force(rig):
+    leave_dirty(rig)
+    image = bytearray(rig.ssd.read_bytes())
+    copies = [match.start() for match in re.finditer(re.escape(image[:8]), image)]
+    assert len(copies) == 2
+    for start in copies:
+        image[start + 100] ^= 1
+    rig.ssd.write_bytes(image)
+    assert "damaged" in refusal(rig.disk, rig.ssd)
+    assert "--force" in rig.admin("format", status=1).stderr
+    rig.admin("format", "--force")
+    assert serve(rig, rig.disk).read(0, 8) == bytes(BLOCK)
+
+
 @pytest.mark.parametrize("flushed", [False, True])
 def test_an_old_image_of_the_cache_is_refused(rig, flushed):
     session = rig.serve(disk_size="8M")
