@@ -91,8 +91,8 @@ int volume_ready(const struct volume *volume, struct error *error);
 /* By the disk's identity if `path` exists and is known, else by recorded path. NULL if neither. */
 struct volume *cache_find_volume(struct cache *cache, const char *path);
 /*
- * Blocks. Refuses if the host knows of dirty data, for that disk or with NULL for any, which this
- * cache should have and lacks: it is an old image of itself, or has taken another's place.
+ * Blocks. Refuses if the host knows of dirty data for the disk that this cache lacks. With NULL,
+ * only if the cache is an old image of itself, or has taken the place of one with dirty data.
  */
 int cache_check_current(struct cache *cache, const char *disk, struct error *error);
 /* By number, below CACHE_MAX_VOLUMES. NULL if unused. */

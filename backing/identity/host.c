@@ -294,6 +294,7 @@ static void audit_record(struct host_record *record, void *context)
 {
 	struct audit *audit = context;
 	const struct host_audit *question = audit->question;
+	struct disk_facts named = facts_of(&audit->named);
 	uint64_t serial;
 
 	if (record->state != HOST_DIRTY || audit->result ||
@@ -308,6 +309,8 @@ static void audit_record(struct host_record *record, void *context)
 		  : is_at_cache(&audit->named, record) && leads_to(record->path, record->identity))
 		audit->result =
 			verdict_refuse_forgotten(record->path, question->cache_path, audit->error);
+	else if (!known && !record->overtaken && is_same_disk(&audit->named, record))
+		audit->result = verdict_without_cache(&named, record, NULL, audit->error);
 }
 
 int host_audit(const struct host_audit *question, struct error *error)

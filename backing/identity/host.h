@@ -48,5 +48,6 @@ struct host_audit {
 	void *context;
 };
 
-/* Refuses a cache that lacks dirty data which the host knows it had: an old image, or another. */
+/* Refuses a cache that lacks dirty data which the host knows it had, or that `disk` has anywhere.
+ */
 int host_audit(const struct host_audit *question, struct error *error);

@@ -315,6 +315,7 @@ def test_a_disk_with_dirty_data_is_refused_to_another_cache(rig):
     session.write(0, OLD, UPDATE)
     unserve(rig)
     assert f"in the cache {other}" in refusal(rig.disk, rig.ssd)
+    assert f"in the cache {other}" in rig.admin("flush", rig.disk, status=1).stderr
     dssadm("flush", other)
     assert serve(rig, rig.disk).read(0, 8) == OLD
 
