@@ -15,6 +15,15 @@ static void ask_kernel(struct volume *volume)
 
 	volume->cache->queue->operations->limits(&volume->disk, &limits);
 
+	if (limits.nameless && writable->had_name && !writable->deleted) {
+		writable->deleted = true;
+		cache_log(
+			volume->cache,
+			"%s was deleted or replaced while it was served; writes to its LUN are refused, and its dirty data stays in the cache",
+			volume_path(volume));
+	}
+	writable->had_name |= !limits.nameless;
+
 	/* Some refusals show only in a write. The cleaner's next try tells when they are over. */
 	bool read_only = limits.read_only || (volume->disk.refuses_writes && volume->blocks.dirty);
 	uint64_t missing = volume->size - MIN(limits.size, volume->size);
@@ -48,7 +57,7 @@ int writable_check(struct volume *volume, uint64_t end)
 		ask_kernel(volume);
 		writable->until_ns = now_ns + ANSWER_HOLDS_NS;
 	}
-	if (writable->read_only)
+	if (writable->read_only || writable->deleted)
 		return -EROFS;
 	return end + writable->missing > volume->size ? -ENOSPC : 0;
 }

@@ -1,6 +1,7 @@
 /*
  * Whether a disk could store a write. The cache acknowledges writes long before the disk sees
- * them, so it asks the kernel beforehand whether the disk has turned read-only or has shrunk.
+ * them, so it asks the kernel beforehand whether the disk has turned read-only, has shrunk or
+ * has been deleted.
  */
 #pragma once
 
@@ -12,7 +13,8 @@ struct volume;
 struct writable {
 	uint64_t until_ns; /* the rest holds until then */
 	bool read_only;
-	uint64_t missing; /* bytes that the disk has lost from its end */
+	bool had_name, deleted; /* what is written to a deleted file goes with it */
+	uint64_t missing;	/* bytes that the disk has lost from its end */
 };
 
 /* For a write that ends at byte `end`: 0, -EROFS or -ENOSPC. Never waits for the disk. */

@@ -198,10 +198,11 @@ void file_limits(const struct device *device, struct device_limits *limits)
 	if (!device->is_file) {
 		ioctl(device->descriptor, BLKGETSIZE64, &limits->size);
 		limits->read_only = !ioctl(device->descriptor, BLKROGET, &read_only) && read_only;
-	} else if (!statx(device->descriptor, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_SIZE,
-			  &status)) {
+	} else if (!statx(device->descriptor, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC,
+			  STATX_SIZE | STATX_NLINK, &status)) {
 		limits->size = status.stx_size;
 		limits->read_only = status.stx_attributes & STATX_ATTR_IMMUTABLE;
+		limits->nameless = status.stx_mask & STATX_NLINK && !status.stx_nlink;
 	}
 }
 

@@ -79,8 +79,8 @@ struct device {
 	struct io_list backlog;
 	uint64_t physical; /* the same for devices on one physical disk; 0 if that is unknown */
 	struct scheduler_client *client; /* its place in that disk's queue, if it has one */
-	uint64_t head;	     /* where the last transfer that was started ends */
-	struct ahead *ahead; /* told of each change, if there is one */
+	uint64_t head;			 /* where the last transfer that was started ends */
+	struct ahead *ahead;		 /* told of each change, if there is one */
 	struct device_stats stats;
 	struct watchdog watchdog;
 	uint64_t complaints, complaints_ns; /* errors logged since then */
@@ -96,6 +96,7 @@ struct device_open_options {
 struct device_limits {
 	uint64_t size;
 	bool read_only;
+	bool nameless; /* a file that no path leads to */
 };
 
 struct io_queue {

@@ -272,6 +272,7 @@ static int start_serving(struct cache_job *job)
 	if (job->cache->failed)
 		return job_check_ssd(job);
 	volume_set_state(volume, VOLUME_CACHED);
+	writable_tick(volume);
 	disk_load_tick(&volume->load, true, job->cache->now_ns);
 	if (volume->size < device_usable_size(&volume->disk))
 		job->step = grow_steps; /* it goes on after the first, which waits for this job */

@@ -27,6 +27,7 @@ static int begin_draining(struct cache_job *job)
 {
 	struct volume *volume = job->volume;
 
+	writable_tick(volume);
 	volume->draining = true;
 	volume->detaching = job->kind == CACHE_JOB_DETACH;
 	cleaner_retry_now(&volume->cleaner);
@@ -44,6 +45,12 @@ static int explain_leftovers(struct cache_job *job)
 				 "%" PRIu64
 				 " dirty blocks of %s are damaged; 'dssadm check %s' lists them",
 				 volume->blocks.lost, path, job->cache->path);
+	if (volume->writable.deleted)
+		return error_set(
+			&job->error, -ESTALE,
+			"%s was deleted or replaced while it was served; delete its LUN, then 'dssadm attach --adopt' a copy of it, or 'dssadm detach --discard' its %" PRIu64
+			" dirty blocks",
+			path, volume->blocks.dirty);
 	if (!cleaner_may_run(volume))
 		return error_set(&job->error, -ENODEV,
 				 "%s has %" PRIu64

@@ -134,6 +134,18 @@ def test_a_clean_name_does_not_hide_a_dirty_disk_that_moves_to_it(rig, keeps):
         assert serve(rig, name, lun=lun).read(0, 8) == NEW
 
 
+def test_dirty_data_is_not_written_to_a_file_that_was_replaced_while_served(rig):
+    session = rig.serve(disk_size="8M")
+    session.write(0, NEW, UPDATE)
+    os.replace(shutil.copy(rig.disk, rig.folder / "copy"), rig.disk)
+    assert "deleted or replaced" in rig.admin("flush", status=1).stderr
+    assert session.run(cdb16(WRITE, 8, 8), OLD).status and session.read(0, 8) == NEW
+    unserve(rig)
+    rig.admin("attach", rig.disk, "--adopt")
+    rig.admin("flush")
+    assert contents(rig.disk, 0, BLOCK) == NEW
+
+
 def test_a_disk_that_tgt_serves_itself_is_not_cached_too(rig):
     rig.serve(disk_size="8M")
     plain = make_disk(rig.folder / "plain", "8M")
