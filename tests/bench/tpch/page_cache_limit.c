@@ -4,6 +4,7 @@
  * It keeps the page cache of the files in the folders to BYTES, writing back and dropping the
  * oldest pages first. A memory cgroup cannot do this at a benchmark's scale, where the server's
  * own processes outweigh its data. On SIGTERM it prints the mean size that it found, and exits.
+ * $PAUSE_US is the time between two looks, which cost more as the files grow.
  */
 #include <dirent.h>
 #include <fcntl.h>
@@ -21,7 +22,7 @@
 #include <unistd.h>
 
 #define PAGE 4096
-#define PAUSE_US 1000
+#define DEFAULT_PAUSE_US 1000
 #define AGES 4096 /* in rounds; older pages count as this old */
 
 struct file {
@@ -184,6 +185,7 @@ static void stop(int signal_number)
 int main(int argc, char **argv)
 {
 	size_t allowed = argc > 2 ? strtoull(argv[1], NULL, 10) / PAGE : 0;
+	const char *pause = getenv("PAUSE_US");
 	uint64_t found = 0;
 
 	if (!allowed) {
@@ -199,7 +201,7 @@ int main(int argc, char **argv)
 		for (int i = 2; i < argc; i++)
 			survey(argv[i]);
 		found += trim(allowed);
-		usleep(PAUSE_US);
+		usleep(pause ? strtoul(pause, NULL, 10) : DEFAULT_PAUSE_US);
 	} while (!stopping);
 	printf("%" PRIu64 "\n", found / round_number * PAGE);
 	return 0;
