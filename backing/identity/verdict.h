@@ -34,13 +34,14 @@ struct disk_facts {
 	const char *identity, *path, *label;
 	uint64_t size;
 	uint64_t modified_ns; /* or 0 */
-	bool blank;	      /* only of an offered one: its fingerprints are all zeros */
 
 	/* Only of a remembered one. */
 	uint64_t dirty;
 	uint64_t idle_seconds; /* since it was last attached or released */
 	bool busy;	       /* open, or in a job */
 	bool gone;	       /* its path no longer leads to it */
+
+	bool blank; /* only of an offered one: its fingerprints are all zeros */
 };
 
 struct volume_question {

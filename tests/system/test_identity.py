@@ -85,7 +85,8 @@ def test_a_copy_is_a_new_disk_while_the_original_is_in_its_place(rig):
 def serve_by_rdwr(rig, disk, lun=1):
     rig.target.tgtadm("--op", "new", "--mode", "logicalunit", "--tid", 1, "--lun", lun,
                       "--backing-store", disk, status=None)
-    return "Backing store type: rdwr" in rig.target.tgtadm("--op", "show", "--mode", "target").stdout
+    shown = rig.target.tgtadm("--op", "show", "--mode", "target").stdout
+    return "Backing store type: rdwr" in shown
 
 
 @pytest.mark.parametrize("copy, lun", [(shutil.copy, 1), (shutil.copy2, 5)], ids=["LUN", "time"])
