@@ -147,8 +147,8 @@ int cluster_open(const struct cluster_settings *settings, struct archive **archi
 		 struct error *error)
 {
 	static const struct archive_operations operations = { cluster_search, cluster_ask,
-							      cluster_change_stream,
-							      cluster_close };
+							      cluster_change_stream, cluster_close,
+							      NULL };
 	struct cluster *cluster = malloc(sizeof(*cluster));
 	int result;
 

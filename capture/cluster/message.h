@@ -48,6 +48,7 @@ static_assert(sizeof(struct message_header) == 16, "message_header");
 enum heartbeat_flag {
 	HEARTBEAT_STOPPED = 1 << 0,    /* the monitor has left, or a peer speaks for it */
 	HEARTBEAT_REBUILDING = 1 << 1, /* the server has just lost its list of monitors */
+	HEARTBEAT_CUTS_FLOWS = 1 << 2, /* some stream has left out packets beyond a cutoff */
 };
 
 struct heartbeat {
@@ -58,7 +59,7 @@ struct heartbeat {
 	int64_t manifest_min_time;
 	int64_t manifest_max_time;
 	uint32_t flags;
-	uint32_t reserved;
+	uint32_t heard_from; /* by when all streams were recorded, in seconds; 0 if unknown */
 };
 static_assert(sizeof(struct heartbeat) == 56, "heartbeat");
 

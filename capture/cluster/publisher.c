@@ -18,7 +18,8 @@ struct publish_pass {
 	struct publisher *publisher;
 	struct array streams; /* the identifiers of those met */
 	uint32_t stream;
-	int64_t open_from, expired_time;
+	int64_t open_from, expired_time, heard_from;
+	bool cuts_flows;
 	struct error *error;
 };
 
@@ -249,6 +250,8 @@ static int resume_stream(void *context, const struct summary_stream *stream, uin
 	*from = MAX(last ? last->end_ordinal : 0, stream->oldest_ordinal);
 	pass->stream = stream->id;
 	pass->expired_time = MAX(pass->expired_time, stream->expired_time);
+	pass->heard_from = MAX(pass->heard_from, stream->heard_from);
+	pass->cuts_flows |= stream->cuts_flows;
 	if (stream->open_min_time <= stream->open_max_time)
 		pass->open_from = MIN(pass->open_from, stream->open_min_time);
 	if (!array_append(&pass->streams, &stream->id, sizeof(stream->id)))
@@ -282,6 +285,10 @@ static int send_new_summaries(struct publisher *publisher, struct error *error)
 		drop_removed_streams(publisher, &pass.streams);
 		publisher->heartbeat.open_from = pass.open_from;
 		publisher->heartbeat.expired_time = pass.expired_time;
+		publisher->heartbeat.heard_from =
+			(pass.heard_from + NS_PER_SECOND - 1) / NS_PER_SECOND;
+		publisher->heartbeat.flags &= ~HEARTBEAT_CUTS_FLOWS;
+		publisher->heartbeat.flags |= pass.cuts_flows ? HEARTBEAT_CUTS_FLOWS : 0;
 	}
 	array_free(&pass.streams);
 	return result;

@@ -138,6 +138,35 @@ static void add_overwritten(json_t *report, const struct fanout *fanout)
 			       count, units_time(latest).text));
 }
 
+/* Likewise. No summary covers the time before a stream began, or what a cutoff left out. */
+static void add_unheard(json_t *report, const struct fanout *fanout)
+{
+	const struct cluster_route *route = &fanout->route;
+	size_t cutting = 0;
+
+	for (size_t i = 0; i < route->roster.count; i++) {
+		const struct member *member = &route->roster.members[i];
+		int64_t heard_from = member->heartbeat.heard_from * (int64_t)NS_PER_SECOND;
+
+		if (route_asks(route, i))
+			continue;
+		cutting += (member->heartbeat.flags & HEARTBEAT_CUTS_FLOWS) != 0;
+		if (MAX(fanout->first, 0) < heard_from &&
+		    (fanout->first > 0 || fanout->last < heard_from))
+			append(report, "gaps",
+			       json_pack("{ss ss so so sn ss}", "stream", "*", "cause",
+					 "not-recorded", "from",
+					 json_of_time(MAX(fanout->first, 0)), "to",
+					 json_of_time(MIN(fanout->last, heard_from)), "packets",
+					 "monitor", member->name.node));
+	}
+	if (cutting)
+		append(report, "warnings",
+		       json_sprintf(
+			       "%zu of the monitors that were not asked keep only the start of long flows",
+			       cutting));
+}
+
 json_t *fanout_report(const struct fanout *fanout)
 {
 	json_t *report = json_pack("{sb s[] s[] s[] si si s{sI s[] s[] s[] s{}}}", "complete", true,
@@ -148,6 +177,7 @@ json_t *fanout_report(const struct fanout *fanout)
 
 	add_route(report, &fanout->route);
 	add_overwritten(report, fanout);
+	add_unheard(report, fanout);
 	for (size_t i = 0; i < fanout->call_count; i++) {
 		const struct call *call = &fanout->calls[i];
 

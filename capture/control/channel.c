@@ -47,6 +47,29 @@ int channel_send_json(struct control_channel *channel, json_t *json)
 	return result ? result : channel_flush(channel);
 }
 
+int channel_put_packet(struct control_channel *channel, const struct packet *packet)
+{
+	struct packet_frame frame = { packet->time, packet->wire_length, packet->link_type };
+
+	return channel_put(channel, FRAME_PACKET, &frame, sizeof(frame), packet->data,
+			   packet->captured_length);
+}
+
+bool packet_of_frame(const struct control_frame *frame, struct packet *packet)
+{
+	struct packet_frame header;
+
+	if (frame->length < sizeof(header) || frame->length - sizeof(header) > PACKET_MAX_LENGTH)
+		return false;
+	memcpy(&header, frame->bytes, sizeof(header));
+	*packet = (struct packet){ .data = frame->bytes + sizeof(header),
+				   .time = header.time,
+				   .captured_length = frame->length - sizeof(header),
+				   .wire_length = header.wire_length,
+				   .link_type = header.link_type };
+	return (uint64_t)header.time <= PACKET_MAX_TIME;
+}
+
 static int await_input(const struct control_channel *channel)
 {
 	struct pollfd watch = { .fd = channel->fd, .events = POLLIN };
@@ -116,7 +139,8 @@ static const char *const actions[] = { [STREAM_ADD] = "add",
 				       [STREAM_SET] = "set",
 				       [STREAM_ADD_OR_SET] = "add-or-set",
 				       [STREAM_REMOVE] = "remove",
-				       [STREAM_REINDEX] = "reindex" };
+				       [STREAM_REINDEX] = "reindex",
+				       [STREAM_RELEASE] = "release" };
 
 json_t *stream_change_encode(const struct archive_stream_change *change)
 {

@@ -1,7 +1,9 @@
 /*
  * Frames on the control socket. The client sends one FRAME_JSON: {"version", and one of "search",
- * "ask" and "change"}. The server ends with FRAME_JSON, the answer or report, or with FRAME_ERROR.
- * A search first gets FRAME_STARTED, and then packets, each from the stream last named.
+ * "ask", "change" and "store"}. The server ends with FRAME_JSON, the answer or report, or with
+ * FRAME_ERROR. A search first gets FRAME_STARTED, and then packets, each from the stream last
+ * named. A store gets an empty FRAME_JSON. Its client then sends packets, gaps and FRAME_TICK,
+ * which gets the same, and last FRAME_FINISH, which gets the outcome.
  */
 #pragma once
 
@@ -18,6 +20,9 @@ enum control_frame_type {
 	FRAME_STARTED = 3, /* one byte: whether link types are mixed */
 	FRAME_STREAM = 4,  /* a name */
 	FRAME_PACKET = 5,  /* struct packet_frame, then the bytes */
+	FRAME_GAP = 6,	   /* struct archive_gap */
+	FRAME_TICK = 7,
+	FRAME_FINISH = 8,
 };
 
 /* Both ends are on one machine, so integers are in its own order. */
@@ -52,6 +57,10 @@ int channel_put(struct control_channel *channel, enum control_frame_type type, c
 /* Takes over the JSON, which may be NULL for -ENOMEM, and sends all that is queued. */
 int channel_send_json(struct control_channel *channel, json_t *json);
 int channel_flush(struct control_channel *channel);
+
+int channel_put_packet(struct control_channel *channel, const struct packet *packet);
+/* Returns false if the FRAME_PACKET is malformed. The packet points into it. */
+bool packet_of_frame(const struct control_frame *frame, struct packet *packet);
 
 /* -ECONNRESET if the peer has left, -EMSGSIZE above `limit`, -ECANCELED. */
 int channel_receive(struct control_channel *channel, size_t limit, struct control_frame *frame);

@@ -24,6 +24,13 @@ struct remote_cursor {
 	json_t *report;
 };
 
+struct remote_store {
+	struct archive_store store;
+	struct control_channel channel;
+	int failure;
+	struct error problem;
+};
+
 int archive_control_path(const uint8_t uuid[16], char path[CONTROL_PATH_SIZE])
 {
 	const char *folder = getenv("HYPERION_RUNTIME_DIR");
@@ -142,24 +149,6 @@ static int remote_change_stream(struct archive *archive, const struct archive_st
 	return result;
 }
 
-static int take_packet(const struct control_frame *frame, struct packet *packet,
-		       struct error *error)
-{
-	struct packet_frame header;
-
-	if (frame->length < sizeof(header) || frame->length - sizeof(header) > PACKET_MAX_LENGTH)
-		return lost(-EPROTO, error);
-	memcpy(&header, frame->bytes, sizeof(header));
-	if ((uint64_t)header.time > PACKET_MAX_TIME)
-		return lost(-EPROTO, error);
-	*packet = (struct packet){ .data = frame->bytes + sizeof(header),
-				   .time = header.time,
-				   .captured_length = frame->length - sizeof(header),
-				   .wire_length = header.wire_length,
-				   .link_type = header.link_type };
-	return 1;
-}
-
 static int remote_next(struct archive_cursor *cursor, struct packet *packet,
 		       struct packet_origin *origin, struct error *error)
 {
@@ -171,7 +160,7 @@ static int remote_next(struct archive_cursor *cursor, struct packet *packet,
 		*origin = (struct packet_origin){ .stream = remote->stream };
 	while (!result && !remote->report && !(result = receive(&remote->channel, &frame, error))) {
 		if (frame.type == FRAME_PACKET)
-			result = take_packet(&frame, packet, error);
+			result = packet_of_frame(&frame, packet) ? 1 : lost(-EPROTO, error);
 		else if (frame.type == FRAME_STREAM)
 			snprintf(remote->stream, sizeof(remote->stream), "%.*s", (int)frame.length,
 				 frame.bytes);
@@ -228,6 +217,106 @@ static int remote_search(struct archive *archive, const struct archive_query *qu
 	return 0;
 }
 
+static struct remote_store *remote_store_of(struct archive_store *store)
+{
+	return CONTAINER_OF(store, struct remote_store, store);
+}
+
+/* Takes the recorder's reply, which is its reason if it has hung up. A failure lasts. */
+static int await_reply(struct remote_store *remote, json_t **reply, struct error *error)
+{
+	struct control_frame frame;
+
+	if (!remote->failure)
+		remote->failure = receive(&remote->channel, &frame, &remote->problem);
+	if (!remote->failure && reply)
+		remote->failure = take_json(&frame, reply, &remote->problem);
+	if (remote->failure == -ECONNRESET)
+		error_set(&remote->problem, 0,
+			  "the recorder went away before all was stored; repeat the command");
+	return remote->failure ? error_set(error, remote->failure, "%s", remote->problem.message)
+			       : 0;
+}
+
+static int check_sent(struct remote_store *remote, int result, struct error *error)
+{
+	if (!result)
+		return 0;
+	shutdown(remote->channel.fd, SHUT_WR);
+	return await_reply(remote, NULL, error) ?: lost(result, error);
+}
+
+static int remote_add(struct archive_store *store, const struct packet *packets, size_t count,
+		      struct error *error)
+{
+	struct remote_store *remote = remote_store_of(store);
+	int result = 0;
+
+	for (size_t i = 0; i < count && !result; i++)
+		result = channel_put_packet(&remote->channel, &packets[i]);
+	return check_sent(remote, result, error);
+}
+
+static int remote_add_gap(struct archive_store *store, const struct archive_gap *gap,
+			  struct error *error)
+{
+	struct remote_store *remote = remote_store_of(store);
+
+	return check_sent(remote,
+			  channel_put(&remote->channel, FRAME_GAP, gap, sizeof(*gap), NULL, 0),
+			  error);
+}
+
+static int signal_store(struct remote_store *remote, enum control_frame_type type, json_t **reply,
+			struct error *error)
+{
+	int result = channel_put(&remote->channel, type, NULL, 0, NULL, 0);
+
+	result = check_sent(remote, result ?: channel_flush(&remote->channel), error);
+	return result ?: await_reply(remote, reply, error);
+}
+
+static int remote_tick(struct archive_store *store, struct error *error)
+{
+	return signal_store(remote_store_of(store), FRAME_TICK, NULL, error);
+}
+
+static int remote_finish(struct archive_store *store, json_t **outcome, struct error *error)
+{
+	struct remote_store *remote = remote_store_of(store);
+	int result = signal_store(remote, FRAME_FINISH, outcome, error);
+
+	hang_up(&remote->channel);
+	free(remote);
+	return result;
+}
+
+static int remote_store_open(struct archive *archive, const struct archive_store_request *request,
+			     struct archive_store **store, struct error *error)
+{
+	static const struct archive_store_operations operations = { remote_add, remote_add_gap,
+								    remote_tick, remote_finish };
+	struct remote_store *remote = calloc(1, sizeof(*remote));
+	int result;
+
+	if (!remote)
+		return no_memory(error);
+	remote->store.operations = &operations;
+	result = send_request(archive, &remote->channel, "store",
+			      json_pack("{ss sb sI}", "stream", request->stream, "case",
+					request->is_case, "bytes", (json_int_t)request->case_bytes),
+			      error);
+	if (!result)
+		result = await_reply(remote, NULL, error);
+	if (result) {
+		hang_up(&remote->channel);
+		free(remote);
+		return result;
+	}
+	*store = &remote->store;
+	return 0;
+}
+
 static void remote_close(struct archive *archive)
 {
 	free(CONTAINER_OF(archive, struct remote_archive, archive));
@@ -236,7 +325,8 @@ static void remote_close(struct archive *archive)
 int archive_connect(const char *path, struct archive **archive, struct error *error)
 {
 	static const struct archive_operations operations = { remote_search, remote_ask,
-							      remote_change_stream, remote_close };
+							      remote_change_stream, remote_close,
+							      remote_store_open };
 	struct sockaddr_un address = { .sun_family = AF_UNIX };
 	struct remote_archive *remote;
 	int fd;

@@ -41,8 +41,6 @@ static int send_packets(struct session *session, struct archive_cursor *cursor, 
 	if (!result)
 		result = channel_flush(channel);
 	while (!result && (result = archive_cursor_next(cursor, &packet, &origin, error)) > 0) {
-		struct packet_frame frame = { packet.time, packet.wire_length, packet.link_type };
-
 		result = 0;
 		if (origin.stream && strcmp(stream, origin.stream) != 0) {
 			snprintf(stream, sizeof(stream), "%s", origin.stream);
@@ -50,8 +48,7 @@ static int send_packets(struct session *session, struct archive_cursor *cursor, 
 				channel_put(channel, FRAME_STREAM, stream, strlen(stream), NULL, 0);
 		}
 		if (!result)
-			result = channel_put(channel, FRAME_PACKET, &frame, sizeof(frame),
-					     packet.data, packet.captured_length);
+			result = channel_put_packet(channel, &packet);
 	}
 	return result;
 }
@@ -78,6 +75,55 @@ static int serve_question(struct session *session, const json_t *json, bool sear
 	return result;
 }
 
+static int store_frame(struct session *session, struct archive_store *store,
+		       const struct control_frame *frame, struct error *error)
+{
+	struct archive_gap gap;
+	struct packet packet;
+
+	if (frame->type == FRAME_PACKET && packet_of_frame(frame, &packet))
+		return store->operations->add(store, &packet, 1, error);
+	if (frame->type == FRAME_TICK)
+		return store->operations->tick(store, error)
+			       ?: channel_send_json(&session->channel, json_object());
+	if (frame->type != FRAME_GAP || frame->length != sizeof(gap))
+		return error_set(error, -EPROTO, "what was sent to be stored is malformed");
+	memcpy(&gap, frame->bytes, sizeof(gap));
+	return store->operations->add_gap(store, &gap, error);
+}
+
+static int serve_store(struct session *session, json_t *json, json_t **answer, struct error *error)
+{
+	struct archive_store_request request = { .cancel = { client_has_left, session } };
+	struct archive_store *store;
+	struct control_frame frame;
+	json_int_t bytes;
+	int is_case;
+
+	if (json_unpack(json, "{ss sb sI}", "stream", &request.stream, "case", &is_case, "bytes",
+			&bytes) ||
+	    bytes < 0)
+		return error_set(error, -EINVAL, "the request to store packets is malformed");
+	request.is_case = is_case;
+	request.case_bytes = bytes;
+
+	int result = archive_store_open(session->archive, &request, &store, error);
+
+	if (result)
+		return result;
+	result = channel_send_json(&session->channel, json_object());
+	while (!result &&
+	       !(result = channel_receive(&session->channel, MAX_REQUEST_SIZE, &frame)) &&
+	       frame.type != FRAME_FINISH)
+		result = store_frame(session, store, &frame, error);
+
+	int finished = store->operations->finish(store, answer, result ? NULL : error);
+
+	if (result && !finished)
+		json_decref(*answer);
+	return result ? result : finished;
+}
+
 static int serve_request(struct session *session, json_t *request, json_t **answer,
 			 struct error *error)
 {
@@ -92,6 +138,8 @@ static int serve_request(struct session *session, json_t *request, json_t **answ
 			"the recorder does not understand this request; restart it after an upgrade");
 	if (search || ask)
 		return serve_question(session, search ? search : ask, search, answer, error);
+	if (json_object_get(request, "store"))
+		return serve_store(session, json_object_get(request, "store"), answer, error);
 	result = stream_change_decode(json_object_get(request, "change"), &change, error);
 	if (!result)
 		result = archive_change_stream(session->archive, &change, error);

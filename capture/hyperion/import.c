@@ -5,42 +5,77 @@
 #include <sys/time.h>
 
 #include "capture/hyperion/commands.h"
-#include "capture/hyperion/options.h"
+#include "capture/hyperion/destination.h"
+#include "capture/hyperion/inputs.h"
+#include "capture/hyperion/known.h"
 #include "capture/hyperion/report.h"
 #include "capture/packet/reader.h"
+#include "capture/packet/thinner.h"
 #include "capture/writer/writer.h"
 #include "common/clock.h"
+#include "common/macros.h"
 #include "common/progress.h"
 
 #define BATCH 256
 #define TICK_US 100000
 
 static const char help[] =
-	"usage: hyperion import --volume V [--stream NAME] FILE...\n"
+	"usage: hyperion import --volume V [--stream NAME] [OPTION]... FILE|FOLDER...\n"
 	"\n"
 	"Stores and indexes pcap and pcapng files, plain, gzip or zstd; - is standard input.\n"
+	"Files go in by the time of their first packet, less what the stream has of them already.\n"
 	"A file that is cut off or damaged gives the whole packets before the fault, and status 1.\n"
-	"\n" VOLUME_HELP
+	"\n" SOURCE_HELP
 	"  --stream NAME    the stream to add to, made if need be (default: import)\n"
+	"  --keep-order     take the files in the order given\n"
+	"  --again          store a file even if the stream has it\n"
+	"  --flow-cutoff SIZE\n"
+	"                   keep only the first SIZE of each flow\n"
+	"  --drop-duplicates\n"
+	"                   leave out the copies that a mirror port makes of a packet\n"
+	"  --duplicate-window T\n"
+	"                   how soon a copy follows (default 2ms)\n"
 	"\n"
 	"Examples:\n"
-	"  hyperion import --volume packets.vol monday.pcap tuesday.pcapng.gz\n"
+	"  hyperion import --volume packets.vol monday.pcap tuesday.pcapng.gz captures/\n"
 	"  tcpdump -i eth0 -w - | hyperion import --volume packets.vol --stream eth0 -\n";
 
+enum {
+	OPTION_KEEP_ORDER = FIRST_OWN_OPTION,
+	OPTION_AGAIN,
+	OPTION_FLOW_CUTOFF,
+	OPTION_DROP_DUPLICATES,
+	OPTION_DUPLICATE_WINDOW,
+};
+
 static const struct option options[] = {
-	VOLUME_OPTIONS,
+	SOURCE_OPTIONS,
 	{ "stream", required_argument, NULL, OPTION_STREAM },
+	{ "keep-order", no_argument, NULL, OPTION_KEEP_ORDER },
+	{ "again", no_argument, NULL, OPTION_AGAIN },
+	{ "flow-cutoff", required_argument, NULL, OPTION_FLOW_CUTOFF },
+	{ "drop-duplicates", no_argument, NULL, OPTION_DROP_DUPLICATES },
+	{ "duplicate-window", required_argument, NULL, OPTION_DUPLICATE_WINDOW },
 	{ 0 },
 };
 
 struct import {
-	struct archive_feed *feed;
+	struct archive_source source;
+	const char *stream;
+	bool keep_order;
+	bool again;
+	struct thinner_settings thinning;
+
+	struct archive *archive;
+	struct archive_store *store;
+	struct thinner *thinner;
+	struct known_prefix known;	       /* of the file being read */
+	struct archive_gap thinned[THIN_KEEP]; /* since the last tick */
+	uint64_t thinned_packets[THIN_KEEP];
+	uint64_t packets; /* handed to the store */
 	json_t *files;
-	uint64_t packets;
-	uint64_t bytes;
-	uint64_t too_large;
-	int64_t earliest;
-	int volume_failure;
+	int store_failure;
+	struct error store_problem;
 	int status;
 };
 
@@ -70,25 +105,50 @@ static void watch_signals(bool on)
 	setitimer(ITIMER_REAL, &(struct itimerval){ period, period }, NULL);
 }
 
-static void store_batch(struct import *import, const struct packet *packets, int count)
+static void note_thinned(struct archive_gap *gap, int64_t time)
 {
-	for (const struct packet *packet = packets; packet < packets + count; packet++) {
-		int result = archive_feed_add(import->feed, packet);
+	gap->first = gap->packets ? MIN(gap->first, time) : time;
+	gap->last = gap->packets ? MAX(gap->last, time) : time;
+	gap->packets++;
+}
 
-		if (result == -EMSGSIZE) {
-			archive_feed_gap(import->feed, GAP_TOO_LARGE, packet->time, packet->time,
-					 1);
-			import->too_large++;
-		} else if (result) {
-			import->volume_failure = result;
-			return;
-		} else {
-			import->packets++;
-			import->bytes += packet->captured_length;
-			if (packet->time < import->earliest)
-				import->earliest = packet->time;
+static void store_batch(struct import *import, struct packet *packets, int count)
+{
+	enum thinning verdicts[BATCH];
+	int kept = 0;
+
+	if (import->thinner)
+		thinner_judge(import->thinner, packets, count, verdicts);
+	for (int i = 0; i < count; i++) {
+		if (!import->thinner || verdicts[i] == THIN_KEEP) {
+			if (import->known.ended || !known_prefix_has(&import->known, &packets[i]))
+				packets[kept++] = packets[i];
+		} else if (import->known.ended || !import->known.packets) {
+			/* Among packets that are known, an earlier import has counted it. */
+			note_thinned(&import->thinned[verdicts[i]], packets[i].time);
 		}
 	}
+	import->packets += kept;
+	import->store_failure = import->store->operations->add(import->store, packets, kept,
+							       &import->store_problem);
+}
+
+static void tick(struct import *import)
+{
+	const struct archive_store_operations *store = import->store->operations;
+
+	for (int reason = 0; reason < THIN_KEEP && !import->store_failure; reason++) {
+		struct archive_gap *gap = &import->thinned[reason];
+
+		gap->cause = reason == THIN_CUTOFF ? GAP_CUTOFF : GAP_DUPLICATE;
+		if (gap->packets)
+			import->store_failure =
+				store->add_gap(import->store, gap, &import->store_problem);
+		import->thinned_packets[reason] += gap->packets;
+		gap->packets = 0;
+	}
+	if (!import->store_failure)
+		import->store_failure = store->tick(import->store, &import->store_problem);
 }
 
 static int store_file(struct import *import, struct packet_reader *reader, const char *path,
@@ -101,18 +161,19 @@ static int store_file(struct import *import, struct packet_reader *reader, const
 
 	progress_start(&progress, path, PROGRESS_BYTES);
 	watch_signals(true);
-	while ((count > 0 || count == -EINTR) && !interrupted && !import->volume_failure) {
+	while ((count > 0 || count == -EINTR) && !interrupted && !import->store_failure) {
 		count = packet_reader_next(reader, packets, BATCH, error);
 		if (count > 0)
 			store_batch(import, packets, count);
 		if (!tick_due)
 			continue;
 		tick_due = 0;
-		archive_feed_tick(import->feed);
+		tick(import);
 		done = packet_reader_progress(reader);
 		progress_update(&progress, done.bytes_read, done.bytes_total);
 	}
 	watch_signals(false);
+	tick(import);
 	progress_finish(&progress);
 	done = packet_reader_progress(reader);
 	if (done.times_clamped)
@@ -125,98 +186,170 @@ static int store_file(struct import *import, struct packet_reader *reader, const
 	return count < 0 && count != -EINTR ? count : 0;
 }
 
-static void import_file(struct import *import, const char *path)
+static void warn_of_known(const struct import *import, const char *path, uint64_t added)
+{
+	const struct known_prefix *known = &import->known;
+
+	if (known->packets && !added)
+		cli_warn("%s: stream '%s' has it already; --again would store it twice", path,
+			 import->stream);
+	else if (known->packets)
+		cli_warn("%s: stream '%s' had its first %s packets already, and got the other %s",
+			 path, import->stream, units_count(known->packets).text,
+			 units_count(added).text);
+	else if (*known->other_stream && strcmp(known->other_stream, import->stream) != 0)
+		cli_warn(
+			"%s: stream '%s' has its first packet too, so a query of both may show packets twice",
+			path, known->other_stream);
+}
+
+static void import_file(struct import *import, const struct input *input)
 {
 	uint64_t before = import->packets;
 	struct packet_reader *reader;
 	struct error error;
-	int result = packet_reader_open(path, &reader, &error);
+	int result = packet_reader_open(input->path, &reader, &error);
 
+	import->known = (struct known_prefix){ .archive = import->archive,
+					       .stream = import->stream,
+					       .ended = import->again };
 	if (!result) {
-		result = store_file(import, reader, path, &error);
+		result = store_file(import, reader, input->path, &error);
 		packet_reader_close(reader);
 	}
+	known_prefix_end(&import->known);
+	warn_of_known(import, input->path, import->packets - before);
 	if (result)
 		import->status = cli_fail("%s", error.message);
-	json_array_append_new(import->files,
-			      json_pack("{so? sI sb so?}", "file", json_string(path), "packets",
-					(json_int_t)(import->packets - before), "whole", !result,
-					"problem", result ? json_string(error.message) : NULL));
+	json_array_set_new(import->files, input->place,
+			   json_pack("{so? sI sI sb so?}", "file", json_string(input->path),
+				     "packets", (json_int_t)(import->packets - before),
+				     "known_packets", (json_int_t)import->known.packets, "whole",
+				     !result, "problem",
+				     result ? json_string(error.message) : NULL));
 }
 
-/* Says so if the import was more than the volume holds. */
-static void warn_of_wrapping(struct archive_writer *writer, const char *stream, int64_t before,
-			     int64_t earliest)
+static int store_files(struct import *import, const struct array *inputs, json_t **outcome)
 {
-	struct streamfs_stream now;
-
-	if (!streamfs_stream_find(archive_writer_volume(writer), stream, &now) &&
-	    now.expired_time != before && now.expired_time >= earliest)
-		cli_warn("the volume is full, so stream '%s' no longer holds all packets up to %s",
-			 stream, units_time(now.expired_time).text);
-}
-
-static int import_files(struct import *import, const struct archive_source *source,
-			const char *stream, char **paths)
-{
-	struct streamfs_stream before = { 0 };
-	struct archive_writer *writer;
+	const struct input *input = inputs->data;
+	size_t left = ARRAY_COUNT(inputs, *input);
 	struct error error;
 
-	if (archive_writer_open(&source->location, &(struct streamfs_writer_options){ 0 }, &writer,
-				&error))
+	if (archive_store_open(import->archive,
+			       &(struct archive_store_request){ .stream = import->stream },
+			       &import->store, &error))
 		return cli_fail("%s", error.message);
-	if (archive_feed_open(writer, stream, &import->feed, &error)) {
-		archive_writer_close(writer, NULL);
+	for (size_t i = 0; i < left; i++)
+		json_array_append_new(import->files, json_null());
+	for (; left && !interrupted && !import->store_failure; left--, input++)
+		import_file(import, input);
+	if (left && interrupted)
+		import->status = cli_fail("interrupted before %s", input->path);
+	for (size_t i = json_array_size(import->files); i--;)
+		if (json_is_null(json_array_get(import->files, i)))
+			json_array_remove(import->files, i);
+	if (import->store->operations->finish(import->store, outcome, &error))
 		return cli_fail("%s", error.message);
+	import->status = destination_warn(*outcome) ?: import->status;
+	return import->store_failure ? cli_fail("%s", import->store_problem.message) : CLI_OK;
+}
+
+static int import_files(struct import *import, char **paths, json_t **outcome)
+{
+	struct destination destination;
+	struct array inputs = { 0 };
+	struct error error;
+	int status;
+
+	if (thinner_create(&import->thinning, &import->thinner, &error))
+		return cli_fail("%s", error.message);
+	import->status = inputs_gather(paths, &inputs);
+	if (!import->keep_order)
+		inputs_sort_by_time(&inputs);
+	status = inputs.size ? destination_open(&import->source, &destination) : CLI_FAILED;
+	if (!status) {
+		import->archive = destination.archive;
+		status = store_files(import, &inputs, outcome);
+		status = destination_close(&destination) ?: status;
 	}
-	streamfs_stream_find(archive_writer_volume(writer), stream, &before);
-	for (; *paths && !interrupted && !import->volume_failure; paths++)
-		import_file(import, *paths);
-	if (*paths && interrupted)
-		import->status = cli_fail("interrupted before %s", *paths);
-	archive_feed_close(import->feed);
-	warn_of_wrapping(writer, stream, before.expired_time, import->earliest);
-	if (archive_writer_close(writer, &error))
-		return cli_fail("%s", error.message);
-	if (import->volume_failure)
-		return cli_fail("the volume took no more after %s packets: %s",
-				units_count(import->packets).text,
-				strerror(-import->volume_failure));
-	if (import->too_large)
-		import->status = cli_fail(
-			"%s packets are larger than the volume's blocks and were left out; format with --block-size 512K or more",
-			units_count(import->too_large).text);
-	return CLI_OK;
+	inputs_free(&inputs);
+	thinner_destroy(import->thinner);
+	return status;
+}
+
+static void print_outcome(const struct import *import, const json_t *outcome, uint64_t elapsed)
+{
+	const uint64_t *thinned = import->thinned_packets;
+
+	if (import->source.json) {
+		json_t *summary =
+			json_pack("{ss sO sO sf sO sI sI sO}", "stream", import->stream, "packets",
+				  json_object_get(outcome, "packets"), "bytes",
+				  json_object_get(outcome, "bytes"), "seconds",
+				  (double)elapsed / NS_PER_SECOND, "files", import->files,
+				  "cutoff_packets", (json_int_t)thinned[THIN_CUTOFF],
+				  "duplicate_packets", (json_int_t)thinned[THIN_DUPLICATE],
+				  "overwritten", json_object_get(outcome, "overwritten"));
+
+		print_json(summary);
+		json_decref(summary);
+		return;
+	}
+	printf("Imported %s packets (%s) into stream '%s' in %s\n",
+	       units_count(number_in(outcome, "packets")).text,
+	       units_size(number_in(outcome, "bytes")).text, import->stream,
+	       units_duration(elapsed).text);
+	if (import->thinning.flow_cutoff)
+		printf("Left out %s packets beyond the flow cutoff\n",
+		       units_count(thinned[THIN_CUTOFF]).text);
+	if (import->thinning.drop_duplicates)
+		printf("Left out %s duplicates\n", units_count(thinned[THIN_DUPLICATE]).text);
+}
+
+static void set_thinning(struct import *import, const char *option, const char *key)
+{
+	struct error error;
+
+	if (thinner_settings_set(&import->thinning, key, optarg, &error))
+		cli_misuse("%s: %s", option, error.message);
+}
+
+static void take_option(struct import *import, int option)
+{
+	if (option == OPTION_STREAM)
+		import->stream = optarg;
+	else if (option == OPTION_FLOW_CUTOFF)
+		set_thinning(import, "--flow-cutoff", "flow_cutoff");
+	else if (option == OPTION_DUPLICATE_WINDOW)
+		set_thinning(import, "--duplicate-window", "duplicate_window");
+	else
+		source_option(&import->source, option);
+	import->keep_order |= option == OPTION_KEEP_ORDER;
+	import->again |= option == OPTION_AGAIN;
+	import->thinning.drop_duplicates |=
+		option == OPTION_DROP_DUPLICATES || option == OPTION_DUPLICATE_WINDOW;
 }
 
 int import_main(int argc, char **argv)
 {
-	struct import import = { .files = json_array(), .earliest = INT64_MAX };
+	struct import import = { .stream = "import",
+				 .thinning = THINNER_DEFAULTS,
+				 .files = json_array() };
 	uint64_t started = clock_monotonic_ns();
-	struct archive_source source = { 0 };
-	const char *stream = "import";
+	json_t *outcome = NULL;
 	int option;
 
 	while ((option = cli_next_option(argc, argv, "", options, help)) != -1)
-		if (!source_option(&source, option))
-			stream = optarg;
+		take_option(&import, option);
 	cli_expect_operands(argc, argv, 1, -1, "FILE");
-	source_require_volume(&source);
+	if (!import.source.socket)
+		source_require_volume(&import.source);
 
-	int status = import_files(&import, &source, stream, argv + optind);
-	uint64_t elapsed = clock_monotonic_ns() - started;
-	json_t *summary =
-		json_pack("{ss? sI sI sf so}", "stream", status ? NULL : stream, "packets",
-			  (json_int_t)import.packets, "bytes", (json_int_t)import.bytes, "seconds",
-			  (double)elapsed / NS_PER_SECOND, "files", import.files);
+	int status = import_files(&import, argv + optind, &outcome);
 
-	if (!status && source.json)
-		print_json(summary);
-	else if (!status)
-		printf("Imported %s packets (%s) into stream '%s' in %s\n",
-		       units_count(import.packets).text, units_size(import.bytes).text, stream,
-		       units_duration(elapsed).text);
-	json_decref(summary);
+	if (!status)
+		print_outcome(&import, outcome, clock_monotonic_ns() - started);
+	json_decref(outcome);
+	json_decref(import.files);
 	return status ? status : import.status;
 }

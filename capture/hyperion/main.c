@@ -10,6 +10,7 @@ static const struct cli_command commands[] = {
 	{ "query", "find packets, and print, count or export them", query_main },
 	{ "top", "rank hosts, ports and flows", top_main },
 	{ "timeline", "show traffic over time", timeline_main },
+	{ "hold", "keep packets from being overwritten, as a case", hold_main },
 	{ "status", "show what a volume holds", status_main },
 	{ "stream", "list, add, change and remove streams", stream_main },
 	{ "check", "verify a volume, repair it, and say what is lost", check_main },

@@ -71,6 +71,9 @@ static const char *explain_cause(const char *cause)
 		{ "buffer", "dropped while the volume was away or too slow" },
 		{ "too-large", "too large for the volume's blocks" },
 		{ "overwritten", "overwritten during the query" },
+		{ "not-recorded", "not recorded" },
+		{ "cutoff", "left out beyond the flow cutoff" },
+		{ "duplicate", "left out as duplicates" },
 		{ "damaged", "lost to damage (run 'hyperion check')" },
 	};
 
@@ -84,11 +87,17 @@ static void warn_of_gap(const json_t *gap)
 {
 	const char *monitor = text_in(gap, "monitor");
 	uint64_t packets = number_in(gap, "packets");
+	const char *cause = text_in(gap, "cause");
+	bool link_down = !packets && !strcmp(cause, "interface");
 
+	/* A warning says the same. */
+	if (!strcmp(cause, "expired"))
+		return;
 	cli_warn("gap in %s%s%s from %s to %s: %s%spackets %s", monitor, *monitor ? "/" : "",
 		 text_in(gap, "stream"), text_in(gap, "from"), text_in(gap, "to"),
 		 packets ? units_count(packets).text : "", packets ? " " : "",
-		 explain_cause(text_in(gap, "cause")));
+		 link_down ? "missed while the interface was down, gone or without carrier"
+			   : explain_cause(cause));
 }
 
 static void explain_report(const json_t *report)

@@ -45,6 +45,19 @@ static void print_outline(const char *name, const json_t *value, int depth)
 		print_outline(key, member, depth + 1);
 }
 
+static void print_remarks(const json_t *stream)
+{
+	const char *name = text_in(stream, "name");
+	uint64_t cut_off = number_in(stream, "cutoff_packets");
+	uint64_t duplicates = number_in(stream, "duplicate_packets");
+
+	if (json_is_true(json_object_get(stream, "held")))
+		printf("'%s' is a held case.\n", name);
+	if (cut_off || duplicates)
+		printf("'%s' has left out %s packets beyond the flow cutoff, and %s duplicates.\n",
+		       name, units_count(cut_off).text, units_count(duplicates).text);
+}
+
 static void print_status(const json_t *status)
 {
 	const json_t *volume = json_object_get(status, "volume");
@@ -70,6 +83,8 @@ static void print_status(const json_t *status)
 		print_streams(streams);
 	else
 		puts("No streams yet: add packets with 'hyperion import' or hyperion-capture.");
+	json_array_foreach(streams, i, stream)
+		print_remarks(stream);
 	if (json_is_object(recorder)) {
 		putchar('\n');
 		print_outline("Recorder", recorder, 0);

@@ -33,6 +33,19 @@ enum record_type {
 
 #define NOTE_LINK_TYPES 8
 
+enum note_flag {
+	NOTE_RECORDING = 1 << 0, /* a recorder has the stream, or had it when it died */
+	NOTE_LINK_DOWN = 1 << 1, /* and has not heard its interface since `heard_until` */
+	NOTE_HELD = 1 << 2,	 /* the stream is a case: its guarantee covers all of it */
+};
+
+/* Some packets, by their number and the times of the first and last. All zeros is none. */
+struct tally {
+	int64_t min_time;
+	int64_t max_time;
+	uint64_t packets;
+};
+
 struct stream_note {
 	uint32_t magic;
 	uint16_t version;
@@ -41,7 +54,18 @@ struct stream_note {
 	uint32_t link_type_count;
 	struct streamfs_handle catalog;
 	uint16_t link_types[NOTE_LINK_TYPES]; /* the first that were ever stored */
-	uint8_t reserved[208];
+	/*
+	 * Each moment between these two was either heard or is in a recorded gap. Both are 0 if no
+	 * recorder has said so, and the first is 0 if the stream is older than that.
+	 */
+	int64_t heard_from;
+	int64_t heard_until;
+	uint32_t flags; /* enum note_flag */
+	uint32_t padding;
+	struct tally cut_off;
+	struct tally duplicates;
+	struct tally held; /* the packets of a case */
+	uint8_t reserved[112];
 };
 static_assert(sizeof(struct stream_note) == STREAMFS_NOTE_SIZE, "stream_note");
 

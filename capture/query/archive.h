@@ -8,6 +8,7 @@
  */
 #pragma once
 
+#include <errno.h>
 #include <jansson.h>
 
 #include "capture/expression/expression.h"
@@ -16,6 +17,7 @@
 
 struct archive;
 struct archive_cursor;
+struct archive_store;
 struct archive_stream_change;
 struct archive_writer;
 
@@ -29,11 +31,12 @@ struct archive_cancel {
 struct archive_query {
 	const char *expression; /* NULL or empty for all */
 	const char *bpf;	/* NULL for none */
-	const char *streams;	/* names with commas between; NULL for all */
+	const char *streams;	/* names with commas between; NULL for all but cases */
 	int64_t from;		/* nanoseconds; from <= time < to */
 	int64_t to;
-	int64_t now;   /* what "15m ago" in the expression counts back from */
-	bool no_index; /* scan every packet */
+	int64_t now;	 /* what "15m ago" in the expression counts back from */
+	bool no_index;	 /* scan every packet */
+	bool with_cases; /* among all streams, though they hold copies; for local archives */
 	struct archive_cancel cancel;
 };
 
@@ -95,6 +98,22 @@ json_t *json_of_text(const char *text);
 json_t *json_of_message(const char *message);
 char *archive_uuid_format(const uint8_t uuid[16], char text[UUID_TEXT_SIZE]);
 
+/* Where packets that can wait are to be stored. */
+struct archive_store_request {
+	const char *stream; /* made if need be */
+	bool is_case;
+	uint64_t case_bytes; /* about how much the case will grow */
+	struct archive_cancel cancel;
+};
+
+/* Packets (0 if their number is unknown) that were left out from `first` to `last`, inclusive. */
+struct archive_gap {
+	int64_t first;
+	int64_t last;
+	uint64_t packets;
+	uint64_t cause; /* enum archive_gap_cause */
+};
+
 struct archive_operations {
 	int (*search)(struct archive *archive, const struct archive_query *query,
 		      struct archive_cursor **cursor, struct error *error);
@@ -103,6 +122,9 @@ struct archive_operations {
 	int (*change_stream)(struct archive *archive, const struct archive_stream_change *change,
 			     struct error *error);
 	void (*close)(struct archive *archive);
+	/* NULL if it takes no packets. */
+	int (*store)(struct archive *archive, const struct archive_store_request *request,
+		     struct archive_store **store, struct error *error);
 };
 
 struct archive {
@@ -119,6 +141,26 @@ struct archive_cursor_operations {
 struct archive_cursor {
 	const struct archive_cursor_operations *operations;
 	bool mixed_links; /* the streams hold several link types, which pcap cannot */
+};
+
+/* A store belongs to one thread at a time. After a failure, only finish() may be called. */
+struct archive_store_operations {
+	/* Waits while a recorder needs its buffers. Packets too large to store become gaps. */
+	int (*add)(struct archive_store *store, const struct packet *packets, size_t count,
+		   struct error *error);
+	int (*add_gap)(struct archive_store *store, const struct archive_gap *gap,
+		       struct error *error);
+	/* Call ten times a second or so. When it returns, queries find all that was added. */
+	int (*tick)(struct archive_store *store, struct error *error);
+	/*
+	 * Makes the packets durable and frees the store. Unless that fails, it gives
+	 * {"packets", "bytes", "too_large", "overwritten": [{"stream", "to"}]}.
+	 */
+	int (*finish)(struct archive_store *store, json_t **outcome, struct error *error);
+};
+
+struct archive_store {
+	const struct archive_store_operations *operations;
 };
 
 /* Reads what is committed on a volume. The location's strings must outlive the archive. */
@@ -183,7 +225,17 @@ static inline int archive_change_stream(struct archive *archive,
 	return archive->operations->change_stream(archive, change, error);
 }
 
-/* Close its cursors first. */
+/* For an archive from archive_attach(), or a recorder's. */
+static inline int archive_store_open(struct archive *archive,
+				     const struct archive_store_request *request,
+				     struct archive_store **store, struct error *error)
+{
+	if (!archive->operations->store)
+		return error_set(error, -ENOTSUP, "packets are stored on one monitor at a time");
+	return archive->operations->store(archive, request, store, error);
+}
+
+/* Close its cursors and stores first. */
 static inline void archive_close(struct archive *archive)
 {
 	archive->operations->close(archive);

@@ -1,9 +1,10 @@
 #include "capture/query/context.h"
 
+#include "capture/query/coverage.h"
 #include "common/clock.h"
 #include "common/macros.h"
 
-/* Gaps of one stream and cause merge if they are this close, or once there are this many. */
+/* Losses of one stream and cause merge if they are this close, and any gaps once they are many. */
 #define GAP_MERGE_NS 1000000000LL
 #define MANY_GAPS 100
 
@@ -27,8 +28,10 @@ static int select_stream(struct query_context *query, const char *name, size_t l
 			 (int)MIN(length, STREAMFS_NAME_SIZE), name);
 }
 
-static int select_streams(struct query_context *query, const char *names, struct error *error)
+static int select_streams(struct query_context *query, const struct archive_query *request,
+			  struct error *error)
 {
+	const char *names = request->streams;
 	int result = 0;
 
 	while (names && !result && *(names += strspn(names, ", "))) {
@@ -38,8 +41,10 @@ static int select_streams(struct query_context *query, const char *names, struct
 		names += length;
 	}
 	if (!result && !query->stream_count) {
+		query->leaves_out_cases = !request->with_cases;
 		for (unsigned int i = 0; i < query->view.count; i++)
-			query->streams[query->stream_count++] = &query->view.streams[i];
+			if (request->with_cases || !(query->view.streams[i].note.flags & NOTE_HELD))
+				query->streams[query->stream_count++] = &query->view.streams[i];
 		query->incomplete = query->view.unreadable;
 	}
 	for (unsigned int i = 0; i < query->stream_count && !result; i++) {
@@ -91,7 +96,9 @@ int query_open(struct query_context *query, struct reader_pool *readers,
 		return no_memory(error);
 	result = open_view(query, error);
 	if (!result)
-		result = select_streams(query, request->streams, error);
+		result = select_streams(query, request, error);
+	if (!result)
+		coverage_add_gaps(query);
 	query->failed = result && result != -ENOENT;
 	return result;
 }
@@ -139,14 +146,19 @@ void query_add_gap(struct query_context *query, const struct stream_view *stream
 		return;
 	query->incomplete |= cause == GAP_OVERWRITTEN || cause == GAP_DAMAGED;
 	added.totals.min_time = MAX(totals->min_time, 0);
+	/* A count belongs to the whole gap, but a stretch of time can be cut to the query's. */
+	if (!totals->packets && cause >= GAP_LINK_DOWN) {
+		added.totals.min_time = MAX(totals->min_time, query->first);
+		added.totals.max_time = MIN(totals->max_time, query->last);
+	}
 	while (i && (gaps[i - 1].stream != stream || gaps[i - 1].cause != cause))
 		i--;
 
 	struct totals *last = i ? &gaps[i - 1].totals : NULL;
+	int64_t slack = cause >= GAP_LINK_DOWN ? 1 : GAP_MERGE_NS;
 
-	if (last &&
-	    (count >= MANY_GAPS || (added.totals.min_time - GAP_MERGE_NS <= last->max_time &&
-				    last->min_time - GAP_MERGE_NS <= added.totals.max_time)))
+	if (last && (count >= MANY_GAPS || (added.totals.min_time - slack <= last->max_time &&
+					    last->min_time - slack <= added.totals.max_time)))
 		totals_add(last, &added.totals);
 	else if (!array_append(&query->gaps, &added, sizeof(added)))
 		query->incomplete = true;

@@ -25,6 +25,7 @@ struct query_context {
 	struct archive_view view;
 	struct stream_view *streams[STREAMFS_MAX_STREAMS]; /* those asked about */
 	unsigned int stream_count;
+	bool leaves_out_cases;
 
 	struct expression *expression;
 	struct plan *plan;

@@ -65,7 +65,7 @@ static void local_close(struct archive *archive)
 }
 
 static const struct archive_operations operations = { local_search, local_ask, local_change_stream,
-						      local_close };
+						      local_close, store_start };
 
 struct local_archive *local_archive_of(struct archive *archive)
 {

@@ -1,16 +1,27 @@
 /* What an answer says about itself: its gaps, its plan and its cost. */
-#include "capture/query/context.h"
+#include "capture/query/coverage.h"
 #include "common/clock.h"
 #include "common/macros.h"
 #include "common/units.h"
 
 #define LONGEST_PLAN_LINE 1000
 
-static json_t *describe_gaps(const struct query_context *query)
+static int by_time(const void *one, const void *other)
+{
+	const struct gap *first = one;
+	const struct gap *second = other;
+
+	return (first->totals.min_time > second->totals.min_time) -
+	       (first->totals.min_time < second->totals.min_time);
+}
+
+static json_t *describe_gaps(struct query_context *query)
 {
 	const struct gap *gap = query->gaps.data;
 	json_t *list = json_array();
 
+	if (query->gaps.size)
+		qsort(query->gaps.data, ARRAY_COUNT(&query->gaps, *gap), sizeof(*gap), by_time);
 	for (size_t left = ARRAY_COUNT(&query->gaps, *gap); left; left--, gap++)
 		json_array_append_new(
 			list,
@@ -53,6 +64,7 @@ static json_t *describe_warnings(const struct query_context *query)
 					stream->settings.name,
 					units_time(stream->expired_time).text));
 	}
+	coverage_warn_of_cases(query, list);
 	return list;
 }
 

@@ -65,6 +65,13 @@ static int describe_stream(struct query_context *query, const struct stream_view
 		link_types, "missed_packets", (json_int_t)missed_packets(query), "unindexed_chunks",
 		(json_int_t)unindexed_chunks(stream));
 
+	json_object_update_new(
+		json,
+		json_pack("{sb so so sI sI}", "held", (note->flags & NOTE_HELD) != 0, "heard_from",
+			  json_of_time(note->heard_from ? note->heard_from : -1), "heard_until",
+			  json_of_time(note->heard_until ? note->heard_until : -1),
+			  "cutoff_packets", (json_int_t)note->cut_off.packets, "duplicate_packets",
+			  (json_int_t)note->duplicates.packets));
 	return json_array_append_new(list, json) ? no_memory(error) : 0;
 }
 
@@ -77,6 +84,7 @@ int answer_status(struct local_archive *local, json_t **answer, struct error *er
 	int result;
 
 	archive_query_init(&everything);
+	everything.with_cases = true;
 	result = query_open(&query, &local->readers, &everything, error);
 	for (unsigned int i = 0; i < query.stream_count && !result; i++)
 		result = describe_stream(&query, query.streams[i], streams, error);

@@ -16,7 +16,9 @@ struct summary_stream {
 	const char *name;
 	uint64_t oldest_ordinal; /* the chunks before this one are overwritten */
 	int64_t expired_time;	 /* the latest time in them, or INT64_MIN */
-	uint64_t end_ordinal;	 /* the chunks from this one on are in no segment yet */
+	int64_t heard_from;	 /* when it was first recorded, or 0 */
+	bool cuts_flows;
+	uint64_t end_ordinal; /* the chunks from this one on are in no segment yet */
 	/* Bounds on those later packets and gaps. The minimum is above the maximum if none. */
 	int64_t open_min_time;
 	int64_t open_max_time;

@@ -170,13 +170,19 @@ static struct summary_stream describe_stream(struct summary_listing *listing)
 					    .name = stream->stream.settings.name,
 					    .oldest_ordinal =
 						    find_oldest_ordinal(listing, &stream->entries),
-					    .expired_time = stream->stream.expired_time };
+					    .expired_time = stream->stream.expired_time,
+					    .heard_from = stream->note.heard_from,
+					    .cuts_flows = stream->note.cut_off.packets != 0 };
 	struct totals open = stream->open_chunk.size ? stream->open_row.totals : TOTALS_EMPTY;
 
 	for (size_t i = 0; i < ARRAY_COUNT(&stream->entries, *entries); i++)
 		described.end_ordinal = entries[i].end_ordinal;
 	for (size_t i = 0; i < ARRAY_COUNT(&stream->recent, *recent); i++)
 		totals_add(&open, &recent[i].row.totals);
+	/* No summary will tell of this gap until it has ended. */
+	if (stream->note.heard_until > 0 && !stream->is_heard)
+		totals_add(&open,
+			   &(struct totals){ stream->note.heard_until, PACKET_MAX_TIME, 0, 0 });
 	described.open_min_time = stream->has_rest ? 0 : open.min_time;
 	described.open_max_time = stream->has_rest ? PACKET_MAX_TIME : open.max_time;
 	return described;
@@ -193,6 +199,7 @@ int archive_list_summaries(struct archive *archive, const struct summary_visitor
 	if (!local)
 		return error_set(error, -ENOTSUP, "only a local archive lists its summaries");
 	archive_query_init(&everything);
+	everything.with_cases = true;
 	result = query_open(&listing.query, &local->readers, &everything, error);
 	for (unsigned int i = 0; i < listing.query.stream_count && !result; i++) {
 		listing.stream = listing.query.streams[i];

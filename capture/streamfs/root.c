@@ -79,6 +79,14 @@ uint64_t root_reserved_blocks(const struct layout_label *label, uint64_t guarant
 	return root_protected_blocks(label, guarantee, lanes) + lanes;
 }
 
+uint64_t streamfs_reserved_bytes(const struct streamfs_info *info, uint64_t guarantee,
+				 unsigned int lanes)
+{
+	struct layout_label label = { .block_size = info->block_size };
+
+	return root_reserved_blocks(&label, guarantee, lanes) * info->block_size;
+}
+
 uint64_t root_unreserved_blocks(const struct layout_label *label, const struct layout_root *root)
 {
 	uint64_t left = geometry_blocks(label) - geometry_spare_blocks(label);
@@ -118,6 +126,8 @@ void root_describe_stream(const struct layout_label *label, const struct layout_
 		.id = stream->id,
 		.settings = { .guarantee = stream->guarantee, .lanes = stream->lane_count },
 		.held_bytes = (stream->next_sequence - stream->lanes[0].tail) * label->block_size,
+		.expired_bytes =
+			(stream->lanes[0].tail - stream->first_sequence) * label->block_size,
 		.expired_time = stream->expired_time,
 	};
 	memcpy(description->settings.name, stream->name, sizeof(stream->name));

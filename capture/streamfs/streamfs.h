@@ -28,6 +28,7 @@
 #define STREAMFS_MIN_BLOCK_SIZE (16U << 10)
 #define STREAMFS_DEFAULT_BLOCK_SIZE (1U << 20)
 #define STREAMFS_MAX_BLOCK_SIZE (8U << 20)
+#define STREAMFS_DEFAULT_BUFFER_SIZE (64ULL << 20)
 /* A record is verified in pieces of this size, counted from the start of its payload. */
 #define STREAMFS_PIECE_SIZE 1024U
 
@@ -79,8 +80,9 @@ struct streamfs_stream_settings {
 struct streamfs_stream {
 	uint32_t id; /* never 0, and not reused when the stream is removed */
 	struct streamfs_stream_settings settings;
-	uint64_t held_bytes;  /* in whole blocks */
-	int64_t expired_time; /* the latest time in overwritten data, or INT64_MIN */
+	uint64_t held_bytes;	/* in whole blocks */
+	uint64_t expired_bytes; /* likewise, since it was added */
+	int64_t expired_time;	/* the latest time in overwritten data, or INT64_MIN */
 	struct {
 		uint64_t records; /* ever appended */
 		uint64_t bytes;
@@ -100,6 +102,10 @@ struct streamfs_info {
 	int64_t commit_time; /* nanoseconds since the epoch */
 	bool closed_cleanly; /* false while a writer runs, and after it crashed */
 };
+
+/* How much of `unreserved` a stream takes. */
+uint64_t streamfs_reserved_bytes(const struct streamfs_info *info, uint64_t guarantee,
+				 unsigned int lanes);
 
 /* Formatting */
 
@@ -129,6 +135,7 @@ struct streamfs_writer_options {
 
 struct streamfs_writer_status {
 	bool online;
+	bool congested;	      /* a live writer is close to refusing records */
 	int failure;	      /* -errno once the writer has given up for good */
 	struct error problem; /* why it is offline or has failed */
 	uint64_t buffer_size;

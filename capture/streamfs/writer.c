@@ -4,7 +4,6 @@
 #include "capture/streamfs/committer.h"
 #include "common/macros.h"
 
-#define DEFAULT_BUFFER_SIZE (64U << 20)
 #define DEFAULT_COMMIT_INTERVAL_MS 1000
 #define MIN_BUFFER_BLOCKS 2U
 
@@ -19,7 +18,7 @@ static int size_buffers(struct streamfs_writer *writer, struct error *error)
 	uint32_t spare = geometry_spare_blocks(label) / (options->live ? 1 : 2);
 
 	if (!options->buffer_size)
-		options->buffer_size = DEFAULT_BUFFER_SIZE;
+		options->buffer_size = STREAMFS_DEFAULT_BUFFER_SIZE;
 	if (!options->commit_interval_ms)
 		options->commit_interval_ms = DEFAULT_COMMIT_INTERVAL_MS;
 	writer->buffer_blocks =
@@ -207,6 +206,7 @@ void streamfs_writer_status(struct streamfs_writer *writer, struct streamfs_writ
 {
 	pthread_mutex_lock(&writer->lock);
 	*status = writer->status;
+	status->congested = writer_is_congested(writer);
 	for (struct open_block *block = writer->oldest; block; block = block->next)
 		status->buffered_bytes += block->entry.used - block->flushed;
 	pthread_mutex_unlock(&writer->lock);

@@ -10,29 +10,122 @@
 /* The indexer is woken for a few chunks at once. It also looks in by itself. */
 #define WAKING_BACKLOG 4
 #define PREFETCH_DISTANCE 1024
+/* Each change of the note costs a commit, which an idle recorder would not need otherwise. */
+#define NOTE_INTERVAL_NS (500 * NS_PER_MS)
+/* Of the indexer's backlog, in per cent. */
+#define BUSY_BACKLOG 40
+
+static void tally_add(struct tally *tally, const struct totals *more)
+{
+	tally->min_time = tally->packets ? MIN(tally->min_time, more->min_time) : more->min_time;
+	tally->max_time = MAX(tally->max_time, more->max_time);
+	tally->packets += more->packets;
+}
+
+static int check_stream(const struct archive_feed *feed, struct error *error)
+{
+	const char *name = feed->stream->settings.name;
+	bool held = feed->stream->note.flags & NOTE_HELD;
+
+	if (feed->stream->feed)
+		return error_set(error, -EBUSY, "stream '%s' is already being recorded", name);
+	if (held && !feed->is_case)
+		return error_set(
+			error, -EEXIST,
+			"'%s' is a case, which only 'hyperion hold' adds to; name another stream",
+			name);
+	if (!held && feed->is_case)
+		return error_set(error, -EEXIST, "'%s' is a stream; give the case another name",
+				 name);
+	return 0;
+}
+
+/* Needs the lock. */
+static int take_stream(struct archive_feed *feed, const char *name, uint64_t case_bytes,
+		       struct error *error)
+{
+	struct archive_writer *writer = feed->writer;
+	struct archive_stream_change added = { .name = name,
+					       .has_guarantee = feed->is_case,
+					       .guarantee = case_bytes + writer->info.block_size };
+	int result;
+
+	feed->stream = writer_stream_named(writer, name);
+	if (feed->stream) {
+		result = check_stream(feed, error);
+		if (!result)
+			result = writer_cover_case(writer, feed->stream, case_bytes, false, error);
+		return result;
+	}
+	result = writer_add_stream(writer, &added, &feed->stream, error);
+	if (!result && feed->is_case) {
+		feed->stream->note.flags = NOTE_HELD;
+		writer_store_note(writer, feed->stream);
+	}
+	return result;
+}
+
+static int open_feed(const struct archive_feed *settings, const char *name, uint64_t case_bytes,
+		     struct archive_feed **opened, struct error *error)
+{
+	struct archive_feed *feed = malloc(sizeof(*feed));
+	int result;
+
+	if (!feed)
+		return no_memory(error);
+	*feed = *settings;
+	pthread_mutex_lock(&feed->writer->lock);
+	result = take_stream(feed, name, case_bytes, error);
+	if (!result)
+		feed->stream->feed = *opened = feed;
+	pthread_mutex_unlock(&feed->writer->lock);
+	if (result)
+		free(feed);
+	return result;
+}
 
 int archive_feed_open(struct archive_writer *writer, const char *name, struct archive_feed **opened,
 		      struct error *error)
 {
-	struct archive_feed *feed = calloc(1, sizeof(*feed));
+	return open_feed(&(struct archive_feed){ .writer = writer }, name, 0, opened, error);
+}
+
+int archive_feed_open_case(struct archive_writer *writer, const char *name, uint64_t bytes,
+			   struct archive_feed **opened, struct error *error)
+{
+	return open_feed(&(struct archive_feed){ .writer = writer, .is_case = true }, name, bytes,
+			 opened, error);
+}
+
+bool archive_writer_is_busy(struct archive_writer *writer)
+{
+	struct streamfs_writer_status status;
+
+	if (!writer->live)
+		return false;
+	pthread_mutex_lock(&writer->lock);
+
+	bool lags = buffer_backlog(&writer->buffer) >= BUSY_BACKLOG;
+
+	pthread_mutex_unlock(&writer->lock);
+	streamfs_writer_status(writer->volume, &status);
+	return lags || !status.online || status.congested ||
+	       status.buffered_bytes > status.buffer_size / 4;
+}
+
+static int reserve_chunk(struct archive_feed *feed, uint32_t least, void **chunk, uint32_t *room)
+{
+	struct archive_writer *writer = feed->writer;
 	int result = 0;
 
-	if (!feed)
-		return no_memory(error);
-	feed->writer = writer;
-	pthread_mutex_lock(&writer->lock);
-	feed->stream = writer_stream_named(writer, name);
-	if (!feed->stream)
-		result = writer_add_stream(writer, &(struct archive_stream_change){ .name = name },
-					   &feed->stream, error);
-	else if (feed->stream->feed)
-		result = error_set(error, -EBUSY, "stream '%s' is already being recorded", name);
-	if (!result)
-		feed->stream->feed = *opened = feed;
-	pthread_mutex_unlock(&writer->lock);
+	if (feed->is_case) {
+		pthread_mutex_lock(&writer->lock);
+		result = writer_cover_case(writer, feed->stream, 0, false, NULL);
+		pthread_mutex_unlock(&writer->lock);
+	}
 	if (result)
-		free(feed);
-	return result;
+		return result;
+	return streamfs_reserve(writer->volume, feed->stream->id, LANE_DATA, least, chunk, room);
 }
 
 /* Appends the reserved chunk and queues it for the indexer. Needs the lock. */
@@ -57,6 +150,10 @@ static void store(struct archive_feed *feed, uint8_t *chunk, uint32_t length, st
 		return;
 	row.handle = record.handle;
 	stream->stored_chunks++;
+	if (feed->is_case && !row.gap_cause) {
+		tally_add(&stream->note.held, &row.totals);
+		writer_store_note(writer, stream);
+	}
 	if (!buffer_add(&writer->buffer,
 			&(struct buffered_chunk){ .length = length,
 						  .stream = stream->id,
@@ -94,8 +191,7 @@ static int open_chunk(struct archive_feed *feed, uint32_t space)
 	uint32_t least = sizeof(struct chunk_header) + space;
 	uint32_t room;
 	void *chunk;
-	int result = streamfs_reserve(feed->writer->volume, feed->stream->id, LANE_DATA,
-				      MAX(least, CHUNK_LEAST_ROOM), &chunk, &room);
+	int result = reserve_chunk(feed, MAX(least, CHUNK_LEAST_ROOM), &chunk, &room);
 
 	if (result)
 		return result;
@@ -177,8 +273,7 @@ static void store_gaps(struct archive_feed *feed)
 		if (!feed->gaps[i].gap_cause)
 			continue;
 		close_chunk(feed);
-		if (streamfs_reserve(feed->writer->volume, feed->stream->id, LANE_DATA,
-				     sizeof(struct chunk_header), &chunk, &room))
+		if (reserve_chunk(feed, sizeof(struct chunk_header), &chunk, &room))
 			return;
 		lock_for_storing(feed->writer);
 		store(feed, chunk, sizeof(struct chunk_header), feed->gaps[i]);
@@ -196,6 +291,8 @@ void archive_feed_tick(struct archive_feed *feed)
 		close_chunk(feed);
 	if (now - feed->gaps_stored_ns >= CHUNK_MAX_AGE_NS)
 		store_gaps(feed);
+	if (feed->note_changed && now - feed->note_stored_ns >= NOTE_INTERVAL_NS)
+		feed_store_note(feed, false);
 }
 
 void archive_feed_gap(struct archive_feed *feed, enum archive_gap_cause cause, int64_t first,
@@ -204,7 +301,18 @@ void archive_feed_gap(struct archive_feed *feed, enum archive_gap_cause cause, i
 	struct totals missed = { MIN(MAX(MIN(first, last), 0), PACKET_MAX_TIME),
 				 MIN(MAX(MAX(first, last), 0), PACKET_MAX_TIME), packets, 0 };
 
-	if (cause < 1 || cause > RECORDED_GAP_CAUSES)
+	/* These go on all the time, and a segment with a gap is never passed over by a query. */
+	if (cause == GAP_CUTOFF || cause == GAP_DUPLICATE) {
+		struct stream_note *note = &feed->stream->note;
+
+		pthread_mutex_lock(&feed->writer->lock);
+		tally_add(cause == GAP_CUTOFF ? &note->cut_off : &note->duplicates, &missed);
+		pthread_mutex_unlock(&feed->writer->lock);
+		feed->note_changed = true;
+		return;
+	}
+	if (cause < 1 || cause > RECORDED_GAP_CAUSES || cause == GAP_OVERWRITTEN ||
+	    cause == GAP_DAMAGED)
 		return;
 
 	struct chunk_row *gap = &feed->gaps[cause - 1];
@@ -221,13 +329,16 @@ const char *archive_gap_cause_name(uint32_t cause)
 	static const char *const names[] = {
 		[GAP_KERNEL] = "kernel",	   [GAP_INTERFACE] = "interface",
 		[GAP_BUFFER] = "buffer",	   [GAP_TOO_LARGE] = "too-large",
-		[GAP_OVERWRITTEN] = "overwritten", [GAP_DAMAGED] = "damaged"
+		[GAP_OVERWRITTEN] = "overwritten", [GAP_DAMAGED] = "damaged",
+		[GAP_LINK_DOWN] = "interface",	   [GAP_NOT_RECORDED] = "not-recorded",
+		[GAP_EXPIRED] = "expired",	   [GAP_CUTOFF] = "cutoff",
+		[GAP_DUPLICATE] = "duplicate",
 	};
 
 	return cause && cause < ARRAY_LENGTH(names) ? names[cause] : "unknown";
 }
 
-static bool has_waiting_gap(const struct archive_feed *feed)
+bool feed_has_waiting_gap(const struct archive_feed *feed)
 {
 	for (int i = 0; i < RECORDED_GAP_CAUSES; i++)
 		if (feed->gaps[i].gap_cause)
@@ -235,17 +346,25 @@ static bool has_waiting_gap(const struct archive_feed *feed)
 	return false;
 }
 
+bool archive_feed_flush(struct archive_feed *feed)
+{
+	close_chunk(feed);
+	store_gaps(feed);
+	return !feed_has_waiting_gap(feed);
+}
+
 void archive_feed_close(struct archive_feed *feed)
 {
 	const int timeout_ms = 5000;
 	struct archive_writer *writer = feed->writer;
 
-	close_chunk(feed);
-	store_gaps(feed);
 	/* A full buffer is just when there is a gap to tell of. */
-	if (has_waiting_gap(feed) && !streamfs_sync(writer->volume, timeout_ms, NULL))
+	if (!archive_feed_flush(feed) && !streamfs_sync(writer->volume, timeout_ms, NULL))
 		store_gaps(feed);
+	if (feed->heard || feed->note_changed)
+		feed_store_note(feed, true);
 	pthread_mutex_lock(&writer->lock);
+	writer_cover_case(writer, feed->stream, 0, true, NULL);
 	feed->stream->feed = NULL;
 	feed->stream->wants_segment = true;
 	pthread_cond_signal(&writer->work);

@@ -13,7 +13,7 @@
 
 struct destination {
 	struct archive_writer *writer;
-	const struct writer_stream *stream;
+	struct writer_stream *stream;
 	const struct totals *totals;
 };
 
@@ -41,6 +41,11 @@ static int put_record(void *context, enum record_type type, const void *bytes, u
 	void *place;
 	int result;
 
+	pthread_mutex_lock(&writer->lock);
+	result = writer_cover_case(writer, to->stream, 0, false, NULL);
+	pthread_mutex_unlock(&writer->lock);
+	if (result)
+		return result;
 	for (;;) {
 		pthread_mutex_lock(&writer->node_lock);
 		result = streamfs_reserve(writer->volume, to->stream->id, LANE_INDEX, least, &place,
@@ -59,7 +64,7 @@ static int put_record(void *context, enum record_type type, const void *bytes, u
 	}
 }
 
-static int store_node(struct archive_writer *writer, const struct writer_stream *stream,
+static int store_node(struct archive_writer *writer, struct writer_stream *stream,
 		      enum record_type type, const void *bytes, size_t length,
 		      struct index_entry *entry)
 {

@@ -8,7 +8,7 @@
 #include "capture/writer/buffer.h"
 #include "capture/writer/writer.h"
 
-#define RECORDED_GAP_CAUSES GAP_TOO_LARGE
+#define RECORDED_GAP_CAUSES GAP_NOT_RECORDED
 
 struct archive_feed {
 	/* The open chunk, in room that the volume has reserved. Others may read `visible` bytes. */
@@ -25,6 +25,12 @@ struct archive_feed {
 	/* Gaps not yet stored, by cause. Changed under the writer's lock. */
 	struct chunk_row gaps[RECORDED_GAP_CAUSES];
 	uint64_t gaps_stored_ns;
+
+	bool is_case;
+	int64_t heard; /* 0 unless it listens. The note follows once the packets are appended */
+	bool link_down;
+	bool note_changed;
+	uint64_t note_stored_ns;
 };
 
 struct writer_stream {
@@ -87,11 +93,18 @@ struct writer_stream *writer_stream_with_id(const struct archive_writer *writer,
 int writer_add_stream(struct archive_writer *writer, const struct archive_stream_change *change,
 		      struct writer_stream **added, struct error *error);
 int writer_store_note(struct archive_writer *writer, struct writer_stream *stream);
+/* Sets a case's guarantee to cover what it holds and `more` bytes; `exactly` lets it shrink. */
+int writer_cover_case(struct archive_writer *writer, struct writer_stream *stream, uint64_t more,
+		      bool exactly, struct error *error);
 /* Forgets the draft, so that the stream is read again from the end of its catalog. */
 void stream_rewind(struct writer_stream *stream);
 
 int writer_load_streams(struct archive_writer *writer, struct error *error);
 void stream_free(struct writer_stream *stream);
+
+/* hearing.c. Stores the note, with how far the packets that are appended were heard. */
+void feed_store_note(struct archive_feed *feed, bool closing);
+bool feed_has_waiting_gap(const struct archive_feed *feed);
 
 /* The indexer's thread. It ends once the writer is closing and the work is done. */
 void *indexer_run(void *context);

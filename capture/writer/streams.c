@@ -30,6 +30,26 @@ int writer_store_note(struct archive_writer *writer, struct writer_stream *strea
 	return streamfs_stream_change(writer->volume, stream->id, &stream->settings, NULL);
 }
 
+int writer_cover_case(struct archive_writer *writer, struct writer_stream *stream, uint64_t more,
+		      bool exactly, struct error *error)
+{
+	struct streamfs_stream_settings settings = stream->settings;
+	struct streamfs_stream stored;
+	int result;
+
+	if (!(stream->note.flags & NOTE_HELD) || stream->removed ||
+	    streamfs_stream_find(writer->volume, settings.name, &stored))
+		return 0;
+	/* StreamFS protects a further block for each lane, in case both open one at once. */
+	settings.guarantee = stored.held_bytes + more + writer->info.block_size;
+	if (settings.guarantee <= stream->settings.guarantee && !exactly)
+		return 0;
+	result = streamfs_stream_change(writer->volume, stream->id, &settings, error);
+	if (!result)
+		stream->settings = settings;
+	return result;
+}
+
 void stream_rewind(struct writer_stream *stream)
 {
 	struct index_entry *entries = stream->entries.data;
@@ -67,6 +87,15 @@ static int apply_change(const struct archive_stream_change *change,
 	return 0;
 }
 
+int archive_check_stream_name(const char *name, struct error *error)
+{
+	if (*name && strlen(name) < STREAMFS_NAME_SIZE && !name[strspn(name, name_characters)])
+		return 0;
+	return error_set(error, -EINVAL,
+			 "'%.80s' cannot name a stream; use 1 to %d letters, digits and -_.:@+",
+			 name, STREAMFS_NAME_SIZE - 1);
+}
+
 int writer_add_stream(struct archive_writer *writer, const struct archive_stream_change *change,
 		      struct writer_stream **added, struct error *error)
 {
@@ -74,12 +103,8 @@ int writer_add_stream(struct archive_writer *writer, const struct archive_stream
 	struct writer_stream *stream;
 	int result;
 
-	if (!length || length >= STREAMFS_NAME_SIZE ||
-	    change->name[strspn(change->name, name_characters)])
-		return error_set(
-			error, -EINVAL,
-			"'%.80s' cannot name a stream; use 1 to %d letters, digits and -_.:@+",
-			change->name, STREAMFS_NAME_SIZE - 1);
+	if (archive_check_stream_name(change->name, error))
+		return -EINVAL;
 	stream = calloc(1, sizeof(*stream));
 	if (!stream)
 		return no_memory(error);
@@ -130,11 +155,16 @@ static int remove_stream(struct archive_writer *writer, struct writer_stream *st
 	if (stream->feed)
 		return error_set(
 			error, -EBUSY,
-			"stream '%s' is being recorded; take its interface out of the recorder's configuration first",
+			"stream '%s' is being recorded; take its interface out of the recorder's configuration first, or wait for its import to end",
 			stream->settings.name);
 	result = streamfs_stream_remove(writer->volume, stream->id, error);
 	stream->removed = !result;
 	return result;
+}
+
+static bool is_held(const struct writer_stream *stream)
+{
+	return stream && stream->note.flags & NOTE_HELD;
 }
 
 int archive_writer_change_stream(struct archive_writer *writer,
@@ -149,11 +179,20 @@ int archive_writer_change_stream(struct archive_writer *writer,
 	stream = writer_stream_named(writer, change->name);
 	if (may_add && (!stream || change->action == STREAM_ADD))
 		result = writer_add_stream(writer, change, &stream, error);
+	else if (change->action == STREAM_RELEASE && !is_held(stream))
+		result = error_set(error, -ENOENT,
+				   "there is no case '%.80s'; 'hyperion hold --cases' names them",
+				   change->name);
 	else if (!stream)
 		result = error_set(error, -ENOENT,
 				   "there is no stream '%.80s'; 'hyperion stream list' names them",
 				   change->name);
-	else if (change->action == STREAM_REMOVE)
+	else if (is_held(stream) && (change->action == STREAM_REMOVE || change->has_guarantee ||
+				     change->action == STREAM_ADD_OR_SET))
+		result = error_set(error, -EPERM,
+				   "'%s' is a held case; 'hyperion hold --release' ends that",
+				   change->name);
+	else if (change->action == STREAM_REMOVE || change->action == STREAM_RELEASE)
 		result = remove_stream(writer, stream, error);
 	else
 		result = set_stream(writer, stream, change, error);
@@ -176,6 +215,8 @@ static int load_stream(struct archive_writer *writer, const struct streamfs_stre
 	stream->id = stored->id;
 	stream->settings = stored->settings;
 	stream->note = *note;
+	/* Whoever was listening has died. */
+	stream->note.flags &= ~NOTE_LINK_DOWN;
 	stream->stored_chunks = stored->lanes[LANE_DATA].records;
 	if (streamfs_handle_is_set(note->catalog))
 		result = catalog_read(writer->reader, note->catalog, LEVELS, &stream->entries,

@@ -74,6 +74,8 @@ static int copy_stream(const struct archive_writer *writer, const struct writer_
 
 	view->stream.id = stream->id;
 	view->note = stream->note;
+	view->is_heard = stream->feed &&
+			 (stream->note.flags & (NOTE_RECORDING | NOTE_LINK_DOWN)) == NOTE_RECORDING;
 	view->loaded = true;
 	view->end_ordinal = stream->stored_chunks;
 	view->rest_after = stream->last_chunk;

@@ -17,6 +17,7 @@ struct recent_chunk {
 struct stream_view {
 	struct streamfs_stream stream;
 	struct stream_note note;
+	bool is_heard; /* right now, by the writer that the view is of */
 	bool loaded;
 	bool damaged_catalog;
 	struct array entries;

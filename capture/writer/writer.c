@@ -4,9 +4,6 @@
 #include "capture/writer/state.h"
 #include "common/clock.h"
 
-/* With a chunk's 200 ms and a tick's 100 ms, this leaves a commit 200 ms to finish. */
-#define COMMIT_INTERVAL_MS 500
-
 static int start_indexer(struct archive_writer *writer, struct error *error)
 {
 	sigset_t all;
@@ -59,7 +56,7 @@ int archive_writer_open(const struct streamfs_location *location,
 	if (!writer)
 		return no_memory(error);
 	if (!chosen.commit_interval_ms)
-		chosen.commit_interval_ms = COMMIT_INTERVAL_MS;
+		chosen.commit_interval_ms = ARCHIVE_COMMIT_INTERVAL_MS;
 	writer->live = options->live;
 	pthread_mutex_init(&writer->lock, NULL);
 	pthread_mutex_init(&writer->node_lock, NULL);

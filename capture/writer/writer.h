@@ -15,7 +15,10 @@
 struct archive_writer;
 struct archive_feed;
 
-/* options->commit_interval_ms of 0 keeps what a power cut can take under one second. */
+/* With a chunk's 200 ms and a tick's 100 ms, this leaves a commit 200 ms of a second to finish. */
+#define ARCHIVE_COMMIT_INTERVAL_MS 500
+
+/* An options->commit_interval_ms of 0 is the one above. */
 int archive_writer_open(const struct streamfs_location *location,
 			const struct streamfs_writer_options *options,
 			struct archive_writer **opened, struct error *error);
@@ -32,7 +35,8 @@ struct archive_stream_change {
 		STREAM_SET,
 		STREAM_ADD_OR_SET,
 		STREAM_REMOVE,
-		STREAM_REINDEX
+		STREAM_REINDEX,
+		STREAM_RELEASE /* removes a case */
 	} action;
 	const char *name;
 	bool has_guarantee;
@@ -40,7 +44,10 @@ struct archive_stream_change {
 	const char *keys; /* "auto", or such as "host,port,host+port"; NULL changes nothing */
 };
 
-/* Names have letters, digits and "-_.:@+". Does no I/O: the next commit stores it. -EBUSY for
+/* Names have letters, digits and "-_.:@+". */
+int archive_check_stream_name(const char *name, struct error *error);
+
+/* Does no I/O: the next commit stores it. -EBUSY for
  * removing a stream that has a feed. */
 int archive_writer_change_stream(struct archive_writer *writer,
 				 const struct archive_stream_change *change, struct error *error);
@@ -48,6 +55,16 @@ int archive_writer_change_stream(struct archive_writer *writer,
 /* Adds the stream if there is none of that name. -EBUSY if it already has a feed. */
 int archive_feed_open(struct archive_writer *writer, const char *name, struct archive_feed **opened,
 		      struct error *error);
+
+/*
+ * The same for a case: a stream whose guarantee grows with it, so that none of it is overwritten.
+ * -ENOSPC, changing nothing, unless `bytes` more fit. Adding fails likewise once nothing more does.
+ */
+int archive_feed_open_case(struct archive_writer *writer, const char *name, uint64_t bytes,
+			   struct archive_feed **opened, struct error *error);
+
+/* Whether packets that can wait should, to leave a live writer's buffers to those that cannot. */
+bool archive_writer_is_busy(struct archive_writer *writer);
 
 /*
  * Copies the packet, which queries can find from then on. A live writer never blocks here and
@@ -61,11 +78,17 @@ void archive_feed_tick(struct archive_feed *feed);
 /* Stored numbers. */
 enum archive_gap_cause {
 	GAP_KERNEL = 1,	     /* the capture ring overflowed */
-	GAP_INTERFACE = 2,   /* the interface dropped packets, or was down */
+	GAP_INTERFACE = 2,   /* the interface dropped packets */
 	GAP_BUFFER = 3,	     /* the volume was away or too slow */
 	GAP_TOO_LARGE = 4,   /* see -EMSGSIZE above */
 	GAP_OVERWRITTEN = 5, /* this and the next are found by queries, not recorded */
 	GAP_DAMAGED = 6,
+	GAP_LINK_DOWN = 7,    /* the interface was down, missing or without carrier */
+	GAP_NOT_RECORDED = 8, /* no recorder had the stream */
+	GAP_EXPIRED = 9,      /* overwritten before the query began; not recorded either */
+	GAP_CUTOFF = 10,      /* this and the next are left out on purpose, and only tallied */
+	GAP_DUPLICATE = 11,
+	GAP_CAUSES
 };
 
 /* As reports and metrics spell it. */
@@ -77,6 +100,20 @@ const char *archive_gap_cause_name(uint32_t cause);
  */
 void archive_feed_gap(struct archive_feed *feed, enum archive_gap_cause cause, int64_t first,
 		      int64_t last, uint64_t packets);
+
+/* Appends the open chunk and the waiting gaps now. Returns false if some gap still waits. */
+bool archive_feed_flush(struct archive_feed *feed);
+
+/*
+ * A recorder tells how far it has heard its interface, so that whatever follows is known to be
+ * missing however it ends. It starts with this, which records the time since the last one as a gap.
+ */
+void archive_feed_listen(struct archive_feed *feed, int64_t since);
+/* Every packet before `until` has been added, or is in a gap. */
+void archive_feed_heard(struct archive_feed *feed, int64_t until);
+/* From where hearing last got to, until archive_feed_link_up() records that time as a gap. */
+void archive_feed_link_down(struct archive_feed *feed);
+void archive_feed_link_up(struct archive_feed *feed, int64_t time);
 
 /* Hands the last packets to the volume. */
 void archive_feed_close(struct archive_feed *feed);

@@ -5,6 +5,7 @@
 #include "capture/control/channel.h"
 #include "capture/control/control.h"
 #include "capture/index/keys.h"
+#include "capture/packet/decode.h"
 #include "capture/writer/writer.h"
 #include "tests/support/volatile_disks.h"
 
@@ -39,6 +40,50 @@ static int change_stream(struct archive *self, const struct archive_stream_chang
 	return keys_parse(change->keys ? change->keys : change->name, &keys, error);
 }
 
+/* For the same reason, packets are only read. */
+static int store_add(struct archive_store *store, const struct packet *packets, size_t count,
+		     struct error *error)
+{
+	struct packet_fields fields;
+
+	(void)store, (void)error;
+	for (size_t i = 0; i < count; i++)
+		packet_decode(&packets[i], &fields);
+	return 0;
+}
+
+static int store_gap(struct archive_store *store, const struct archive_gap *gap,
+		     struct error *error)
+{
+	(void)store, (void)gap, (void)error;
+	return 0;
+}
+
+static int store_tick(struct archive_store *store, struct error *error)
+{
+	(void)store, (void)error;
+	return 0;
+}
+
+static int store_finish(struct archive_store *store, json_t **outcome, struct error *error)
+{
+	(void)store, (void)error;
+	*outcome = json_object();
+	return 0;
+}
+
+static int store_open(struct archive *self, const struct archive_store_request *request,
+		      struct archive_store **opened, struct error *error)
+{
+	static const struct archive_store_operations calls = { store_add, store_gap, store_tick,
+							       store_finish };
+	static struct archive_store store = { &calls };
+
+	(void)self, (void)request, (void)error;
+	*opened = &store;
+	return 0;
+}
+
 int LLVMFuzzerInitialize(int *argc, char ***argv)
 {
 	static const uint8_t datagram[28] = {
@@ -63,7 +108,7 @@ int LLVMFuzzerInitialize(int *argc, char ***argv)
 	archive_feed_close(feed);
 	if (archive_writer_close(writer, NULL) || archive_open(&disks->location, &archive, NULL))
 		abort();
-	operations = (struct archive_operations){ search, ask, change_stream, NULL };
+	operations = (struct archive_operations){ search, ask, change_stream, NULL, store_open };
 	return 0;
 }
 

@@ -88,6 +88,28 @@ def read_pcap(data):
     return packets
 
 
+def write_pcap(path, packets):
+    """The reverse, for Ethernet frames."""
+    with open(path, "wb") as file:
+        file.write(struct.pack("<IHH4I", 0xa1b23c4d, 2, 4, 0, 0, 262144, 1))
+        for stamp, length, frame in packets:
+            file.write(struct.pack("<4I", *divmod(stamp, 10**9), len(frame), length) + frame)
+    return path
+
+
+def ip_frame(number, ports=(1024, 9), size=100, tags=b"", tcp_flags=None, ttl=64, reply=False):
+    """UDP between 10.0.0.1 and 10.0.0.2, or TCP if it has flags. Its payload starts with `number`."""
+    order = -1 if reply else 1
+    payload = struct.pack("!Q", number).ljust(size, b"x")
+    if tcp_flags is None:
+        transport = struct.pack("!4H", *ports[::order], 8 + size, 0)
+    else:
+        transport = struct.pack("!HHIIBB3H", *ports[::order], 0, 0, 0x50, tcp_flags, 1000, 0, 0)
+    ip = struct.pack("!BBHIBBH4s4s", 0x45, 0, 20 + len(transport) + len(payload), 0, ttl,
+                     17 if tcp_flags is None else 6, ttl, *(b"\x0a\0\0\1", b"\x0a\0\0\2")[::order])
+    return bytes.fromhex("020000000001020000000002") + tags + b"\x08\x00" + ip + transport + payload
+
+
 class Recorder:
     """A running hyperion-capture. With a configuration file, give `volume` all the same."""
 
@@ -145,8 +167,8 @@ class Recorder:
     def packets(self, *arguments):
         return read_pcap(self.hyperion("query", "-w", "-", *arguments, text=False).stdout)
 
-    def gaps(self):
-        answer = self.hyperion("query", "--count", "--json", status=None).stdout
+    def gaps(self, *arguments):
+        answer = self.hyperion("query", "--count", "--json", *arguments, status=None).stdout
         return json.loads(answer)["report"]["gaps"]
 
     def wait_for(self, count):

@@ -106,8 +106,8 @@ def test_bad_files_give_their_whole_packets_and_the_rest_are_imported(volume, tm
     whole = pcap([(number, 20, bytes(20)) for number in range(10)])
     for name, data in {"cut": whole[:-5], "text": b"not a capture" * 9, "whole": whole}.items():
         (tmp_path / name).write_bytes(data)
-    result = volume.run("import", "--json", "cut", "text", "absent", "whole", cwd=tmp_path,
-                        status=1)
+    result = volume.run("import", "--json", "--again", "cut", "text", "absent", "whole",
+                        cwd=tmp_path, status=1)
     assert [(file["packets"], file["whole"]) for file in json.loads(result.stdout)["files"]] == [
         (9, False), (0, False), (0, False), (10, True)]
     assert [line.split(":")[1].split()[0] for line in result.stderr.splitlines()][:2] == [

@@ -1,0 +1,268 @@
+#include "capture/packet/thinner.h"
+
+#include <errno.h>
+#include <netinet/tcp.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#define XXH_INLINE_ALL
+#include <xxhash.h>
+
+#include "capture/packet/decode.h"
+#include "common/clock.h"
+#include "common/macros.h"
+#include "common/units.h"
+
+#define MAX_CUTOFF (2ULL << 30)
+#define MIN_FLOW_TABLE (64ULL << 10)
+#define MAX_FLOW_TABLE (16ULL << 30)
+#define MAX_WINDOW NS_PER_SECOND
+/* A flow that was silent for this many seconds starts afresh. */
+#define FLOW_IDLE 300
+#define WAYS 4
+#define RECENT_BUCKETS 16384U
+/* The tables are larger than the caches, so the places of so many packets are fetched together. */
+#define GROUP 16U
+#define IPV4_HEADER 20U
+#define IPV6_HEADER 40U
+
+struct counted_flow {
+	uint64_t hash;
+	uint32_t bytes;
+	uint32_t seen; /* seconds */
+};
+
+struct recent_packet {
+	uint64_t hash;
+	int64_t time;
+};
+
+struct thinner {
+	struct thinner_settings settings;
+	struct counted_flow (*flows)[WAYS];
+	uint64_t flow_buckets;
+	struct recent_packet (*recent)[WAYS];
+};
+
+struct fingerprint {
+	uint64_t packet;
+	uint64_t flow; /* 0 if no cutoff applies */
+	uint8_t tcp_flags;
+};
+
+int thinner_settings_set(struct thinner_settings *settings, const char *key, const char *value,
+			 struct error *error)
+{
+	int result = -ENOENT;
+
+	if (!strcmp(key, "drop_duplicates")) {
+		result = units_parse_switch(value, &settings->drop_duplicates, error);
+	} else if (!strcmp(key, "duplicate_window")) {
+		result = units_parse_duration(value, &settings->duplicate_window, error);
+		if (!result && settings->duplicate_window >= MAX_WINDOW)
+			return error_set(
+				error, -EINVAL,
+				"'%s' would take retransmissions for duplicates; give less than a second, such as 2ms",
+				value);
+	} else if (!strcmp(key, "flow_cutoff")) {
+		result = units_parse_size(value, &settings->flow_cutoff, error);
+		if (!result && settings->flow_cutoff > MAX_CUTOFF)
+			return error_set(error, -EINVAL,
+					 "'%s' is out of range; give up to 2G, or 0 for no cutoff",
+					 value);
+	} else if (!strcmp(key, "flow_table")) {
+		result = units_parse_size(value, &settings->flow_table, error);
+		if (!result && (settings->flow_table < MIN_FLOW_TABLE ||
+				settings->flow_table > MAX_FLOW_TABLE))
+			return error_set(error, -EINVAL, "'%s' is out of range; give 64K to 16G",
+					 value);
+	}
+	return result;
+}
+
+static void *map_table(size_t size)
+{
+	void *table = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+
+	if (table == MAP_FAILED)
+		return NULL;
+	madvise(table, size, MADV_HUGEPAGE);
+	return table;
+}
+
+int thinner_create(const struct thinner_settings *settings, struct thinner **thinner,
+		   struct error *error)
+{
+	struct thinner *made;
+
+	*thinner = NULL;
+	if (!settings->flow_cutoff && !settings->drop_duplicates)
+		return 0;
+	made = calloc(1, sizeof(*made));
+	if (!made)
+		return error_set(error, -ENOMEM, "out of memory");
+	made->settings = *settings;
+	made->flow_buckets = settings->flow_table / sizeof(*made->flows);
+	if (settings->flow_cutoff)
+		made->flows = map_table(made->flow_buckets * sizeof(*made->flows));
+	if (settings->drop_duplicates)
+		made->recent = map_table(RECENT_BUCKETS * sizeof(*made->recent));
+	if ((settings->flow_cutoff && !made->flows) ||
+	    (settings->drop_duplicates && !made->recent)) {
+		thinner_destroy(made);
+		return error_set(error, -ENOMEM, "out of memory for the table of flows");
+	}
+	*thinner = made;
+	return 0;
+}
+
+void thinner_destroy(struct thinner *thinner)
+{
+	if (!thinner)
+		return;
+	if (thinner->flows)
+		munmap(thinner->flows, thinner->flow_buckets * sizeof(*thinner->flows));
+	if (thinner->recent)
+		munmap(thinner->recent, RECENT_BUCKETS * sizeof(*thinner->recent));
+	free(thinner);
+}
+
+/*
+ * A switch mirrors a packet as it enters and again as it leaves, perhaps routed. So the link
+ * header, the tags, the padding, the hop limit and the header's checksum are left out.
+ */
+static uint64_t hash_packet(const struct packet *packet, const struct packet_fields *fields)
+{
+	const struct packet_layer *layer = &fields->layers[0];
+	uint64_t start[2];
+
+	if (!fields->layer_count || layer->family == FAMILY_ARP ||
+	    packet->captured_length - layer->offset < IPV4_HEADER)
+		return XXH3_64bits(packet->data, packet->captured_length);
+
+	const uint8_t *ip = packet->data + layer->offset;
+	uint32_t length = packet->captured_length - layer->offset;
+	bool is_ipv4 = layer->family == FAMILY_IPV4;
+	uint32_t stated = is_ipv4 ? ip[2] << 8 | ip[3] : ip[4] << 8 | ip[5];
+
+	/* With segmentation offload the stated length can be 0. */
+	if (stated >= (is_ipv4 ? IPV4_HEADER : 1))
+		length = MIN(length, stated + (is_ipv4 ? 0 : IPV6_HEADER));
+	memcpy(start, ip, sizeof(start));
+	if (is_ipv4)
+		start[1] &= ~0xffff00ffULL;
+	else
+		start[0] &= ~(0xffULL << 56);
+	return XXH3_64bits(ip + sizeof(start), length - sizeof(start)) ^
+	       XXH3_64bits(start, sizeof(start));
+}
+
+/* The same in both directions. */
+static uint64_t hash_flow(const struct packet_layer *layer)
+{
+	uint64_t protocol = (uint64_t)layer->protocol << 32;
+
+	return XXH3_64bits_withSeed(&layer->source, sizeof(layer->source),
+				    protocol | layer->source_port) +
+	       XXH3_64bits_withSeed(&layer->destination, sizeof(layer->destination),
+				    protocol | layer->destination_port);
+}
+
+static struct counted_flow *flow_bucket(const struct thinner *thinner, uint64_t hash)
+{
+	return thinner->flows[(hash >> 32) * thinner->flow_buckets >> 32];
+}
+
+static struct fingerprint take_fingerprint(const struct thinner *thinner,
+					   const struct packet *packet)
+{
+	struct fingerprint print = { 0 };
+	struct packet_fields fields;
+
+	packet_decode(packet, &fields);
+
+	const struct packet_layer *layer = packet_main_layer(&fields);
+
+	if (thinner->recent) {
+		print.packet = hash_packet(packet, &fields);
+		__builtin_prefetch(thinner->recent[print.packet % RECENT_BUCKETS], 1);
+	}
+	/* Later fragments name no flow, and are of no use without the first. */
+	if (thinner->flows && layer &&
+	    (layer->flags & (LAYER_HAS_PORTS | LAYER_FRAGMENT)) == LAYER_HAS_PORTS) {
+		print.flow = hash_flow(layer);
+		print.tcp_flags = layer->tcp_flags;
+		__builtin_prefetch(flow_bucket(thinner, print.flow), 1);
+	}
+	return print;
+}
+
+static bool is_duplicate(struct thinner *thinner, uint64_t hash, int64_t time)
+{
+	struct recent_packet *bucket = thinner->recent[hash % RECENT_BUCKETS];
+
+	for (unsigned int way = 0; way < WAYS; way++)
+		if (bucket[way].hash == hash &&
+		    (uint64_t)llabs(time - bucket[way].time) <= thinner->settings.duplicate_window)
+			return true;
+	for (unsigned int way = WAYS - 1; way; way--)
+		bucket[way] = bucket[way - 1];
+	bucket[0] = (struct recent_packet){ hash, time };
+	return false;
+}
+
+static uint32_t live_bytes(const struct counted_flow *flow, uint32_t now)
+{
+	return llabs((int64_t)now - flow->seen) < FLOW_IDLE ? flow->bytes : 0;
+}
+
+/* A new flow takes the place of the smallest, so that a flood does not push out the bulk ones. */
+static struct counted_flow *find_flow(struct thinner *thinner, uint64_t hash, uint32_t now)
+{
+	struct counted_flow *bucket = flow_bucket(thinner, hash);
+	struct counted_flow *smallest = bucket;
+
+	for (unsigned int way = 0; way < WAYS; way++)
+		if (bucket[way].hash == hash)
+			return &bucket[way];
+	for (unsigned int way = 1; way < WAYS; way++)
+		if (live_bytes(&bucket[way], now) < live_bytes(smallest, now))
+			smallest = &bucket[way];
+	*smallest = (struct counted_flow){ .hash = hash };
+	return smallest;
+}
+
+static bool is_beyond_cutoff(struct thinner *thinner, const struct fingerprint *print,
+			     const struct packet *packet)
+{
+	uint32_t now = packet->time / (int64_t)NS_PER_SECOND;
+	struct counted_flow *flow = find_flow(thinner, print->flow, now);
+	uint64_t before = print->tcp_flags & TH_SYN ? 0 : live_bytes(flow, now);
+
+	flow->bytes = MIN(before + packet->wire_length, MAX_CUTOFF);
+	flow->seen = now;
+	return before >= thinner->settings.flow_cutoff && !(print->tcp_flags & (TH_FIN | TH_RST));
+}
+
+void thinner_judge(struct thinner *thinner, const struct packet *packets, unsigned int count,
+		   enum thinning *verdicts)
+{
+	for (unsigned int first = 0; first < count; first += GROUP) {
+		unsigned int end = MIN(first + GROUP, count);
+		struct fingerprint prints[GROUP];
+
+		for (unsigned int i = first; i < end; i++)
+			prints[i - first] = take_fingerprint(thinner, &packets[i]);
+		for (unsigned int i = first; i < end; i++) {
+			const struct fingerprint *print = &prints[i - first];
+
+			if (thinner->recent &&
+			    is_duplicate(thinner, print->packet, packets[i].time))
+				verdicts[i] = THIN_DUPLICATE;
+			else if (print->flow && is_beyond_cutoff(thinner, print, &packets[i]))
+				verdicts[i] = THIN_CUTOFF;
+			else
+				verdicts[i] = THIN_KEEP;
+		}
+	}
+}
