@@ -238,6 +238,22 @@ static void destroy(struct cluster_monitor *monitor)
 	free(monitor);
 }
 
+int cluster_monitor_check(const struct cluster_settings *settings, struct error *error)
+{
+	struct cluster_settings filled = *settings;
+	natsOptions *options = NULL;
+	int result;
+
+	if (!*settings->servers && *settings->node)
+		return error_set(error, -EINVAL,
+				 "--node names a monitor in a cluster; add --nats URL");
+	if (!*settings->servers)
+		return 0;
+	result = fill_in_defaults(&filled, error) ?: link_prepare(&filled, &options, error);
+	natsOptions_Destroy(options);
+	return result;
+}
+
 int cluster_monitor_start(const struct cluster_settings *settings, struct archive *archive,
 			  struct cluster_monitor **monitor, struct error *error)
 {
@@ -245,11 +261,8 @@ int cluster_monitor_start(const struct cluster_settings *settings, struct archiv
 	int result;
 
 	*monitor = NULL;
-	if (!*settings->servers && *settings->node)
-		return error_set(error, -EINVAL,
-				 "--node names a monitor in a cluster; add --nats URL");
 	if (!*settings->servers)
-		return 0;
+		return cluster_monitor_check(settings, error);
 	made = calloc(1, sizeof(*made));
 	if (!made)
 		return error_set(error, -ENOMEM, "out of memory for the cluster");

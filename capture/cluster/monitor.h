@@ -16,6 +16,9 @@ struct cluster_monitor;
 int cluster_monitor_start(const struct cluster_settings *settings, struct archive *archive,
 			  struct cluster_monitor **monitor, struct error *error);
 
+/* Refuses the settings that cluster_monitor_start() would, and connects to nothing. */
+int cluster_monitor_check(const struct cluster_settings *settings, struct error *error);
+
 /* {"node", "connected", "problem", "summaries_sent", ...}, or JSON's null for a NULL monitor. */
 json_t *cluster_monitor_status(struct cluster_monitor *monitor);
 

@@ -211,11 +211,11 @@ static void tell_of_packets(struct daemon *daemon, const struct daemon_status *s
 /* Returns when told to stop, or when the writer has failed for good. */
 static void supervise(struct daemon *daemon)
 {
-	static const struct timespec interval = { .tv_sec = 1 };
+	static const struct timespec interval = { .tv_nsec = INTERFACES_POLL_MS * NS_PER_MS };
 	struct daemon_status status;
 
 	progress_start(&daemon->progress, "Packets", PROGRESS_ITEMS);
-	for (;;) {
+	for (unsigned int round = 0;; round++) {
 		int signal = sigtimedwait(&daemon->signals, NULL, &interval);
 
 		take_status(daemon, &status);
@@ -226,6 +226,8 @@ static void supervise(struct daemon *daemon)
 			reload(daemon);
 		}
 		interfaces_poll(daemon->interfaces);
+		if (round % (1000 / INTERFACES_POLL_MS))
+			continue;
 		tell_of_volume(daemon, &status.writer);
 		tell_of_packets(daemon, &status);
 		malloc_trim(0);

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "capture/daemon/link.h"
 #include "common/cli.h"
 #include "common/clock.h"
 
@@ -12,11 +13,17 @@ struct recorded_interface {
 	struct tap_settings settings;
 	struct recorder *recorder;	   /* NULL if there is none at the moment */
 	struct recorder_counters counters; /* as the last one left them */
+	unsigned int index;		   /* of the interface that its tap is on, or 0 */
+	struct link_state link;		   /* as last seen */
+	enum link_condition told;	   /* to the log */
+	struct error problem;		   /* the last that kept a tap from opening */
+	uint64_t retry_ns;
 };
 
 struct interfaces {
 	struct archive_writer *writer;
-	struct tap prepared[SETTINGS_MAX_INTERFACES]; /* closed where the old tap will do */
+	struct tap prepared[SETTINGS_MAX_INTERFACES]; /* closed where the interface is away */
+	bool changed[SETTINGS_MAX_INTERFACES];	      /* or else the old recorder will do */
 
 	pthread_mutex_t lock; /* held while the list changes */
 	struct recorded_interface *list;
@@ -60,7 +67,11 @@ static bool same_tap(const struct tap_settings *one, const struct tap_settings *
 {
 	return strcmp(one->stream, other->stream) == 0 && strcmp(one->filter, other->filter) == 0 &&
 	       one->snap_length == other->snap_length && one->ring_size == other->ring_size &&
-	       one->headers_only == other->headers_only && one->promiscuous == other->promiscuous;
+	       one->headers_only == other->headers_only && one->promiscuous == other->promiscuous &&
+	       one->thinning.flow_cutoff == other->thinning.flow_cutoff &&
+	       one->thinning.flow_table == other->thinning.flow_table &&
+	       one->thinning.drop_duplicates == other->thinning.drop_duplicates &&
+	       one->thinning.duplicate_window == other->thinning.duplicate_window;
 }
 
 int interfaces_prepare(struct interfaces *interfaces, const struct capture_settings *settings,
@@ -72,8 +83,11 @@ int interfaces_prepare(struct interfaces *interfaces, const struct capture_setti
 		const struct tap_settings *wanted = &settings->interfaces[i].tap;
 		const struct recorded_interface *running = find(interfaces, wanted->interface);
 
-		if (!running || !same_tap(&running->settings, wanted))
+		interfaces->changed[i] = !running || !same_tap(&running->settings, wanted);
+		if (interfaces->changed[i])
 			result = tap_open(&interfaces->prepared[i], wanted, error);
+		if (result == -ENODEV || result == -ENETDOWN)
+			result = 0;
 	}
 	if (result)
 		discard_prepared(interfaces);
@@ -125,8 +139,8 @@ static void retire(struct interfaces *interfaces, struct recorded_interface *lis
 	for (unsigned int i = 0; i < count; i++) {
 		struct recorded_interface *old = find(interfaces, list[i].settings.interface);
 
-		if (old && !interfaces->prepared[i].pcap) {
-			list[i].recorder = old->recorder;
+		if (old && !interfaces->changed[i]) {
+			list[i] = *old;
 			old->recorder = NULL;
 		}
 	}
@@ -136,6 +150,20 @@ static void retire(struct interfaces *interfaces, struct recorded_interface *lis
 			recorder_stop(interfaces->list[i].recorder, *handover);
 	for (unsigned int i = 0; i < interfaces->count; i++)
 		finish(&interfaces->list[i]);
+}
+
+/* `handover` is 0 if it follows no other recorder. */
+static int start_recorder(struct interfaces *interfaces, struct recorded_interface *interface,
+			  struct tap *tap, int64_t handover, struct error *error)
+{
+	int64_t since = tap->pcap ? tap->opened : (int64_t)clock_realtime_ns();
+
+	if (tap->index && tap->index != interface->index)
+		link_read(tap->index, &interface->link);
+	interface->index = tap->index;
+	return recorder_start(interfaces->writer, &interface->settings, tap,
+			      handover ? handover : since, &interface->counters,
+			      &interface->recorder, error);
 }
 
 static int switch_over(struct interfaces *interfaces, struct recorded_interface *list,
@@ -149,13 +177,16 @@ static int switch_over(struct interfaces *interfaces, struct recorded_interface 
 		const struct recorded_interface *old = find(interfaces, list[i].settings.interface);
 		int started = 0;
 
-		if (old)
+		if (!interfaces->changed[i])
+			continue;
+		if (old) {
 			list[i].counters = old->counters;
-		if (interfaces->prepared[i].pcap)
-			started = recorder_start(interfaces->writer, &list[i].settings,
-						 &interfaces->prepared[i], old ? handover : 0,
-						 &list[i].counters, &list[i].recorder,
-						 result ? NULL : error);
+			list[i].index = old->index;
+			list[i].link = old->link;
+			list[i].told = old->told;
+		}
+		started = start_recorder(interfaces, &list[i], &interfaces->prepared[i],
+					 old ? handover : 0, result ? NULL : error);
 		if (!result)
 			result = started;
 	}
@@ -185,40 +216,135 @@ int interfaces_apply(struct interfaces *interfaces, const struct capture_setting
 	pthread_mutex_lock(&interfaces->lock);
 	result = switch_over(interfaces, list, settings->interface_count, error);
 	pthread_mutex_unlock(&interfaces->lock);
+	interfaces_poll(interfaces);
 	return result;
 }
 
-static void revive(struct interfaces *interfaces, struct recorded_interface *interface)
+static bool has_tap(const struct recorded_interface *interface)
 {
-	struct tap tap;
+	return interface->recorder && !recorder_status(interface->recorder).needs_tap;
+}
 
-	if (tap_open(&tap, &interface->settings, NULL))
+static void tell(struct recorded_interface *interface, enum link_condition condition)
+{
+	const char *name = interface->settings.interface;
+
+	if (condition == interface->told)
 		return;
+	interface->told = condition;
+	if (condition == LINK_IS_HEARD)
+		cli_warn("%s is up again", name);
+	else if (condition == LINK_IS_MISSING)
+		cli_warn(
+			"there is no interface %s ('ip link' lists them); its stream has a gap until there is",
+			name);
+	else
+		cli_warn("%s %s; its stream has a gap until it is back", name,
+			 condition == LINK_IS_DOWN ? "is down" : "has no carrier");
+}
+
+/* Counters start again when a card is reset. */
+static uint64_t rise(uint64_t before, uint64_t now)
+{
+	return now > before ? now - before : 0;
+}
+
+static void watch_link(struct recorded_interface *interface)
+{
+	const struct link_state *before = &interface->link;
+	struct link_state now = { .condition = LINK_IS_HEARD };
+	int64_t time = (int64_t)clock_realtime_ns();
+
+	if (interface->index)
+		link_read(interface->index, &now);
+
+	struct link_report report = { .time = time, .is_heard = now.condition == LINK_IS_HEARD };
+
+	if (*now.name && *before->name) {
+		report.was_interrupted = now.carrier_changes != before->carrier_changes;
+		report.card_drops = rise(before->card_drops, now.card_drops);
+		report.stack_drops = rise(before->stack_drops, now.stack_drops);
+		if (strcmp(now.name, before->name) != 0)
+			cli_warn("%s is now called %s", before->name, now.name);
+	}
+	recorder_report_link(interface->recorder, &report);
+	tell(interface, now.condition);
+	interface->link = now;
+}
+
+static void replace_tap(struct interfaces *interfaces, struct recorded_interface *interface,
+			struct tap *tap)
+{
+	int64_t handover = has_tap(interface) || !tap->pcap ? handover_time() : tap->opened;
+
 	pthread_mutex_lock(&interfaces->lock);
 	if (interface->recorder)
-		recorder_stop(interface->recorder, INT64_MAX);
+		recorder_stop(interface->recorder, handover);
 	finish(interface);
-
-	int result = recorder_start(interfaces->writer, &interface->settings, &tap, 0,
-				    &interface->counters, &interface->recorder, NULL);
-
+	start_recorder(interfaces, interface, tap, handover, NULL);
 	pthread_mutex_unlock(&interfaces->lock);
-	if (!result)
-		cli_warn("%s is up again", interface->settings.interface);
+}
+
+/* Opens the interface that has the name, or failing that the one that had it and was renamed. */
+static void follow_name(struct interfaces *interfaces, struct recorded_interface *interface,
+			unsigned int named)
+{
+	struct tap_settings settings = interface->settings;
+	struct link_state link = { .condition = LINK_IS_MISSING };
+	struct error error;
+	struct tap tap;
+	int result = -ENETDOWN;
+
+	if (named || interface->index)
+		link_read(named ? named : interface->index, &link);
+	if (!named && *link.name && !find(interfaces, link.name))
+		memcpy(settings.interface, link.name, sizeof(link.name));
+	if (link.condition != LINK_IS_DOWN) {
+		if (clock_monotonic_ns() < interface->retry_ns)
+			return;
+		result = tap_open(&tap, &settings, &error);
+	}
+	if (!result) {
+		replace_tap(interfaces, interface, &tap);
+	} else if (result != -ENODEV && result != -ENETDOWN) {
+		if (strcmp(error.message, interface->problem.message) != 0)
+			cli_warn("%s; trying again every second", error.message);
+		interface->problem = error;
+		interface->retry_ns = clock_monotonic_ns() + NS_PER_SECOND;
+	} else if (!has_tap(interface)) {
+		tell(interface, result == -ENODEV ? LINK_IS_MISSING : LINK_IS_DOWN);
+	}
+}
+
+/* A renamed interface stays in its stream, unless the settings give its new name another. */
+static bool belongs_to_another(const struct interfaces *interfaces,
+			       const struct recorded_interface *interface, unsigned int named)
+{
+	const struct recorded_interface *owner = find(interfaces, interface->link.name);
+
+	return interface->index && named != interface->index && owner && owner != interface;
 }
 
 void interfaces_poll(struct interfaces *interfaces)
 {
 	for (unsigned int i = 0; i < interfaces->count; i++) {
 		struct recorded_interface *interface = &interfaces->list[i];
+		unsigned int named = if_nametoindex(interface->settings.interface);
 
-		if (!interface->recorder || recorder_status(interface->recorder).needs_tap)
-			revive(interfaces, interface);
+		if (!has_tap(interface) || (named && named != interface->index))
+			follow_name(interfaces, interface, named);
+		if (has_tap(interface))
+			watch_link(interface);
+		if (has_tap(interface) && belongs_to_another(interfaces, interface, named))
+			replace_tap(interfaces, interface, &(struct tap){ 0 });
 	}
 }
 
 void interfaces_stop(struct interfaces *interfaces)
 {
+	for (unsigned int i = 0; i < interfaces->count; i++)
+		if (has_tap(&interfaces->list[i]))
+			watch_link(&interfaces->list[i]);
 	pthread_mutex_lock(&interfaces->lock);
 	for (unsigned int i = 0; i < interfaces->count; i++)
 		if (interfaces->list[i].recorder)

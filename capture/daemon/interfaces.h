@@ -8,6 +8,8 @@
 
 #include "capture/daemon/recorder.h"
 
+#define INTERFACES_POLL_MS 250
+
 struct interfaces;
 
 struct interface_status {
@@ -17,14 +19,17 @@ struct interface_status {
 };
 
 struct interfaces *interfaces_new(void);
-/* Opens the taps that the settings call for. If that fails, nothing has changed. */
+/*
+ * Opens the taps that the settings call for, but for interfaces that are missing or down. If that
+ * fails, nothing has changed.
+ */
 int interfaces_prepare(struct interfaces *interfaces, const struct capture_settings *settings,
 		       struct error *error);
 /* Then sets up their streams, and switches over. If a stream is refused, recording goes on as
  * before. */
 int interfaces_apply(struct interfaces *interfaces, const struct capture_settings *settings,
 		     struct archive_writer *writer, struct error *error);
-/* Call every second. Follows interfaces that vanished and came back. */
+/* Call every INTERFACES_POLL_MS. Tells recorders of their links, and opens taps on new ones. */
 void interfaces_poll(struct interfaces *interfaces);
 /* Stores all that has arrived. The status stays. */
 void interfaces_stop(struct interfaces *interfaces);

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "capture/daemon/config_check.h"
 #include "capture/daemon/daemon.h"
 #include "capture/daemon/services.h"
 #include "common/cli.h"
@@ -18,13 +19,16 @@ static const char help[] =
 	"or Ctrl-C. SIGHUP reads the configuration file again. Options override the file.\n"
 	"\n"
 	"  -c, --config FILE         read settings from FILE\n"
-	"      --check-config        only check the settings\n"
+	"      --check-config        print the settings as understood, and refuse what a start\n"
+	"                            would refuse\n"
 	"      --volume V            an iscsi:// URL, block device or file; repeat to stripe\n"
 	"  -i, --interface NAME      record this interface\n"
 	"  -f, --filter FILTER       keep only what this pcap-filter(7) expression matches\n"
 	"  -s, --snap-length BYTES   keep this much of each packet (default: all)\n"
 	"      --headers-only        cut each packet after its headers\n"
 	"  -p, --no-promiscuous      leave the interfaces out of promiscuous mode\n"
+	"      --flow-cutoff SIZE    keep only the first SIZE of each flow\n"
+	"      --drop-duplicates     leave out the copies that a mirror port makes of a packet\n"
 	"      --stream NAME         the stream for a single interface (default: its name)\n"
 	"      --guarantee SIZE      never overwrite each stream's newest SIZE\n"
 	"      --ring SIZE           the kernel's ring for each interface (default: 32M)\n"
@@ -64,6 +68,8 @@ static const struct shorthand {
 	{ "--snap-length", 's', "snap_length", NULL },
 	{ "--headers-only", 0, "headers_only", "yes" },
 	{ "--no-promiscuous", 'p', "promiscuous", "no" },
+	{ "--flow-cutoff", 0, "flow_cutoff", NULL },
+	{ "--drop-duplicates", 0, "drop_duplicates", "yes" },
 	{ "--stream", 0, "stream", NULL },
 	{ "--guarantee", 0, "guarantee", NULL },
 	{ "--ring", 0, "ring", NULL },
@@ -170,8 +176,7 @@ static int run(const struct command_line *line, const struct capture_settings *s
 	}
 	if (!line->check_only)
 		return daemon_run(&line->source, settings, line->json);
-	puts(line->json ? "{\"valid\": true}" : "The settings are valid.");
-	return CLI_OK;
+	return config_check(settings, line->json);
 }
 
 int main(int argc, char **argv)

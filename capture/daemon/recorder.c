@@ -1,6 +1,7 @@
 #include "capture/daemon/recorder.h"
 
 #include <errno.h>
+#include <linux/if_ether.h>
 #include <poll.h>
 #include <pthread.h>
 #include <stdatomic.h>
@@ -14,8 +15,8 @@
 #include "common/macros.h"
 
 #define ACCOUNTING_INTERVAL (250 * NS_PER_MS)
-/* A long absence is recorded in pieces, so that queries and crashes during it know of it. */
-#define ABSENCE_INTERVAL (60 * NS_PER_SECOND)
+/* The kernel may count a frame as dropped an interval or two from when the ring delivers it. */
+#define UNCLAIMED_INTERVALS 4
 /* While the volume is merely behind, the ring can hold packets for this long. */
 #define BUFFER_PATIENCE_MS 500
 /* The last packets before a stop need this long to get from the driver to the ring. */
@@ -34,6 +35,8 @@ struct recorder {
 	struct tap_settings settings;
 	struct streamfs_writer *volume;
 	struct archive_feed *feed;
+	struct thinner *thinner; /* NULL if every packet is kept */
+	uint8_t *mended;	 /* room for a packet, if the tap is a cooked one */
 	pthread_t thread;
 
 	/* The thread's own. */
@@ -42,31 +45,68 @@ struct recorder {
 	uint64_t overlap; /* the first so many packets may also be the predecessor's */
 	int64_t since;
 	struct missed missed[RECORDER_CAUSES];
+	struct missed left_out[THIN_KEEP];
 	bool buffer_is_full;
 	bool waited_for_buffer;
 	uint64_t accounted_ns; /* monotonic */
 	int64_t accounted_time;
-	int64_t absent_since; /* 0 while the interface is up */
+	int64_t emptied_time; /* the ring holds no packet from before this */
+	int64_t heard_since;
+	int64_t link_time; /* of the last report that was taken */
+	bool link_down;
+	struct missed stack_drops;		 /* not yet set against `unclaimed` */
+	uint64_t unclaimed[UNCLAIMED_INTERVALS]; /* frames of protocols other than IP, newest first
+						  */
 
 	pthread_mutex_t lock;
 	struct recorder_status status;
+	struct link_report link; /* the reports not yet taken, added up */
 	_Atomic int64_t until;
 	atomic_bool stopping;
 };
 
-static void miss(struct recorder *recorder, enum archive_gap_cause cause, uint64_t packets,
-		 int64_t one_end, int64_t other_end)
+static void widen(struct missed *missed, uint64_t packets, int64_t one_end, int64_t other_end)
 {
-	struct missed *missed = &recorder->missed[cause];
-
-	if (!packets)
-		return;
 	if (!missed->packets)
 		missed->first = missed->last = one_end;
 	missed->first = MIN(missed->first, MIN(one_end, other_end));
 	missed->last = MAX(missed->last, MAX(one_end, other_end));
 	missed->packets += packets;
+}
+
+static void miss(struct recorder *recorder, enum archive_gap_cause cause, uint64_t packets,
+		 int64_t one_end, int64_t other_end)
+{
+	if (!packets)
+		return;
+	widen(&recorder->missed[cause], packets, one_end, other_end);
 	recorder->counters.dropped[cause] += packets;
+}
+
+/* Whether the kernel may have no use for the frame, and count it in rx_dropped after the tap. */
+static bool is_unclaimed(const struct packet *packet)
+{
+	if (packet->link_type != LINK_ETHERNET)
+		return false;
+	for (uint32_t at = 2 * ETH_ALEN; at + 2 <= packet->captured_length; at += 4) {
+		unsigned int type = packet->data[at] << 8 | packet->data[at + 1];
+
+		if (type != ETH_P_8021Q && type != ETH_P_8021AD)
+			return type != ETH_P_IP && type != ETH_P_IPV6 && type != ETH_P_ARP;
+	}
+	return false;
+}
+
+static bool is_left_out(struct recorder *recorder, const struct packet *packet)
+{
+	enum thinning verdict;
+
+	thinner_judge(recorder->thinner, packet, 1, &verdict);
+	if (verdict == THIN_KEEP)
+		return false;
+	widen(&recorder->left_out[verdict], 1, packet->time, packet->time);
+	recorder->counters.left_out[verdict]++;
+	return true;
 }
 
 static int wait_for_buffer(struct recorder *recorder, const struct packet *packet)
@@ -101,6 +141,12 @@ static void take_packet(u_char *context, const struct pcap_pkthdr *header, const
 	if ((recorder->seen++ < recorder->overlap && packet.time < recorder->since) ||
 	    packet.time >= atomic_load_explicit(&recorder->until, memory_order_relaxed))
 		return;
+	recorder->emptied_time = packet.time;
+	recorder->unclaimed[0] += is_unclaimed(&packet);
+	if (recorder->mended && tap_mend_tags(&packet, recorder->mended))
+		packet.data = recorder->mended;
+	if (recorder->thinner && is_left_out(recorder, &packet))
+		return;
 	if (recorder->settings.headers_only) {
 		struct packet_fields fields;
 
@@ -122,55 +168,82 @@ static void take_packet(u_char *context, const struct pcap_pkthdr *header, const
 	recorder->counters.bytes += packet.captured_length;
 }
 
-static void record_absence(struct recorder *recorder, int64_t end)
+static void settle_stack_drops(struct recorder *recorder)
 {
-	archive_feed_gap(recorder->feed, GAP_INTERFACE, MIN(recorder->absent_since, end),
-			 MAX(recorder->absent_since, end), 0);
-	recorder->absent_since = end;
+	struct missed *drops = &recorder->stack_drops;
+	uint64_t *unclaimed = recorder->unclaimed;
+
+	for (int i = UNCLAIMED_INTERVALS - 1; i >= 0; i--) {
+		uint64_t explained = MIN(drops->packets, unclaimed[i]);
+
+		drops->packets -= explained;
+		unclaimed[i] -= explained;
+	}
+	miss(recorder, GAP_INTERFACE, drops->packets, drops->first, drops->last);
+	drops->packets = 0;
+	memmove(unclaimed + 1, unclaimed, (UNCLAIMED_INTERVALS - 1) * sizeof(*unclaimed));
+	unclaimed[0] = 0;
 }
 
-static void watch_interface(struct recorder *recorder, int64_t now)
+static void follow_link(struct recorder *recorder)
 {
-	bool up = tap_is_up(&recorder->tap, recorder->settings.interface);
+	pthread_mutex_lock(&recorder->lock);
 
-	if (!up && !recorder->absent_since) {
-		cli_warn("%s is down or gone; recording a gap until it is back",
-			 recorder->settings.interface);
-		recorder->absent_since = recorder->accounted_time;
-		record_absence(recorder, now);
-	} else if (recorder->absent_since &&
-		   (up || now - recorder->absent_since > (int64_t)ABSENCE_INTERVAL)) {
-		record_absence(recorder, now);
+	struct link_report report = recorder->link;
+
+	recorder->link = (struct link_report){ 0 };
+	pthread_mutex_unlock(&recorder->lock);
+	settle_stack_drops(recorder);
+	if (!recorder->link_down && (report.was_interrupted || !recorder->tap.pcap)) {
+		recorder->link_down = true;
+		archive_feed_link_down(recorder->feed);
 	}
-	if (up && recorder->absent_since) {
-		cli_warn("%s is up again", recorder->settings.interface);
-		recorder->absent_since = 0;
+	if (!report.time)
+		return;
+	miss(recorder, GAP_INTERFACE, report.card_drops, recorder->link_time, report.time);
+	widen(&recorder->stack_drops, report.stack_drops, recorder->link_time, report.time);
+	recorder->link_time = report.time;
+	if (recorder->link_down && report.is_heard && recorder->tap.pcap) {
+		recorder->link_down = false;
+		recorder->heard_since = report.time;
+		archive_feed_link_up(recorder->feed, report.time);
 	}
+}
+
+static void record_missed(struct recorder *recorder, enum archive_gap_cause cause,
+			  struct missed *missed)
+{
+	if (missed->packets)
+		archive_feed_gap(recorder->feed, cause, missed->first, missed->last,
+				 missed->packets);
+	missed->packets = 0;
 }
 
 /* The kernel only counts its drops, so all that is known of their times is this interval. */
 static void account(struct recorder *recorder)
 {
+	/* A packet is stamped a moment before it is queued or dropped. */
+	const int64_t grace = STOP_GRACE_MS * (int64_t)NS_PER_MS;
 	int64_t before = (int64_t)clock_realtime_ns();
-	struct tap_drops drops = tap_count(&recorder->tap);
+	uint64_t dropped = tap_count(&recorder->tap);
 	int64_t now = (int64_t)clock_realtime_ns();
 
-	miss(recorder, recorder->waited_for_buffer ? GAP_BUFFER : GAP_KERNEL, drops.ring,
+	miss(recorder, recorder->waited_for_buffer ? GAP_BUFFER : GAP_KERNEL, dropped,
 	     recorder->accounted_time, now);
-	miss(recorder, GAP_INTERFACE, drops.interface, recorder->accounted_time, now);
-	for (enum archive_gap_cause cause = GAP_KERNEL; cause < RECORDER_CAUSES; cause++) {
-		struct missed *missed = &recorder->missed[cause];
-
-		if (missed->packets)
-			archive_feed_gap(recorder->feed, cause, missed->first, missed->last,
-					 missed->packets);
-		missed->packets = 0;
-	}
-	watch_interface(recorder, now);
+	follow_link(recorder);
+	for (enum archive_gap_cause cause = GAP_KERNEL; cause < RECORDER_CAUSES; cause++)
+		record_missed(recorder, cause, &recorder->missed[cause]);
+	record_missed(recorder, GAP_CUTOFF, &recorder->left_out[THIN_CUTOFF]);
+	record_missed(recorder, GAP_DUPLICATE, &recorder->left_out[THIN_DUPLICATE]);
 	recorder->waited_for_buffer = false;
-	/* A packet is stamped a moment before it is dropped. */
-	recorder->accounted_time = before - STOP_GRACE_MS * (int64_t)NS_PER_MS;
+	recorder->accounted_time = before - grace;
 	recorder->accounted_ns = clock_monotonic_ns();
+
+	int64_t heard = MIN(MIN(before, recorder->emptied_time) - grace, recorder->link_time);
+
+	/* The clock may have been set back. */
+	recorder->heard_since = MIN(recorder->heard_since, now);
+	archive_feed_heard(recorder->feed, MAX(heard, recorder->heard_since));
 }
 
 static void publish_status(struct recorder *recorder)
@@ -178,7 +251,7 @@ static void publish_status(struct recorder *recorder)
 	pthread_mutex_lock(&recorder->lock);
 	recorder->status = (struct recorder_status){
 		.counters = recorder->counters,
-		.up = !recorder->absent_since,
+		.up = !recorder->link_down,
 		.needs_tap = !recorder->tap.pcap,
 	};
 	pthread_mutex_unlock(&recorder->lock);
@@ -188,6 +261,7 @@ static void publish_status(struct recorder *recorder)
 static bool turn(struct recorder *recorder)
 {
 	pcap_t *pcap = recorder->tap.pcap;
+	int64_t before = (int64_t)clock_realtime_ns();
 	int count = pcap ? pcap_dispatch(pcap, -1, take_packet, (u_char *)recorder) : 0;
 	struct pollfd ring = { .fd = pcap ? pcap_get_selectable_fd(pcap) : -1, .events = POLLIN };
 
@@ -196,6 +270,8 @@ static bool turn(struct recorder *recorder)
 		account(recorder);
 		tap_close(&recorder->tap);
 	} else if (count == 0) {
+		/* The kernel's timer may need two periods to hand over a part. */
+		recorder->emptied_time = before - 2 * TAP_LATENCY_MS * (int64_t)NS_PER_MS;
 		poll(&ring, 1, TAP_LATENCY_MS);
 	}
 	archive_feed_tick(recorder->feed);
@@ -206,6 +282,7 @@ static bool turn(struct recorder *recorder)
 
 static void drain(struct recorder *recorder)
 {
+	int64_t end = recorder->until < INT64_MAX ? recorder->until : (int64_t)clock_realtime_ns();
 	uint64_t heard = clock_monotonic_ns();
 
 	while (clock_monotonic_ns() - heard < (RECORDER_NOTICE_MS + STOP_GRACE_MS) * NS_PER_MS)
@@ -224,8 +301,10 @@ static void drain(struct recorder *recorder)
 			break;
 	}
 	account(recorder);
-	if (recorder->absent_since)
-		record_absence(recorder, (int64_t)clock_realtime_ns());
+	if (recorder->link_down)
+		archive_feed_link_up(recorder->feed, end);
+	else
+		archive_feed_heard(recorder->feed, end);
 }
 
 static void *record(void *argument)
@@ -233,6 +312,7 @@ static void *record(void *argument)
 	struct recorder *recorder = argument;
 
 	privileges_shed_thread();
+	archive_feed_listen(recorder->feed, recorder->since);
 	account(recorder);
 	recorder->overlap = recorder->tap.queued;
 	while (!recorder->stopping) {
@@ -243,6 +323,14 @@ static void *record(void *argument)
 	archive_feed_close(recorder->feed);
 	tap_close(&recorder->tap);
 	return NULL;
+}
+
+static void destroy(struct recorder *recorder)
+{
+	tap_close(&recorder->tap);
+	thinner_destroy(recorder->thinner);
+	free(recorder->mended);
+	free(recorder);
 }
 
 int recorder_start(struct archive_writer *writer, const struct tap_settings *settings,
@@ -262,26 +350,44 @@ int recorder_start(struct archive_writer *writer, const struct tap_settings *set
 		.counters = *counters,
 		.since = since,
 		.until = INT64_MAX,
-		.accounted_time = tap->opened,
+		.accounted_time = since,
+		.heard_since = since,
+		.link_time = since,
 		.lock = PTHREAD_MUTEX_INITIALIZER,
-		.status = { .counters = *counters, .up = true },
+		.status = { .counters = *counters, .up = tap->pcap, .needs_tap = !tap->pcap },
 	};
 	tap->pcap = NULL;
 
-	int result = archive_feed_open(writer, settings->stream, &created->feed, error);
+	int result = thinner_create(&settings->thinning, &created->thinner, error);
 
+	if (!result && tap->link_type == LINK_SLL && !(created->mended = malloc(PACKET_MAX_LENGTH)))
+		result = error_set(error, -ENOMEM, "out of memory");
+	if (!result)
+		result = archive_feed_open(writer, settings->stream, &created->feed, error);
 	if (!result && (result = -pthread_create(&created->thread, NULL, record, created)) != 0) {
 		error_set(error, result, "cannot start a thread: %s", strerror(-result));
 		archive_feed_close(created->feed);
 	}
 	if (result) {
-		tap_close(&created->tap);
-		free(created);
+		destroy(created);
 		return result;
 	}
 	pthread_setname_np(created->thread, settings->interface);
 	*recorder = created;
 	return 0;
+}
+
+void recorder_report_link(struct recorder *recorder, const struct link_report *report)
+{
+	struct link_report *sum = &recorder->link;
+
+	pthread_mutex_lock(&recorder->lock);
+	sum->time = report->time;
+	sum->is_heard = report->is_heard;
+	sum->was_interrupted |= report->was_interrupted || !report->is_heard;
+	sum->card_drops += report->card_drops;
+	sum->stack_drops += report->stack_drops;
+	pthread_mutex_unlock(&recorder->lock);
 }
 
 struct recorder_status recorder_status(struct recorder *recorder)
@@ -306,6 +412,6 @@ struct recorder_counters recorder_finish(struct recorder *recorder)
 
 	struct recorder_counters counters = recorder->counters;
 
-	free(recorder);
+	destroy(recorder);
 	return counters;
 }

@@ -2,11 +2,14 @@
 
 #include <errno.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "capture/cluster/cluster.h"
 #include "capture/cluster/monitor.h"
 #include "capture/daemon/metrics_server.h"
+#include "common/clock.h"
 #include "common/listener.h"
+#include "common/units.h"
 
 void services_init_settings(struct capture_settings *settings)
 {
@@ -60,6 +63,78 @@ void services_hide_secret(const char *key, char *value)
 #endif
 	(void)key;
 	(void)value;
+}
+
+int services_check(const struct capture_settings *settings, struct error *error)
+{
+	int result = 0;
+
+#ifdef WITH_CLUSTER
+	result = cluster_monitor_check(&settings->cluster, error);
+#endif
+#ifdef WITH_WEB
+	if (!result)
+		result = web_check(&settings->web, error);
+#endif
+	(void)settings;
+	(void)error;
+	return result;
+}
+
+int services_check_ports(const struct capture_settings *settings, struct error *error)
+{
+	struct sockaddr_storage addresses[] = { settings->web.address, settings->metrics_address };
+	int sockets[] = { -1, -1 };
+	int result = 0;
+
+	for (int i = 0; i < 2 && result >= 0; i++)
+		if (addresses[i].ss_family != AF_UNSPEC)
+			result = sockets[i] = listener_open(&addresses[i], error);
+	for (int i = 0; i < 2; i++)
+		if (sockets[i] >= 0)
+			close(sockets[i]);
+	return result < 0 ? result : 0;
+}
+
+static json_t *describe_address(const struct sockaddr_storage *address)
+{
+	return json_string(listener_format((const struct sockaddr *)address).text);
+}
+
+static json_t *describe_web(const struct web_settings *web)
+{
+	return json_pack("{so so so so so sb sb si ss}", "listen", describe_address(&web->address),
+			 "token_file", json_of_message(web->token_file), "certificate",
+			 json_of_message(web->certificate_file), "key",
+			 json_of_message(web->key_file), "log", json_of_message(web->log_file),
+			 "plain_http", web->plain_http, "read_only", web->read_only, "max_queries",
+			 web->max_queries, "timeout",
+			 units_exact_duration(web->timeout_seconds * NS_PER_SECOND).text);
+}
+
+static json_t *describe_cluster(const struct cluster_settings *cluster)
+{
+	return json_pack("{ss so ss so so so so ss si ss so}", "nats", cluster->servers, "node",
+			 json_of_message(cluster->node), "group", cluster->group, "user",
+			 json_of_message(cluster->user), "ca", json_of_message(cluster->ca_file),
+			 "certificate", json_of_message(cluster->certificate_file), "key",
+			 json_of_message(cluster->key_file), "timeout",
+			 units_exact_duration(cluster->timeout_ms * NS_PER_MS).text, "replicas",
+			 cluster->replicas, "index_size",
+			 units_exact_size(cluster->index_size).text, "index_directory",
+			 json_of_message(cluster->index_directory));
+}
+
+void services_describe(const struct capture_settings *settings, json_t *json)
+{
+	if (settings->metrics_address.ss_family != AF_UNSPEC)
+		json_object_set_new(
+			json, "metrics",
+			json_pack("{so}", "listen", describe_address(&settings->metrics_address)));
+	if (settings->web.address.ss_family != AF_UNSPEC)
+		json_object_set_new(json, "web", describe_web(&settings->web));
+	if (*settings->cluster.servers)
+		json_object_set_new(json, "cluster", describe_cluster(&settings->cluster));
 }
 
 int services_start(struct services *services, const struct capture_settings *settings,

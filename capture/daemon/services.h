@@ -22,6 +22,12 @@ bool services_answer_queries(const struct capture_settings *settings);
 /* Overwrites the credentials in an option's value. */
 void services_hide_secret(const char *key, char *value);
 
+/* Refuses what services_start() would, but for ports. Starts nothing and makes no file. */
+int services_check(const struct capture_settings *settings, struct error *error);
+int services_check_ports(const struct capture_settings *settings, struct error *error);
+/* Adds an object of settings for each service that is on, without secrets. */
+void services_describe(const struct capture_settings *settings, json_t *json);
+
 /* Call services_stop() even if this fails. */
 int services_start(struct services *services, const struct capture_settings *settings,
 		   struct archive *archive, const struct status_source *source,

@@ -8,7 +8,10 @@
 
 #include "capture/daemon/services.h"
 #include "capture/daemon/tap.h"
+#include "capture/index/array.h"
 #include "capture/index/keys.h"
+#include "capture/writer/writer.h"
+#include "common/cli.h"
 #include "common/clock.h"
 #include "common/config_file.h"
 #include "common/units.h"
@@ -34,6 +37,7 @@ struct settings_loader {
 	enum pass pass;
 	bool reloading;
 	bool volumes_from_file;
+	struct array given; /* a hash for each key that was set, with its place */
 };
 
 static int copy_text(char *to, size_t size, const char *value, struct error *error)
@@ -98,7 +102,7 @@ static int set_interface_key(struct interface_settings *interface, const char *k
 		return result;
 	}
 	if (strcmp(key, "guarantee") != 0)
-		return -ENOENT;
+		return thinner_settings_set(&tap->thinning, key, value, error);
 	interface->has_guarantee = true;
 	return units_parse_size(value, &interface->guarantee, error);
 }
@@ -185,14 +189,12 @@ static int set_startup_key(struct settings_loader *loader, const struct config_e
 	return -ENOENT;
 }
 
-static int take_entry(void *context, const struct config_entry *entry, struct error *error)
+static int set_entry(struct settings_loader *loader, const struct config_entry *entry,
+		     struct error *error)
 {
-	struct settings_loader *loader = context;
 	bool of_interface = strcmp(entry->section, "interface") == 0;
 	int result = -ENOENT;
 
-	if (of_interface != (loader->pass == PASS_INTERFACES))
-		return 0;
 	if (of_interface) {
 		struct interface_settings *interface =
 			find_interface(loader->settings, entry->name);
@@ -209,6 +211,65 @@ static int take_entry(void *context, const struct config_entry *entry, struct er
 	if (!*entry->section)
 		result = set_interface_key(&loader->defaults, entry->key, entry->value, error);
 	return result == -ENOENT ? set_startup_key(loader, entry, error) : result;
+}
+
+/* Lines of `interface` and `volume` add up, so people expect that of others too. */
+static int check_repetition(struct settings_loader *loader, const struct config_entry *entry,
+			    struct error *error)
+{
+	const char *const words[] = { entry->section, entry->name, entry->key };
+	const uint64_t *given = loader->given.data;
+	uint64_t hash = entry->line != 0;
+
+	if (strcmp(entry->key, "interface") == 0 || strcmp(entry->key, "volume") == 0)
+		return 0;
+	for (size_t i = 0; i < sizeof(words) / sizeof(words[0]); i++)
+		hash = XXH3_64bits_withSeed(words[i], strlen(words[i]), hash);
+	for (size_t i = 0; i < ARRAY_COUNT(&loader->given, hash); i++) {
+		if (given[i] != hash)
+			continue;
+		if (strcmp(entry->key, "filter") == 0)
+			return error_set(
+				error, -EINVAL,
+				"a second filter would replace the first; join them into one with 'and' or 'or'");
+		cli_warn("%s is set more than once, and the last value holds", entry->key);
+		return 0;
+	}
+	return array_append(&loader->given, &hash, sizeof(hash))
+		       ? 0
+		       : error_set(error, -ENOMEM, "out of memory");
+}
+
+static void warn_of_bare_number(const struct config_entry *entry)
+{
+	static const char *const keys[][3] = {
+		{ "commit_interval", "seconds", "ms" },	 { "timeout", "seconds", "s" },
+		{ "duplicate_window", "seconds", "ms" }, { "guarantee", "bytes", "G" },
+		{ "index_size", "bytes", "G" },
+	};
+	const char *value = entry->value;
+
+	if (value[strspn(value, "0123456789.")] || !strpbrk(value, "123456789"))
+		return;
+	for (size_t i = 0; i < sizeof(keys) / sizeof(keys[0]); i++)
+		if (strcmp(entry->key, keys[i][0]) == 0)
+			cli_warn("%s has no unit, and is taken as %s %s; write one, as in %s%s",
+				 entry->key, value, keys[i][1], value, keys[i][2]);
+}
+
+static int take_entry(void *context, const struct config_entry *entry, struct error *error)
+{
+	struct settings_loader *loader = context;
+
+	if ((strcmp(entry->section, "interface") == 0) != (loader->pass == PASS_INTERFACES))
+		return 0;
+
+	int result = set_entry(loader, entry, error);
+
+	if (result)
+		return result;
+	warn_of_bare_number(entry);
+	return check_repetition(loader, entry, error);
 }
 
 static int take_override(struct settings_loader *loader, const struct setting_override *override,
@@ -255,6 +316,8 @@ static int name_streams(struct capture_settings *settings, struct error *error)
 
 		if (!tap->stream[0])
 			memcpy(tap->stream, tap->interface, sizeof(tap->interface));
+		if (archive_check_stream_name(tap->stream, error))
+			return -EINVAL;
 		for (unsigned int earlier = 0; earlier < i; earlier++)
 			if (strcmp(settings->interfaces[earlier].tap.stream, tap->stream) == 0)
 				return error_set(
@@ -279,6 +342,9 @@ static int load(struct settings_loader *loader, const struct settings_source *so
 		result = config_file_read(source->path, take_entry, loader, error);
 	if (!result && name_streams(loader->settings, error))
 		result = source->path ? -EINVAL : -EDOM;
+	if (!result && find_interface(loader->settings, "any"))
+		cli_warn(
+			"'any' puts no interface into promiscuous mode, and gets no word of carrier or of a card's drops; to record a mirror port, name it");
 	return result;
 }
 
@@ -294,11 +360,13 @@ int settings_load(const struct settings_source *source, bool reloading,
 	loader.defaults.tap.snap_length = PACKET_MAX_LENGTH;
 	loader.defaults.tap.ring_size = DEFAULT_RING_SIZE;
 	loader.defaults.tap.promiscuous = true;
+	loader.defaults.tap.thinning = THINNER_DEFAULTS;
 	loader.settings->writer.live = true;
 	services_init_settings(loader.settings);
 
 	int result = load(&loader, source, error);
 
+	array_free(&loader.given);
 	if (result)
 		free(loader.settings);
 	else

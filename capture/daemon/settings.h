@@ -5,6 +5,7 @@
 #include <sys/socket.h>
 
 #include "capture/cluster/settings.h"
+#include "capture/packet/thinner.h"
 #include "capture/streamfs/streamfs.h"
 #include "capture/web/web.h"
 
@@ -22,6 +23,7 @@ struct tap_settings {
 	uint32_t ring_size;
 	bool headers_only;
 	bool promiscuous;
+	struct thinner_settings thinning;
 };
 
 struct interface_settings {

@@ -17,18 +17,28 @@ uint64_t status_dropped(const struct recorder_counters *counters)
 	return dropped;
 }
 
+static const char *thinning_name(enum thinning reason)
+{
+	return archive_gap_cause_name(reason == THIN_CUTOFF ? GAP_CUTOFF : GAP_DUPLICATE);
+}
+
 static json_t *interface_json(const struct interface_status *interface)
 {
 	const struct recorder_counters *counters = &interface->recorder.counters;
 	json_t *dropped = json_object();
+	json_t *left_out = json_object();
 
+	for (enum thinning reason = 0; reason < THIN_KEEP; reason++)
+		json_object_set_new(left_out, thinning_name(reason),
+				    json_integer((json_int_t)counters->left_out[reason]));
 	for (unsigned int cause = GAP_KERNEL; cause < RECORDER_CAUSES; cause++)
 		json_object_set_new(dropped, archive_gap_cause_name(cause),
 				    json_integer((json_int_t)counters->dropped[cause]));
-	return json_pack("{s:o?, s:o?, s:b, s:I, s:I, s:o}", "name", json_string(interface->name),
-			 "stream", json_string(interface->stream), "up", interface->recorder.up,
-			 "packets", (json_int_t)counters->packets, "bytes",
-			 (json_int_t)counters->bytes, "dropped", dropped);
+	return json_pack("{s:o?, s:o?, s:b, s:I, s:I, s:o, s:o}", "name",
+			 json_string(interface->name), "stream", json_string(interface->stream),
+			 "up", interface->recorder.up, "packets", (json_int_t)counters->packets,
+			 "bytes", (json_int_t)counters->bytes, "dropped", dropped, "left_out",
+			 left_out);
 }
 
 json_t *status_json(const struct daemon_status *status)
@@ -84,6 +94,14 @@ static void write_interface_metrics(const struct daemon_status *status, FILE *ou
 					METRICS_LABELS("interface", each->name, "cause",
 						       archive_gap_cause_name(cause)),
 					each->recorder.counters.dropped[cause]);
+	metrics_family(out, PREFIX "left_out_packets_total", METRICS_COUNTER,
+		       "Packets left out on purpose, by cause.");
+	for (const struct interface_status *each = first; each < end; each++)
+		for (enum thinning reason = 0; reason < THIN_KEEP; reason++)
+			metrics_integer(out, PREFIX "left_out_packets_total",
+					METRICS_LABELS("interface", each->name, "cause",
+						       thinning_name(reason)),
+					each->recorder.counters.left_out[reason]);
 }
 
 void status_write_metrics(const struct daemon_status *status, FILE *out)
@@ -125,6 +143,12 @@ void status_write_summary(const struct daemon_status *status, FILE *out)
 			if (counters->dropped[cause])
 				fprintf(out, "; %s %s", archive_gap_cause_name(cause),
 					units_count(counters->dropped[cause]).text);
+		if (counters->left_out[THIN_CUTOFF])
+			fprintf(out, "; %s left out beyond the flow cutoff",
+				units_count(counters->left_out[THIN_CUTOFF]).text);
+		if (counters->left_out[THIN_DUPLICATE])
+			fprintf(out, "; %s left out as duplicates",
+				units_count(counters->left_out[THIN_DUPLICATE]).text);
 		fputc('\n', out);
 	}
 }

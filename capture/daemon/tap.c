@@ -1,15 +1,17 @@
 #include "capture/daemon/tap.h"
 
 #include <errno.h>
+#include <linux/filter.h>
+#include <linux/if_ether.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/ioctl.h>
 
 #include "common/clock.h"
 #include "common/macros.h"
 
 /* Room for the headers of a packet in several tunnels. */
 #define HEADERS_SNAP_LENGTH 512U
+#define VLAN_TAG_SIZE 4U
 
 int tap_check_filter(const char *filter, struct error *error)
 {
@@ -68,6 +70,28 @@ static int set_filter(pcap_t *pcap, const char *filter)
 	return status;
 }
 
+/*
+ * libpcap runs a new filter itself on the first part of the ring, and there a test that only the
+ * kernel can make, such as "inbound", rejects every packet. So libpcap is left with a filter that
+ * accepts all, and the kernel gets back the one that libpcap had prepared for it.
+ */
+static int leave_filter_to_kernel(pcap_t *pcap)
+{
+	struct sock_filter code[BPF_MAXINSNS];
+	socklen_t count = BPF_MAXINSNS;
+	int fd = pcap_fileno(pcap);
+
+	if (getsockopt(fd, SOL_SOCKET, SO_GET_FILTER, code, &count) || !count)
+		return 0;
+
+	struct sock_fprog program = { count, code };
+	int status = set_filter(pcap, "");
+
+	if (!status && setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof(program)))
+		return PCAP_ERROR;
+	return status;
+}
+
 static int activate(pcap_t *pcap, const struct tap_settings *settings)
 {
 	char message[PCAP_ERRBUF_SIZE];
@@ -92,6 +116,8 @@ static int activate(pcap_t *pcap, const struct tap_settings *settings)
 	 */
 	setsockopt(pcap_fileno(pcap), SOL_SOCKET, SO_TIMESTAMPNS, &on, sizeof(on));
 	status = set_filter(pcap, settings->filter);
+	if (!status && *settings->filter)
+		status = leave_filter_to_kernel(pcap);
 	return status ? status : pcap_setnonblock(pcap, 1, message);
 }
 
@@ -101,7 +127,7 @@ int tap_open(struct tap *tap, const struct tap_settings *settings, struct error 
 
 	*tap = (struct tap){
 		.pcap = pcap_create(settings->interface, message),
-		.opened = (int64_t)clock_realtime_ns(),
+		.index = if_nametoindex(settings->interface),
 	};
 	if (!tap->pcap)
 		return error_set(error, -EIO, "cannot capture on %s: %s", settings->interface,
@@ -115,6 +141,7 @@ int tap_open(struct tap *tap, const struct tap_settings *settings, struct error 
 		tap_close(tap);
 		return result;
 	}
+	tap->opened = (int64_t)clock_realtime_ns();
 	tap->link_type = link_type_from_dlt(pcap_datalink(tap->pcap));
 	return 0;
 }
@@ -124,32 +151,61 @@ void tap_close(struct tap *tap)
 	if (tap->pcap)
 		pcap_close(tap->pcap);
 	tap->pcap = NULL;
+	tap->index = 0;
 }
 
-struct tap_drops tap_count(struct tap *tap)
+uint64_t tap_count(struct tap *tap)
 {
 	struct pcap_stat now;
 
 	if (!tap->pcap || pcap_stats(tap->pcap, &now) != 0)
-		return (struct tap_drops){ 0 };
+		return 0;
 
-	/* The counters wrap at 32 bits, and the interface's start again when it is reset. */
-	uint32_t ring = now.ps_drop - tap->counted.ps_drop;
-	int32_t interface = (int32_t)(now.ps_ifdrop - tap->counted.ps_ifdrop);
+	/* The counters wrap at 32 bits. */
+	uint32_t dropped = now.ps_drop - tap->counted.ps_drop;
 
-	tap->queued += (uint32_t)(now.ps_recv - tap->counted.ps_recv - ring);
+	tap->queued += (uint32_t)(now.ps_recv - tap->counted.ps_recv - dropped);
 	tap->counted = now;
-	return (struct tap_drops){ .ring = ring, .interface = MAX(interface, 0) };
+	return dropped;
 }
 
-bool tap_is_up(const struct tap *tap, const char *interface)
+static unsigned int be16_at(const uint8_t *bytes)
 {
-	struct ifreq request = { 0 };
+	return bytes[0] << 8 | bytes[1];
+}
 
-	if (!tap->pcap)
+/* Whether a header of this protocol starts here, with `length` bytes on the wire from it on. */
+static bool starts_header(unsigned int protocol, const uint8_t *header, uint32_t length)
+{
+	if (protocol == ETH_P_IP)
+		return header[0] >= 0x45 && header[0] <= 0x4f && be16_at(header + 2) >= 20 &&
+		       be16_at(header + 2) <= length;
+	if (protocol == ETH_P_IPV6)
+		return header[0] >> 4 == 6 && be16_at(header + 4) + 40 <= length;
+	return protocol == ETH_P_ARP && be16_at(header + 2) == ETH_P_IP && header[4] == ETH_ALEN;
+}
+
+bool tap_mend_tags(const struct packet *packet, uint8_t *mended)
+{
+	/* The outer tag's type ends the cooked header. Its identifier and the protocol follow. */
+	const uint32_t outer = 14, named = outer + VLAN_TAG_SIZE, payload = named + 2;
+	const uint8_t *data = packet->data;
+
+	if (packet->captured_length < payload + VLAN_TAG_SIZE + 6 ||
+	    (be16_at(data + outer) != ETH_P_8021Q && be16_at(data + outer) != ETH_P_8021AD))
 		return false;
-	snprintf(request.ifr_name, sizeof(request.ifr_name), "%s", interface);
-	/* "any" and libpcap's other pseudo-interfaces have no flags. */
-	return ioctl(pcap_fileno(tap->pcap), SIOCGIFFLAGS, &request) != 0 ||
-	       (request.ifr_flags & IFF_UP);
+
+	unsigned int protocol = be16_at(data + named);
+
+	if (be16_at(data + payload + 2) != protocol ||
+	    !starts_header(protocol, data + payload + VLAN_TAG_SIZE,
+			   packet->wire_length - payload - VLAN_TAG_SIZE) ||
+	    (protocol != ETH_P_ARP &&
+	     starts_header(protocol, data + payload, packet->wire_length - payload) &&
+	     !starts_header(protocol, data + payload, packet->wire_length - payload - 1)))
+		return false;
+	memcpy(mended, data, packet->captured_length);
+	mended[named] = ETH_P_8021Q >> 8;
+	mended[named + 1] = ETH_P_8021Q & 0xff;
+	return true;
 }

@@ -10,22 +10,26 @@
 
 struct tap {
 	pcap_t *pcap; /* never blocks; NULL once closed */
+	unsigned int
+		index; /* of the interface; 0 for "any" and libpcap's other pseudo-interfaces */
 	uint16_t link_type;
-	int64_t opened; /* since the epoch */
+	int64_t opened; /* since the epoch. Earlier packets in the ring have not been filtered */
 	struct pcap_stat counted;
 	uint64_t queued; /* packets that had entered the ring by the last tap_count() */
 };
 
-struct tap_drops {
-	uint64_t ring;
-	uint64_t interface;
-};
-
+/* -ENODEV or -ENETDOWN if the interface is missing or down. */
 int tap_open(struct tap *tap, const struct tap_settings *settings, struct error *error);
 void tap_close(struct tap *tap);
-/* Since the last call. */
-struct tap_drops tap_count(struct tap *tap);
-bool tap_is_up(const struct tap *tap, const char *interface);
+/* Returns how many packets the ring has dropped since the last call. */
+uint64_t tap_count(struct tap *tap);
+
+/*
+ * On "any", the kernel names the innermost protocol of a frame with two VLAN tags, but leaves the
+ * inner tag before it. Returns whether the packet is such a one; if so, `mended` gets a copy that
+ * names the tag.
+ */
+bool tap_mend_tags(const struct packet *packet, uint8_t *mended);
 
 /* Whether the filter compiles for some common link type. */
 int tap_check_filter(const char *filter, struct error *error);

@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <libgen.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -58,6 +59,16 @@ static int read_pem(const char *path, char **text, struct error *error)
 	return is_pem ? 0 : error_set(error, -EINVAL, "%s: not a PEM file", path);
 }
 
+static int read_pems(struct web_server *server, struct error *error)
+{
+	const struct web_settings *settings = &server->settings;
+
+	if (!*settings->key_file)
+		return 0;
+	return read_pem(settings->key_file, &server->key, error)
+		       ?: read_pem(settings->certificate_file, &server->certificate, error);
+}
+
 static int open_files(struct web_server *server, struct error *error)
 {
 	struct web_settings *settings = &server->settings;
@@ -65,10 +76,8 @@ static int open_files(struct web_server *server, struct error *error)
 
 	if (!status)
 		status = access_init(&server->access, settings->token_file, error);
-	if (!status && *settings->key_file)
-		status = read_pem(settings->key_file, &server->key, error);
-	if (!status && *settings->key_file)
-		status = read_pem(settings->certificate_file, &server->certificate, error);
+	if (!status)
+		status = read_pems(server, error);
 	if (status || !*settings->log_file)
 		return status;
 	server->log_fd = open(settings->log_file, O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC, 0600);
@@ -86,7 +95,7 @@ static size_t unescape(void *context, struct MHD_Connection *connection, char *t
 	return strstr(text, "%00") ? strlen(text) : MHD_http_unescape(text);
 }
 
-static int start_daemon(struct web_server *server, struct error *error)
+static int start_daemon(struct web_server *server, bool listens, struct error *error)
 {
 	const struct MHD_OptionItem tls[] = {
 		{ MHD_OPTION_HTTPS_MEM_KEY, 0, server->key },
@@ -95,14 +104,21 @@ static int start_daemon(struct web_server *server, struct error *error)
 		{ MHD_OPTION_END, 0, NULL },
 	};
 	unsigned int flags = MHD_USE_THREAD_PER_CONNECTION | MHD_USE_POLL_INTERNAL_THREAD |
-			     MHD_USE_ITC | (server->key ? MHD_USE_TLS : 0);
-	int fd = listener_open(&server->settings.address, error);
+			     MHD_USE_ITC | (server->key ? MHD_USE_TLS : 0) |
+			     (listens ? 0 : MHD_USE_NO_LISTEN_SOCKET);
+	int fd = listens ? listener_open(&server->settings.address, error) : MHD_INVALID_SOCKET;
 
-	if (fd < 0)
+	if (listens && fd < 0)
 		return fd;
+
+	const struct MHD_OptionItem listener[] = {
+		{ MHD_OPTION_LISTEN_SOCKET, fd, NULL },
+		{ MHD_OPTION_END, 0, NULL },
+	};
+
 	/* clang-format off */
 	server->daemon = MHD_start_daemon(flags, 0, NULL, NULL, web_handle, server,
-		MHD_OPTION_LISTEN_SOCKET, fd,
+		MHD_OPTION_ARRAY, listens ? listener : listener + 1,
 		MHD_OPTION_CONNECTION_LIMIT, WEB_MAX_CONNECTIONS,
 		MHD_OPTION_PER_IP_CONNECTION_LIMIT, WEB_MAX_CONNECTIONS * 3 / 4,
 		MHD_OPTION_CONNECTION_MEMORY_LIMIT, CONNECTION_MEMORY,
@@ -120,6 +136,44 @@ static int start_daemon(struct web_server *server, struct error *error)
 				 "%s and %s: not a certificate and its unencrypted key",
 				 server->settings.certificate_file, server->settings.key_file);
 	return error_set(error, -ENOMEM, "cannot start the web server's thread");
+}
+
+/* The file, or else the folder in which it would be made. */
+static int check_writable(const char *path, struct error *error)
+{
+	char folder[PATH_MAX];
+
+	snprintf(folder, sizeof(folder), "%s", path);
+	if (!eaccess(path, W_OK) || (errno == ENOENT && !eaccess(dirname(folder), W_OK | X_OK)))
+		return 0;
+	return error_set(error, -errno, "%s: cannot open: %s", path, strerror(errno));
+}
+
+int web_check(const struct web_settings *settings, struct error *error)
+{
+	const char *token_file = settings->token_file;
+
+	if (settings->address.ss_family == AF_UNSPEC)
+		return 0;
+
+	struct web_server *trial = malloc(sizeof(*trial));
+
+	if (!trial)
+		return error_set(error, -ENOMEM, "out of memory");
+	*trial = (struct web_server){ .settings = *settings, .log_fd = -1 };
+	sem_init(&trial->query_slots, 0, 0);
+
+	int status = check_settings(settings, error);
+
+	if (!status && *token_file)
+		status = access(token_file, F_OK) ? check_writable(token_file, error)
+						  : access_init(&trial->access, token_file, error);
+	if (!status && *settings->log_file)
+		status = check_writable(settings->log_file, error);
+	if (!status)
+		status = read_pems(trial, error) ?: start_daemon(trial, false, error);
+	web_stop(trial);
+	return status;
 }
 
 int web_start(const struct web_settings *settings, struct archive *archive, struct archive *all,
@@ -143,7 +197,7 @@ int web_start(const struct web_settings *settings, struct archive *archive, stru
 	if (!status)
 		status = open_files(created, error);
 	if (!status)
-		status = start_daemon(created, error);
+		status = start_daemon(created, true, error);
 	if (status) {
 		web_stop(created);
 		return status;

@@ -41,5 +41,8 @@ int web_settings_set(struct web_settings *settings, const char *key, const char 
 int web_start(const struct web_settings *settings, struct archive *archive, struct archive *all,
 	      struct web_server **server, struct error *error);
 
+/* Refuses what web_start() would, but for the port. Listens nowhere and makes no file. */
+int web_check(const struct web_settings *settings, struct error *error);
+
 /* Cancels the running queries and waits for them. NULL is allowed. */
 void web_stop(struct web_server *server);

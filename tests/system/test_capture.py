@@ -206,7 +206,7 @@ def test_a_reload_adds_and_removes_interfaces_and_a_bad_one_changes_nothing(link
     config.write_text("interface = tap0\n")
     with Recorder(volume, "--config", config) as recorder:
         for bad, message in [("interface = tap0\nsnap = 1", "capture.conf:2: unknown key 'snap'"),
-                             ("interface = tap1\ninterface = absent", "no interface absent"),
+                             ("interface = tap1\nfilter = wlan type mgt", "cannot capture on tap1"),
                              ("interface = tap1\nguarantee = 1T", "does not fit")]:
             config.write_text(bad)
             assert not recorder.reload()
