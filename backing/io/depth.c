@@ -11,6 +11,8 @@
 /* Twice the depth must be this much faster to be taken, and this much to be kept. */
 #define GAIN_TO_DEEPEN 1.15
 #define GAIN_TO_STAY 1.08
+/* On top of those. It is more than a single drive gains by sorting, and less than an array does. */
+#define FRUGAL_GAIN 1.2
 /* A rate that moves this much is another workload, or another disk. */
 #define CHANGE 1.5
 /* A trial costs either latency or throughput, so fruitless ones become rare. */
@@ -22,6 +24,14 @@ void depth_tuner_init(struct depth_tuner *tuner)
 	*tuner = (struct depth_tuner){ .depth = 1, .settled = 1, .pause = FIRST_PAUSE };
 }
 
+void depth_tuner_set_frugal(struct depth_tuner *tuner, bool frugal)
+{
+	if (frugal == tuner->frugal)
+		return;
+	depth_tuner_init(tuner);
+	tuner->frugal = frugal;
+}
+
 static void move_to(struct depth_tuner *tuner, uint32_t depth)
 {
 	tuner->stale = depth == tuner->depth ? 0 : MAX(depth, tuner->depth);
@@ -30,8 +40,9 @@ static void move_to(struct depth_tuner *tuner, uint32_t depth)
 
 static void end_trial(struct depth_tuner *tuner, double rate)
 {
-	bool better = tuner->depth > tuner->settled ? rate > tuner->rate * GAIN_TO_DEEPEN
-						    : rate * GAIN_TO_STAY > tuner->rate;
+	double more = tuner->frugal ? FRUGAL_GAIN : 1;
+	bool better = tuner->depth > tuner->settled ? rate > tuner->rate * GAIN_TO_DEEPEN * more
+						    : rate * GAIN_TO_STAY * more > tuner->rate;
 
 	if (better) {
 		tuner->settled = tuner->depth;

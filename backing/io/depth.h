@@ -22,10 +22,12 @@ struct depth_tuner {
 	double rate;	/* at the settled depth, just before the last trial */
 	uint32_t rest;	/* epochs until the next trial */
 	uint32_t pause; /* the rest that follows a trial which changes nothing */
-	bool downward;
+	bool downward, frugal;
 };
 
 void depth_tuner_init(struct depth_tuner *tuner);
+/* A frugal one gives up more throughput for a short queue. A change starts the search anew. */
+void depth_tuner_set_frugal(struct depth_tuner *tuner, bool frugal);
 /*
  * A request has ended after the disk had been busy for `ns` since the one before. `demand` is the
  * depth that would have let every request start.

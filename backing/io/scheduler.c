@@ -343,6 +343,17 @@ static struct scheduler *create(void)
 	return scheduler;
 }
 
+/* A client that has all its requests at the disk can get no more, whatever its weight. */
+static void heed_weights(struct scheduler *scheduler)
+{
+	const struct scheduler_client *client;
+	bool unequal = false;
+
+	LIST_FOREACH(client, &scheduler->clients, link)
+		unequal |= client->share.weight != LIST_FIRST(&scheduler->clients)->share.weight;
+	depth_tuner_set_frugal(&scheduler->tuner, unequal);
+}
+
 void scheduler_join(struct device *device, const struct device *neighbour)
 {
 	struct scheduler_client *client = calloc(1, sizeof(*client));
@@ -360,6 +371,7 @@ void scheduler_join(struct device *device, const struct device *neighbour)
 		STAILQ_INIT(&client->ranks[rank].waiting);
 	LIST_INSERT_HEAD(&client->scheduler->clients, client, link);
 	device->client = client;
+	heed_weights(client->scheduler);
 }
 
 void scheduler_leave(struct device *device)
@@ -374,6 +386,7 @@ void scheduler_leave(struct device *device)
 	LIST_REMOVE(client, link);
 	if (scheduler->last_client == client)
 		scheduler->last_client = NULL;
+	heed_weights(scheduler);
 	if (LIST_EMPTY(&scheduler->clients))
 		free(scheduler);
 	free(client);
@@ -390,6 +403,7 @@ void scheduler_set_share(struct device *device, const struct disk_share *share)
 	if (share->weight != client->share.weight)
 		client->service = client->scheduler->clock;
 	client->share = *share;
+	heed_weights(client->scheduler);
 }
 
 void scheduler_get_stats(const struct device *device, struct queue_stats *stats)

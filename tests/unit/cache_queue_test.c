@@ -86,6 +86,17 @@ START_TEST(luns_share_by_weight_whatever_their_depth)
 }
 END_TEST
 
+/* The drive would gain by a depth that swallows all of the first LUN's requests. */
+START_TEST(a_weight_keeps_the_queue_short)
+{
+	struct host_load loads[] = { probes(0, CLASS_RANDOM3, 8), probes(1, CLASS_RANDOM3, 64) };
+
+	volume_set_share(begin(1)->volumes[0], &(struct disk_share){ .weight = 300 });
+	contention_run(contention, loads, 2, 30);
+	ck_assert_double_gt(loads[0].requests_per_second, 2 * loads[1].requests_per_second);
+}
+END_TEST
+
 START_TEST(limits_hold_and_leave_the_disk_to_others)
 {
 	struct host_load loads[] = { scan(0), probes(1, CLASS_RANDOM3, 8) };
@@ -203,6 +214,7 @@ Suite *unit_suite(void)
 	tcase_add_loop_test(tests, probes_overtake_scans, 0, 2);
 	tcase_add_test(tests, higher_priorities_go_first_and_nobody_starves);
 	tcase_add_loop_test(tests, luns_share_by_weight_whatever_their_depth, 0, 3);
+	tcase_add_test(tests, a_weight_keeps_the_queue_short);
 	tcase_add_loop_test(tests, limits_hold_and_leave_the_disk_to_others, 0, 2);
 	tcase_add_test(tests, a_limit_does_not_slow_cleaning);
 	tcase_add_test(tests, an_array_gets_the_depth_that_it_needs);
