@@ -9,3 +9,7 @@ int command_setup(int argc, char **argv);
 int command_run(int argc, char **argv);
 int command_file(int argc, char **argv);
 int command_status(int argc, char **argv);
+int command_publish(int argc, char **argv);
+
+/* Publishes the table of every device-mapper volume. Prints failures, and returns a cli_status. */
+int publish_all(void);

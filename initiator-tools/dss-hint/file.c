@@ -26,7 +26,8 @@
 static const char help[] =
 	"usage: dss-hint file --class NAME [OPTION]... PATH...\n"
 	"Gives a class to the sectors that files occupy now. A folder means every file below it\n"
-	"on its file system; a partition means all of it. Run it again after files have grown.\n"
+	"on its file system; a partition means all of it. Run it again after files have grown,\n"
+	"or their volume has been moved.\n"
 	"\n"
 	"  --class NAME     temp, random1 to random5, sequential, evict, update or 10 to 31;\n"
 	"                   none clears\n"
@@ -47,8 +48,8 @@ struct job {
 	bool permanent, noticed;
 	char *url;
 	json_t *report; /* or NULL */
-	struct hint_lun *lun;
-	dev_t device; /* of `lun` */
+	struct hint_volume *volume;
+	dev_t device; /* of `volume` */
 	struct hint_extents extents;
 	uint64_t files;
 	int status;
@@ -70,7 +71,7 @@ static void map_file(struct job *job, const char *path)
 	}
 	/* Data still in the page cache gets its place only when it is written out. */
 	sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE);
-	if (hint_map(job->lun, fd, &job->extents, &error))
+	if (hint_map(job->volume, fd, &job->extents, &error))
 		fail(job, path, error.message);
 	else
 		job->files++;
@@ -109,10 +110,10 @@ static int apply(struct job *job, struct error *error)
 	int result = 0;
 
 	if (job->permanent || clearing)
-		result = hint_set(job->lun, &job->extents, class, HINT_PERMANENT, error);
+		result = hint_set(job->volume, &job->extents, class, HINT_PERMANENT, error);
 	/* A leased range would hide the permanent one. */
 	if (!result)
-		result = hint_set(job->lun, &job->extents, job->permanent ? CLASS_NONE : class,
+		result = hint_set(job->volume, &job->extents, job->permanent ? CLASS_NONE : class,
 				  job->lease_seconds, error);
 	return result;
 }
@@ -120,10 +121,9 @@ static int apply(struct job *job, struct error *error)
 static void report(struct job *job, const char *path)
 {
 	const struct hint_extents *extents = &job->extents;
-	uint64_t bytes = 0;
+	uint64_t bytes;
+	size_t ranges = hint_count_ranges(job->volume, extents, &bytes);
 
-	for (size_t i = 0; i < extents->count; i++)
-		bytes += extents->items[i].length;
 	if (extents->unplaced)
 		cli_warn("%s: %s has no sectors of its own yet and was left out", path,
 			 units_size(extents->unplaced).text);
@@ -131,13 +131,12 @@ static void report(struct job *job, const char *path)
 		json_array_append_new(job->report,
 				      json_pack("{s:s, s:I, s:I, s:I, s:I}", "path", path, "files",
 						(json_int_t)job->files, "ranges",
-						(json_int_t)extents->count, "bytes",
-						(json_int_t)bytes, "unplaced_bytes",
-						(json_int_t)extents->unplaced));
+						(json_int_t)ranges, "bytes", (json_int_t)bytes,
+						"unplaced_bytes", (json_int_t)extents->unplaced));
 		return;
 	}
-	printf("%s: %s in %zu range%s ", path, units_size(bytes).text, extents->count,
-	       extents->count == 1 ? "" : "s");
+	printf("%s: %s in %zu range%s ", path, units_size(bytes).text, ranges,
+	       ranges == 1 ? "" : "s");
 	if (job->class == CLASS_NONE)
 		printf("cleared\n");
 	else if (job->permanent)
@@ -148,7 +147,7 @@ static void report(struct job *job, const char *path)
 }
 
 /* Paths on one file system share a handle, and with it a login. */
-static int find_lun(struct job *job, const char *path, struct error *error)
+static int open_volume(struct job *job, const char *path, struct error *error)
 {
 	struct stat status;
 
@@ -157,16 +156,16 @@ static int find_lun(struct job *job, const char *path, struct error *error)
 
 	dev_t device = S_ISBLK(status.st_mode) ? status.st_rdev : status.st_dev;
 
-	if (job->lun && device == job->device)
+	if (job->volume && device == job->device)
 		return 0;
-	hint_close(job->lun);
-	job->lun = NULL;
+	hint_close(job->volume);
+	job->volume = NULL;
 	job->device = device;
 
-	int result = hint_open(path, job->url, &job->lun, error);
+	int result = hint_open(path, job->url, &job->volume, error);
 
 	if (!result)
-		hint_set_owner(job->lun, OWNER);
+		hint_set_owner(job->volume, OWNER);
 	return result;
 }
 
@@ -174,12 +173,12 @@ static void classify(struct job *job, char *path)
 {
 	struct error error;
 
-	if (find_lun(job, path, &error)) {
+	if (open_volume(job, path, &error)) {
 		fail(job, path, error.message);
 		return;
 	}
 
-	const struct hint_routes *routes = hint_routes(job->lun);
+	const struct hint_routes *routes = hint_routes(job->volume);
 
 	if (routes->foreign) {
 		if (!job->noticed)
@@ -257,7 +256,7 @@ int command_file(int argc, char **argv)
 		arguments_print_json(json_pack("{s:s, s:o}", "class", class_name(job.class),
 					       "paths", job.report));
 	hint_extents_free(&job.extents);
-	hint_close(job.lun);
+	hint_close(job.volume);
 	free(job.url);
 	return job.status;
 }

@@ -3,11 +3,12 @@
 #include "initiator-tools/dss-hint/commands.h"
 
 static const struct cli_command commands[] = {
-	{ "setup", "switch on per-request hints for a disk, now and after a restart",
+	{ "setup", "switch on hints for every path to a LUN, now and after a restart",
 	  command_setup },
 	{ "run", "run a command whose I/O carries a class", command_run },
 	{ "file", "give a class to the sectors that files occupy", command_file },
-	{ "status", "say which routes work, and show the LUN's counters", command_status },
+	{ "status", "try each route, and show the LUNs' paths and counters", command_status },
+	{ "publish", "let all users see where volumes lie; udev runs this", command_publish },
 };
 
 int main(int argc, char **argv)

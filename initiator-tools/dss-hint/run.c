@@ -1,6 +1,5 @@
 /* dss-hint run: an I/O priority hint, which the command and its children inherit. */
 #include <errno.h>
-#include <glob.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -24,30 +23,31 @@ static const char help[] =
 	"Example:\n"
 	"  dss-hint run --class sequential -- tar -cf /backup/srv.tar /srv\n";
 
+static void find_route(void *context, const struct disk *disk)
+{
+	struct hint_route *route = context;
+
+	if (!route->works && disk_seems_ours(disk))
+		disk_check_request_route(disk, route);
+}
+
+static void find_objection(void *context, const struct disk *disk)
+{
+	struct hint_route *route = context;
+
+	if (disk_seems_ours(disk) || disk_read_number(disk, "device/cdl_enable") != 1)
+		return;
+	route->works = false;
+	error_set(&route->why, 0, "%s would take the hint for a time limit", disk->node);
+}
+
 /* The hint goes to every disk that the command touches, so all of them have a say. */
 static void scan_disks(struct hint_route *route)
 {
-	glob_t found = { 0 };
-
 	route->works = false;
 	error_set(&route->why, 0, "this host has no iSCSI disk from tgt-dss");
-	glob("/sys/block/sd*", 0, NULL, &found);
-	for (size_t i = 0; i < found.gl_pathc; i++) {
-		struct disk disk;
-
-		if (disk_find_at(found.gl_pathv[i], &disk))
-			continue;
-		if (disk_seems_ours(&disk)) {
-			if (!route->works)
-				disk_check_request_route(&disk, route);
-		} else if (disk_read_number(&disk, "device/cdl_enable") == 1) {
-			route->works = false;
-			error_set(&route->why, 0, "%s would take the hint for a time limit",
-				  disk.node);
-			break;
-		}
-	}
-	globfree(&found);
+	disk_each("sd*", find_route, route);
+	disk_each("sd*", find_objection, route);
 }
 
 static void take_class(unsigned int class)

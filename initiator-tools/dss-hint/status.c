@@ -9,14 +9,15 @@
 #include "common/units.h"
 #include "initiator-tools/cli/arguments.h"
 #include "initiator-tools/dss-hint/commands.h"
-#include "initiator-tools/hint/hint.h"
+#include "initiator-tools/hint/probe.h"
 
 #define CACHE_BLOCK 4096
 
 static const char help[] =
 	"usage: dss-hint status [OPTION]... DEVICE\n"
-	"Says which routes carry classes to a LUN and why the others do not, and shows its\n"
-	"counters. DEVICE is a disk, a partition, or any path on them.\n"
+	"Sends a few reads by each route, and asks the target whether they arrived in their\n"
+	"class. Says why a route does not work, and shows each LUN's paths and counters.\n"
+	"DEVICE is a disk, a partition, a volume built on disks, or any path on them.\n"
 	"\n" URL_HELP "  --json           report as JSON\n"
 	"\n"
 	"Example:\n"
@@ -62,9 +63,13 @@ static json_t *describe_target(const struct vendor_page *page)
 		(json_int_t)page->permanent_ranges, "class_sources", sources, "classes", classes);
 }
 
-static json_t *describe_route(const struct hint_route *route)
+static json_t *describe_route(const struct probe_result *result)
 {
-	return json_pack("{s:b, s:s}", "works", route->works, "detail", route->why.message);
+	const struct hint_route *route = &result->route;
+
+	return json_pack("{s:b, s:b, s:s, s:i, s:i}", "works", route->works && !route->partly,
+			 "partly", route->partly, "detail", route->why.message, "reads_sent",
+			 result->sent, "reads_arrived", result->arrived);
 }
 
 static void print_class(unsigned int number, const struct vendor_class *class)
@@ -101,32 +106,71 @@ static void print_target(const struct vendor_page *page)
 
 static void print_route(const char *name, const struct hint_route *route)
 {
-	printf("%-12s %s: %s\n", name, route->works ? "yes" : "no", route->why.message);
+	const char *answer = route->works ? "yes" : "no";
+
+	printf("%-12s %s: %s\n", name, route->partly ? "partly" : answer, route->why.message);
 }
 
-static int report(struct hint_lun *lun, bool json)
+static json_t *describe_lun(const struct probe_lun *lun)
 {
-	const struct hint_routes *routes = hint_routes(lun);
-	bool has_page = routes->ranges.works;
-	struct vendor_page page;
-	struct error error;
+	json_t *paths = json_array();
 
-	if (has_page && hint_read_page(lun, &page, &error))
-		return cli_fail("%s", error.message);
+	for (const struct disk *path = lun->paths; path < lun->paths + lun->path_count; path++) {
+		struct disk_session session;
+		struct hint_route route;
+
+		disk_check_request_route(path, &route);
+		json_array_append_new(
+			paths, json_pack("{s:s, s:s?, s:b, s:b}", "disk", path->node, "url",
+					 disk_find_session(path, &session) ? session.url : NULL,
+					 "up", disk_is_up(path), "per_request", route.works));
+	}
+	return json_pack("{s:s, s:o, s:o?}", "disk", lun->disk->name, "paths", paths, "target",
+			 lun->answered ? describe_target(&lun->page) : NULL);
+}
+
+static void print_lun(const struct probe_lun *lun)
+{
+	printf("\nLUN          %s\n", lun->disk->name);
+	for (const struct disk *path = lun->paths; path < lun->paths + lun->path_count; path++) {
+		struct disk_session session;
+		struct hint_route route;
+
+		disk_check_request_route(path, &route);
+		if (disk_find_session(path, &session))
+			printf("path         %s, %s, hints %s: %s\n", path->node,
+			       disk_is_up(path) ? "up" : "down", route.works ? "on" : "off",
+			       session.url);
+	}
+	if (lun->answered)
+		print_target(&lun->page);
+}
+
+static int report(struct hint_volume *volume, const char *path, bool json)
+{
+	const char *disk = hint_routes(volume)->disk;
+	struct probe_result per_request, ranges;
+	struct probe_lun lun;
+
+	probe_routes(volume, path, &per_request, &ranges);
 	if (json) {
-		arguments_print_json(json_pack("{s:s?, s:o, s:o, s:o?}", "disk",
-					       *routes->disk ? routes->disk : NULL, "per_request",
-					       describe_route(&routes->per_request), "ranges",
-					       describe_route(&routes->ranges), "target",
-					       has_page ? describe_target(&page) : NULL));
+		json_t *luns = json_array(), *only;
+
+		for (size_t i = 0; probe_lun(volume, i, &lun); i++)
+			json_array_append_new(luns, describe_lun(&lun));
+		only = json_array_size(luns) == 1 ? json_array_get(luns, 0) : NULL;
+		arguments_print_json(json_pack(
+			"{s:s?, s:o, s:o, s:O?, s:o}", "disk", *disk ? disk : NULL, "per_request",
+			describe_route(&per_request), "ranges", describe_route(&ranges), "target",
+			json_object_get(only, "target"), "luns", luns));
 		return CLI_OK;
 	}
-	if (*routes->disk)
-		printf("disk         %s\n", routes->disk);
-	print_route("per request", &routes->per_request);
-	print_route("by range", &routes->ranges);
-	if (has_page)
-		print_target(&page);
+	if (*disk)
+		printf("disk         %s\n", disk);
+	print_route("per request", &per_request.route);
+	print_route("by range", &ranges.route);
+	for (size_t i = 0; probe_lun(volume, i, &lun); i++)
+		print_lun(&lun);
 	return CLI_OK;
 }
 
@@ -137,7 +181,7 @@ int command_status(int argc, char **argv)
 		{ "json", no_argument, NULL, 'j' },
 		{ 0 },
 	};
-	struct hint_lun *lun = NULL;
+	struct hint_volume *volume = NULL;
 	struct error error;
 	char *url = NULL;
 	bool json = false;
@@ -151,10 +195,11 @@ int command_status(int argc, char **argv)
 	}
 	arguments_expect_paths(argc, argv, 1, "DEVICE");
 
-	int status = hint_open(argv[optind], url, &lun, &error) ? cli_fail("%s", error.message)
-								: report(lun, json);
+	int status = hint_open(argv[optind], url, &volume, &error)
+			     ? cli_fail("%s", error.message)
+			     : report(volume, argv[optind], json);
 
-	hint_close(lun);
+	hint_close(volume);
 	free(url);
 	return status;
 }

@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "initiator-tools/libdss/dss.h"
+#include "initiator-tools/libdss/url.h"
 
 /* Long, because the kernel answers a timeout by resetting the LUN under the file system. */
 #define KERNEL_TIMEOUT_MS 60000
@@ -38,7 +39,7 @@ int channel_open_disk(struct hint_channel *channel, const char *node, struct err
 }
 
 int channel_open_url(struct hint_channel *channel, const char *url, const char *initiator,
-		     struct error *error)
+		     const struct dss_url *accounts, struct error *error)
 {
 	*channel = (struct hint_channel){ .fd = -1, .dss = dss_new() };
 	if (!channel->dss)
@@ -47,6 +48,11 @@ int channel_open_url(struct hint_channel *channel, const char *url, const char *
 	dss_set_option(channel->dss, DSS_OPTION_RECONNECT_MS, SESSION_RECONNECT_MS);
 	if (*initiator)
 		dss_set_initiator_name(channel->dss, initiator);
+	if (*accounts->account.password)
+		dss_set_chap(channel->dss, accounts->account.user, accounts->account.password);
+	if (*accounts->target_account.password)
+		dss_set_target_chap(channel->dss, accounts->target_account.user,
+				    accounts->target_account.password);
 
 	int result = dss_connect(channel->dss, url);
 

@@ -4,6 +4,8 @@
 #include "classifier/vendor.h"
 #include "common/error.h"
 
+struct dss_url;
+
 struct hint_channel {
 	int fd;		 /* or -1 */
 	struct dss *dss; /* or NULL */
@@ -11,10 +13,10 @@ struct hint_channel {
 	uint32_t sector_size;
 };
 
-/* A channel is closed after either fails. `initiator` may be empty. */
+/* A channel is closed after either fails. `initiator` and the accounts may be empty. */
 int channel_open_disk(struct hint_channel *channel, const char *node, struct error *error);
 int channel_open_url(struct hint_channel *channel, const char *url, const char *initiator,
-		     struct error *error);
+		     const struct dss_url *accounts, struct error *error);
 void channel_close(struct hint_channel *channel);
 
 int channel_inquire(struct hint_channel *channel, uint8_t page,

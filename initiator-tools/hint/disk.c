@@ -1,8 +1,8 @@
 #include "initiator-tools/hint/disk.h"
 
-#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <glob.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -62,16 +62,32 @@ int64_t disk_read_number(const struct disk *disk, const char *attribute)
 	return units_parse_number(text, 0, INT64_MAX, &number, NULL) ? -1 : (int64_t)number;
 }
 
-int disk_find_at(const char *folder, struct disk *disk)
+static dev_t read_device_number(const struct disk *disk)
 {
+	char text[32], *colon;
+
+	disk_read_text(disk, "dev", text, sizeof(text));
+
+	unsigned long major_number = strtoul(text, &colon, 10);
+
+	return *colon == ':' ? makedev(major_number, strtoul(colon + 1, NULL, 10)) : 0;
+}
+
+/* `folder` is a disk's or a partition's, or a link to one. */
+static int disk_find_at(const char *folder, struct disk *disk)
+{
+	char mapped_name[128];
+
 	memset(disk, 0, sizeof(*disk));
 	if (!realpath(folder, disk->folder))
 		return -errno;
 
 	int64_t length = disk_read_number(disk, "size"), start = disk_read_number(disk, "start");
 
+	disk->device = read_device_number(disk);
 	if (start >= 0)
 		*strrchr(disk->folder, '/') = '\0';
+	disk->whole = read_device_number(disk);
 
 	int64_t size = disk_read_number(disk, "size");
 
@@ -81,6 +97,11 @@ int disk_find_at(const char *folder, struct disk *disk)
 	disk->length = length * SYSFS_SECTOR;
 	disk->size = size * SYSFS_SECTOR;
 	snprintf(disk->node, sizeof(disk->node), "/dev%.59s", strrchr(disk->folder, '/'));
+	disk_read_text(disk, "dm/name", mapped_name, sizeof(mapped_name));
+	if (*mapped_name)
+		snprintf(disk->name, sizeof(disk->name), "/dev/mapper/%s", mapped_name);
+	else
+		memcpy(disk->name, disk->node, sizeof(disk->node));
 	return 0;
 }
 
@@ -92,42 +113,54 @@ int disk_find(dev_t device, struct disk *disk)
 	return disk_find_at(link, disk);
 }
 
-/* Visits the disks directly under this one, and returns how many there are. */
-static size_t each_lower(const struct disk *disk, disk_visitor *visit, void *context)
+/* In the order of their names, so that two looks at the same devices agree. */
+static size_t each_match(const char *pattern, disk_visitor *visit, void *context)
 {
-	char path[NAME_ROOM];
+	glob_t found = { 0 };
 	size_t count = 0;
-	const struct dirent *entry;
 
-	snprintf(path, sizeof(path), "%s/slaves", disk->folder);
+	glob(pattern, 0, NULL, &found);
+	for (size_t i = 0; i < found.gl_pathc; i++) {
+		struct disk disk;
 
-	DIR *folder = opendir(path);
-
-	if (!folder)
-		return 0;
-	while ((entry = readdir(folder))) {
-		struct disk lower;
-
-		snprintf(path, sizeof(path), "%s/slaves/%s", disk->folder, entry->d_name);
-		if (entry->d_name[0] == '.' || disk_find_at(path, &lower))
+		if (disk_find_at(found.gl_pathv[i], &disk))
 			continue;
 		count++;
 		if (visit)
-			disk_each_member(&lower, visit, context);
+			visit(context, &disk);
 	}
-	closedir(folder);
+	globfree(&found);
 	return count;
 }
 
-void disk_each_member(const struct disk *disk, disk_visitor *visit, void *context)
+size_t disk_each_lower(const struct disk *disk, disk_visitor *visit, void *context)
 {
-	if (!each_lower(disk, visit, context))
-		visit(context, disk);
+	char pattern[64];
+
+	snprintf(pattern, sizeof(pattern), "/sys/dev/block/%u:%u/slaves/*", major(disk->whole),
+		 minor(disk->whole));
+	return each_match(pattern, visit, context);
 }
 
-bool disk_is_stacked(const struct disk *disk)
+void disk_each(const char *pattern, disk_visitor *visit, void *context)
 {
-	return each_lower(disk, NULL, NULL);
+	char path[64];
+
+	snprintf(path, sizeof(path), "/sys/block/%s", pattern);
+	each_match(path, visit, context);
+}
+
+bool disk_is_mapped(const struct disk *disk)
+{
+	return disk_read_number(disk, "dm/suspended") >= 0;
+}
+
+bool disk_is_up(const struct disk *disk)
+{
+	char state[24];
+
+	disk_read_text(disk, "device/state", state, sizeof(state));
+	return !*state || strcmp(state, "running") == 0;
 }
 
 bool disk_is_loop(const struct disk *disk)
@@ -178,7 +211,7 @@ void disk_check_request_route(const struct disk *disk, struct hint_route *route)
 	const char *node = disk->node;
 	struct error *why = &route->why;
 
-	route->works = false;
+	route->works = route->partly = false;
 	if (disk_is_loop(disk)) {
 		error_set(why, 0, "%s is a loop device, which drops hints", node);
 	} else if (!disk_seems_ours(disk)) {

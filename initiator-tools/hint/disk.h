@@ -9,17 +9,19 @@
 struct disk {
 	char folder[PATH_MAX];	/* of the whole disk, in sysfs */
 	char node[64];		/* "/dev/sdb" */
+	char name[144];		/* the same, or "/dev/mapper/data" */
+	dev_t whole, device;	/* these differ for a partition */
 	uint64_t size;		/* of the whole disk */
 	uint64_t start, length; /* of the device that was asked about, which may be a partition */
 };
 
 int disk_find(dev_t device, struct disk *disk);
-/* `folder` is a disk's or a partition's, or a link to one. */
-int disk_find_at(const char *folder, struct disk *disk);
 
-/* Visits what the disk is finally made of: itself, unless it is LVM, RAID or the like. */
 typedef void disk_visitor(void *context, const struct disk *disk);
-void disk_each_member(const struct disk *disk, disk_visitor *visit, void *context);
+/* Visits the devices directly under the disk, and returns their number. `visit` may be NULL. */
+size_t disk_each_lower(const struct disk *disk, disk_visitor *visit, void *context);
+/* Visits the host's disks whose names match a pattern, such as "sd*". */
+void disk_each(const char *pattern, disk_visitor *visit, void *context);
 
 /* Attributes are named relative to the disk's folder. This returns a length, or -errno. */
 ssize_t disk_read(const struct disk *disk, const char *attribute, void *bytes, size_t size);
@@ -28,7 +30,10 @@ void disk_read_text(const struct disk *disk, const char *attribute, char *text, 
 /* -1 if it cannot be read. */
 int64_t disk_read_number(const struct disk *disk, const char *attribute);
 
-bool disk_is_stacked(const struct disk *disk);
+/* A device of the device mapper. */
+bool disk_is_mapped(const struct disk *disk);
+/* False while the kernel knows that it cannot reach a SCSI disk. */
+bool disk_is_up(const struct disk *disk);
 bool disk_is_loop(const struct disk *disk);
 
 /* How the kernel reaches an iSCSI disk. */

@@ -27,31 +27,40 @@ int hint_set_thread_class(int base_priority, unsigned int class);
 
 struct hint_route {
 	bool works;
+	bool partly;	  /* it is worth using, but some requests lose their class */
 	struct error why; /* how it works, or why not and what to do */
 };
 
 struct hint_routes {
-	char disk[64]; /* "/dev/sdb"; empty if there is no single one */
-	bool foreign;  /* known not to be a LUN of tgt-dss, so there is nothing to put right */
+	char disk[144]; /* "/dev/sdb" or "/dev/mapper/mpatha"; empty if there are several */
+	bool foreign;	/* known not to be a LUN of tgt-dss, so there is nothing to put right */
 	struct hint_route per_request, ranges;
 };
 
-struct hint_lun;
+/* A block device, and the LUNs under it. */
+struct hint_volume;
 
 /*
- * Finds the LUN under a file, folder or block device, and which routes lead to it. It fails only
+ * Finds the LUNs under a file, folder or block device, and which routes lead there. It fails only
  * if `path` cannot be examined: on other disks and targets both routes say why they do not work.
  *
  * Ranges travel by SG_IO for a caller with CAP_SYS_RAWIO, and otherwise in a second iSCSI session
- * to the portal that the kernel uses. `url` (may be NULL) names the LUN for that session, where it
- * needs CHAP or the disk is not the kernel's own iSCSI disk.
+ * to a portal that the kernel uses. `url` (may be NULL) names the LUN for that session, where it
+ * needs CHAP or the disk is not the kernel's own iSCSI disk. Its account serves for all the
+ * volume's paths and LUNs.
  */
-int hint_open(const char *path, const char *url, struct hint_lun **opened, struct error *error);
+int hint_open(const char *path, const char *url, struct hint_volume **opened, struct error *error);
 /* Ranges stay until their leases end. Accepts NULL. */
-void hint_close(struct hint_lun *lun);
-const struct hint_routes *hint_routes(const struct hint_lun *lun);
+void hint_close(struct hint_volume *volume);
+const struct hint_routes *hint_routes(const struct hint_volume *volume);
 
-/* Bytes of the LUN, in whole sectors. */
+/*
+ * Whether the volume has been moved, resized, set up or given other paths since it was opened. If
+ * so, open it again and restate its ranges; extents stay valid. It never waits for a target.
+ */
+bool hint_is_outdated(const struct hint_volume *volume);
+
+/* Bytes of the volume, in whole sectors. */
 struct hint_extent {
 	uint64_t offset, length;
 };
@@ -64,11 +73,15 @@ struct hint_extents {
 };
 
 /*
- * Appends where an open file, or a partition, lies on the LUN. Preallocated space is included.
+ * Appends where an open file, or a partition, lies on the volume. Preallocated space is included.
  * -EXDEV: the file is on another file system. -EOPNOTSUPP: its place cannot be known.
  */
-int hint_map(struct hint_lun *lun, int fd, struct hint_extents *extents, struct error *error);
+int hint_map(struct hint_volume *volume, int fd, struct hint_extents *extents, struct error *error);
 void hint_extents_free(struct hint_extents *extents);
+/* How many ranges the extents make on all LUNs, and their bytes. Other disks' parts are left out.
+ */
+size_t hint_count_ranges(const struct hint_volume *volume, const struct hint_extents *extents,
+			 uint64_t *bytes);
 
 /* Either may be added to the class in hint_set(). */
 #define HINT_SCANNED 0x100    /* streams in the range are `sequential`; the rest takes the class */
@@ -79,16 +92,17 @@ void hint_extents_free(struct hint_extents *extents);
 
 /*
  * A handle's leased ranges are its own and share one lease, which every call below renews.
- * Any number of extents is taken. -ENOSPC: the target's table is full. -EOPNOTSUPP: the `ranges`
+ * Any number of extents is taken. A LUN that fails does not keep the others from getting theirs.
+ * -ENOSPC: the target's table is full. -EOPNOTSUPP: the `ranges`
  * route does not work. A target that restarts forgets leased ranges, so set them again now and
  * then.
  */
-int hint_set(struct hint_lun *lun, const struct hint_extents *extents, unsigned int class,
+int hint_set(struct hint_volume *volume, const struct hint_extents *extents, unsigned int class,
 	     unsigned int lease_seconds, struct error *error);
 /* Leased ranges only. Permanent ones are cleared by setting class 0. */
-int hint_clear(struct hint_lun *lun, const struct hint_extents *extents, struct error *error);
+int hint_clear(struct hint_volume *volume, const struct hint_extents *extents, struct error *error);
 /* Clears the ranges and makes their cached blocks the next to go: for a deleted temporary file. */
-int hint_evict(struct hint_lun *lun, const struct hint_extents *extents, struct error *error);
+int hint_evict(struct hint_volume *volume, const struct hint_extents *extents, struct error *error);
 
 /* Extents with a class each, flags included. */
 struct hint_group {
@@ -96,13 +110,8 @@ struct hint_group {
 	unsigned int class;
 };
 
-/* Makes these the handle's only leased ranges, or the LUN's only permanent ones. 0 groups: none. */
-int hint_replace(struct hint_lun *lun, const struct hint_group *groups, size_t count,
+/* Makes these the handle's only leased ranges, or its LUNs' only permanent ones. 0 groups: none. */
+int hint_replace(struct hint_volume *volume, const struct hint_group *groups, size_t count,
 		 unsigned int lease_seconds, struct error *error);
 /* Acts for the owner of that number (not 0) from now on. Each handle starts with a random one. */
-void hint_set_owner(struct hint_lun *lun, uint64_t owner);
-
-struct vendor_page;
-
-/* The target's classes and this LUN's counters. It needs the `ranges` route. */
-int hint_read_page(struct hint_lun *lun, struct vendor_page *page, struct error *error);
+void hint_set_owner(struct hint_volume *volume, uint64_t owner);

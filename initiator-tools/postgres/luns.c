@@ -179,7 +179,8 @@ void luns_refresh(uint64 now, bool afresh)
 
 		if (!lun->in_use)
 			drop(i);
-		else if (afresh || (failing && now >= lun->retry_at))
+		else if (afresh || (failing && now >= lun->retry_at) ||
+			 (lun->hints && hint_is_outdated(lun->hints)))
 			open_lun(lun, now);
 	}
 }

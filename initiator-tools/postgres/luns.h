@@ -5,7 +5,7 @@
 
 struct pg_lun {
 	dev_t device;
-	struct hint_lun *hints;
+	struct hint_volume *hints;
 	struct lun_status *status;
 	uint64 retry_at;
 	uint64 sent_at; /* its ranges; 0 if not since it was opened */

@@ -19,6 +19,18 @@ def test_hints_with_chap_and_large_sectors(guest, tmp_path):
     assert seen["random1", "read"] == MIB
     guest.run("umount /mnt/chap")
 
+    # One URL's account serves for a second LUN, and publishing by hand stands in for udev.
+    (tmp_path / "second").mkdir()
+    second = HintedLun(guest, tmp_path / "second", tid=tid, sector_size=4096)
+    guest.load("dm_mod")
+    guest.run(f"""
+        dmsetup create --noudevsync pair --table '0 4096 striped 2 64 {lun.disk} 0 {second.disk} 0'
+        dmsetup mknodes; chmod a+r /dev/mapper/pair; dss-hint publish""")
+    seen = second.arrivals(f"dss-hint file --class random2 --url {url} /dev/mapper/pair; "
+                           f"{READ}/dev/mapper/pair", user="nobody")
+    assert seen["random2", "read"] == MIB
+    guest.run("dmsetup remove --noudevsync pair")
+
 
 def test_hints_through_device_mapper(guest, tmp_path):
     lun = HintedLun(guest, tmp_path)
@@ -30,5 +42,6 @@ def test_hints_through_device_mapper(guest, tmp_path):
         dss-hint setup {volume}
         dss-hint run --class random3 {READ}{volume}""")
     assert seen["random3", "read"] == 4 * MIB
-    assert "cannot be known" in guest.run(f"dss-hint file --class temp {volume}", status=1).stderr
+    seen = lun.arrivals(f"dss-hint file --class random1 {volume}; {READ}{lun.disk} count=96")
+    assert seen["random1", "read"] == 4 * MIB
     guest.run(f"dss-hint setup --undo {volume}; dmsetup remove --noudevsync volume")

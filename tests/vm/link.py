@@ -28,7 +28,7 @@ def make_network():
     fcntl.ioctl(tap, TUNSETIFF, struct.pack("16sH22x", b"tap", IFF_TAP | IFF_NO_PI | IFF_VNET_HDR))
     addresses = "".join(f"address add {host}/24 dev tap\n" for host in HOSTS)
     run("ip", "-batch", "-", input=f"{addresses}link set tap up\n")
-    return tap, socket.create_server(("", PORT))
+    return tap, {host: socket.create_server((host, PORT)) for host in HOSTS}
 
 
 def pump(source, sink):
@@ -43,38 +43,34 @@ def pump(source, sink):
 class Link:
     def __init__(self, target):
         with ThreadPoolExecutor(1) as throwaway:
-            self.tap, self.listener = throwaway.submit(make_network).result()
+            self.tap, self.listeners = throwaway.submit(make_network).result()
         self.portal, self.connections = (target.address, target.port), []
-        self.cut_off = set()
-        threading.Thread(target=self._accept, daemon=True).start()
+        for host in HOSTS:
+            self.restore(host)
 
     def close(self):
-        for each in (self.listener, *self.connections):
-            with contextlib.suppress(OSError):
-                each.shutdown(socket.SHUT_RDWR)
-        self.listener.close()
+        for host, listener in self.listeners.items():
+            self.cut(host)
+            listener.close()
         os.close(self.tap)
 
     def cut(self, host):
-        """Ends the connections to one portal, and each new one until restore()."""
-        self.cut_off.add(host)
-        for each in self.connections:
+        """Ends the connections to one portal, and refuses new ones until restore()."""
+        for each in (self.listeners[host], *self.connections):
             with contextlib.suppress(OSError):
                 if each.getsockname()[0] == host:
                     each.shutdown(socket.SHUT_RDWR)
 
     def restore(self, host):
-        self.cut_off.discard(host)
+        self.listeners[host].listen()
+        threading.Thread(target=self._accept, args=(self.listeners[host],), daemon=True).start()
 
-    def _accept(self):
+    def _accept(self, listener):
         with contextlib.suppress(OSError):
             while True:
-                near = self.listener.accept()[0]
+                near = listener.accept()[0]
                 self.connections.append(near)
-                if near.getsockname()[0] in self.cut_off:
-                    near.close()
-                else:
-                    threading.Thread(target=self._relay, args=(near,), daemon=True).start()
+                threading.Thread(target=self._relay, args=(near,), daemon=True).start()
 
     def _relay(self, near):
         with near, contextlib.suppress(ConnectionError), \
