@@ -24,6 +24,8 @@ int hint_base_priority(void);
  * Use it only where a LUN's `per_request` route works: other disks give hints another meaning.
  */
 int hint_set_thread_class(int base_priority, unsigned int class);
+/* The same for another process of this user. Its priority stays as it is. */
+int hint_set_process_class(int pid, unsigned int class);
 
 struct hint_route {
 	bool works;

@@ -14,21 +14,40 @@
 #define HINT_SHIFT 3
 #define LEVEL_MASK 7
 
-int hint_base_priority(void)
+static int without_hint(int priority, int pid)
 {
-	int priority = syscall(SYS_ioprio_get, WHO_PROCESS, 0);
-
 	if (priority > 0 && priority >> CLASS_SHIFT)
 		return priority >> CLASS_SHIFT << CLASS_SHIFT | (priority & LEVEL_MASK);
 	/* A priority of no class loses its hint, so spell out what the kernel derives from nice. */
-	return CLASS_BEST_EFFORT << CLASS_SHIFT | (getpriority(PRIO_PROCESS, 0) + 20) / 5;
+	return CLASS_BEST_EFFORT << CLASS_SHIFT | (getpriority(PRIO_PROCESS, pid) + 20) / 5;
+}
+
+int hint_base_priority(void)
+{
+	return without_hint(syscall(SYS_ioprio_get, WHO_PROCESS, 0), 0);
+}
+
+static int set_class(int pid, int base_priority, unsigned int class)
+{
+	if (class > HINT_LAST_REQUEST_CLASS)
+		return -EINVAL;
+	if (syscall(SYS_ioprio_set, WHO_PROCESS, pid, base_priority | class << HINT_SHIFT))
+		return -errno;
+	return 0;
 }
 
 int hint_set_thread_class(int base_priority, unsigned int class)
 {
-	if (class > HINT_LAST_REQUEST_CLASS)
-		return -EINVAL;
-	if (syscall(SYS_ioprio_set, WHO_PROCESS, 0, base_priority | class << HINT_SHIFT))
+	return set_class(0, base_priority, class);
+}
+
+int hint_set_process_class(int pid, unsigned int class)
+{
+	int priority = syscall(SYS_ioprio_get, WHO_PROCESS, pid);
+
+	if (priority < 0)
 		return -errno;
-	return 0;
+	if (((unsigned int)priority >> HINT_SHIFT & HINT_LAST_REQUEST_CLASS) == class)
+		return 0;
+	return set_class(pid, without_hint(priority, pid), class);
 }

@@ -147,7 +147,8 @@ static bool needs_mapping(const struct file *file, uint64 now)
 	if (file->size == file->mapped_size && file->allocated == file->mapped_allocated &&
 	    !file->extents.unplaced)
 		return false;
-	return file->io_class == CLASS_TEMP || now - file->mapped_at >= REMAP_INTERVAL_NS;
+	return file->io_class == CLASS_TEMP || file->io_class == CLASS_UPDATE ||
+	       now - file->mapped_at >= REMAP_INTERVAL_NS;
 }
 
 static bool same_extents(const struct hint_extents *a, const struct hint_extents *b)

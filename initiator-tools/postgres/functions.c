@@ -7,6 +7,7 @@
 #include "utils/builtins.h"
 
 #include "classifier/class.h"
+#include "initiator-tools/postgres/io_workers.h"
 #include "initiator-tools/postgres/registry.h"
 #include "initiator-tools/postgres/status.h"
 
@@ -53,6 +54,15 @@ Datum pg_dss_activity(PG_FUNCTION_ARGS)
 	PG_RETURN_VOID();
 }
 
+static const char *request_hints_detail(const struct hint_route *route)
+{
+	if (!route->works || !io_workers_lose_hints())
+		return route->why.message;
+	return psprintf("%s; but I/O workers read for scans without a hint, so set io_method to "
+			"io_uring or sync, or take \"data\" out of debug_io_direct",
+			route->why.message);
+}
+
 Datum pg_dss_luns(PG_FUNCTION_ARGS)
 {
 	struct lun_status *luns = palloc(STATUS_MAX_LUNS * sizeof(*luns));
@@ -64,7 +74,7 @@ Datum pg_dss_luns(PG_FUNCTION_ARGS)
 			CStringGetTextDatum(lun->folder),
 			CStringGetTextDatum(lun->routes.disk),
 			BoolGetDatum(lun->routes.per_request.works),
-			CStringGetTextDatum(lun->routes.per_request.why.message),
+			CStringGetTextDatum(request_hints_detail(&lun->routes.per_request)),
 			BoolGetDatum(lun->routes.ranges.works),
 			CStringGetTextDatum(lun->routes.ranges.why.message),
 			Int64GetDatum(lun->files),

@@ -1,9 +1,13 @@
 #include "initiator-tools/postgres/hint_limiter.h"
 
+#include <signal.h>
 #include <sys/resource.h>
+
+#include "port/atomics.h"
 
 #include "classifier/class.h"
 #include "initiator-tools/hint/hint.h"
+#include "initiator-tools/postgres/wal_guard.h"
 
 /* So many changes cost about as much as one read from an SSD over iSCSI. */
 #define FULL_CREDIT 2048
@@ -19,23 +23,59 @@ static int stride = 1;
 static long disk_reads;
 static int base_priority = -1;
 static bool refused;
+/* What the kernel has, which wal_guard_hint() may have made differ from limiter.applied. */
+static volatile sig_atomic_t hint, applying;
+
+static int set_hint(uint8 io_class)
+{
+	uint8 wanted = wal_guard_hint(io_class, limiter.resting == CLASS_SEQUENTIAL);
+	int result;
+
+	if (wanted == hint)
+		return 0;
+	if (base_priority < 0)
+		base_priority = hint_base_priority();
+	result = hint_set_thread_class(base_priority, wanted);
+	if (result == 0)
+		hint = wanted;
+	return result;
+}
 
 static void apply(uint8 io_class)
 {
 	int result;
 
-	if (io_class == limiter.applied || refused)
+	if (refused)
 		return;
-	if (base_priority < 0)
-		base_priority = hint_base_priority();
-	result = hint_set_thread_class(base_priority, io_class);
-	if (result == 0) {
+	applying = true;
+	pg_compiler_barrier();
+	result = set_hint(io_class);
+	if (result == 0)
 		limiter.applied = io_class;
+	pg_compiler_barrier();
+	applying = false;
+	if (result == 0)
 		return;
-	}
 	refused = true;
 	errno = -result;
 	ereport(DEBUG1, errmsg("pg_dss: the kernel refuses per-request hints: %m"));
+}
+
+void limiter_reapply(void)
+{
+	int saved = errno;
+
+	if (!applying && !refused) {
+		applying = true;
+		(void)set_hint(limiter.applied);
+		applying = false;
+	}
+	errno = saved;
+}
+
+bool limiter_is_hinting(void)
+{
+	return hint != CLASS_NONE;
 }
 
 static void update_satisfied(void)
@@ -47,6 +87,7 @@ void limiter_review(void)
 {
 	struct rusage usage;
 
+	limiter_reapply();
 	if (getrusage(RUSAGE_THREAD, &usage) == 0 && usage.ru_inblock != disk_reads) {
 		disk_reads = usage.ru_inblock;
 		credit = FULL_CREDIT;

@@ -52,3 +52,7 @@ static inline void limiter_enter(uint8 io_class)
 
 /* Takes effect at once, with credit or without. */
 void limiter_rest_at(uint8 io_class);
+/* Sets the hint again if it depends on WAL, and that has changed. Safe in a signal handler. */
+void limiter_reapply(void);
+/* Whether the kernel has any hint for this process. */
+bool limiter_is_hinting(void);

@@ -18,6 +18,7 @@ static struct pg_lun luns[STATUS_MAX_LUNS];
 static struct lun_status statuses[STATUS_MAX_LUNS];
 static int count;
 static List *temp_folders;
+static dev_t wal_device;
 
 struct pg_lun *luns_at(int index)
 {
@@ -108,14 +109,15 @@ static void open_lun(struct pg_lun *lun, uint64 now)
 		announce(lun->status);
 }
 
-static void use_folder(const char *folder)
+/* Returns its file system, or 0. */
+static dev_t use_folder(const char *folder)
 {
 	char resolved[PATH_MAX];
 	struct stat status;
 	struct pg_lun *lun;
 
 	if (stat(folder, &status) < 0)
-		return;
+		return 0;
 	lun = luns_find(status.st_dev);
 	if (!lun && count < STATUS_MAX_LUNS) {
 		lun = &luns[count];
@@ -123,9 +125,10 @@ static void use_folder(const char *folder)
 		memset(lun->status, 0, sizeof(*lun->status));
 	}
 	if (!lun || lun->in_use)
-		return;
+		return status.st_dev;
 	lun->in_use = true;
 	strlcpy(lun->status->folder, realpath(folder, resolved) ? resolved : folder, MAXPGPATH);
+	return status.st_dev;
 }
 
 static void use_temp_folder(Oid tablespace)
@@ -148,7 +151,7 @@ static void find_folders(void)
 	temp_folders = NIL;
 	use_folder(".");
 	use_folder("base");
-	use_folder("pg_wal");
+	wal_device = use_folder("pg_wal");
 	use_temp_folder(InvalidOid);
 	while ((entry = ReadDirExtended(tablespaces, "pg_tblspc", DEBUG1))) {
 		if (entry->d_name[0] == '.')
@@ -185,12 +188,23 @@ void luns_refresh(uint64 now, bool afresh)
 	}
 }
 
+static enum wal_route wal_route(void)
+{
+	const struct pg_lun *lun = luns_find(wal_device);
+
+	if (!lun || !lun_takes_hints(lun))
+		return WAL_BEYOND_HINTS;
+	if (lun_takes_ranges(lun))
+		return WAL_BY_RANGE;
+	return lun->status->routes.per_request.works ? WAL_BY_HINT : WAL_BEYOND_HINTS;
+}
+
 bool luns_publish(void)
 {
 	bool has_work = false;
 
 	for (int i = 0; i < count; i++)
 		has_work |= lun_takes_ranges(&luns[i]) || lun_takes_hints(&luns[i]);
-	status_publish(statuses, count, has_work ? MyLatch : NULL);
+	status_publish(statuses, count, wal_route(), has_work ? MyLatch : NULL);
 	return has_work;
 }

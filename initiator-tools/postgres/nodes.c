@@ -5,6 +5,7 @@
 
 #include "classifier/class.h"
 #include "initiator-tools/postgres/hint_limiter.h"
+#include "initiator-tools/postgres/wal_guard.h"
 
 static struct statement *running;
 
@@ -145,6 +146,12 @@ struct nodes_frame nodes_enter(struct statement *statement)
 	struct nodes_frame frame = { running, limiter.applied };
 	bool first = statement->ranked_at == 0;
 
+	if (!running)
+		wal_guard_begin(statement->is_long && !statement->writes ? limiter_reapply : NULL);
+	if (statement->writes) {
+		wal_guard_expect();
+		limiter_reapply();
+	}
 	if (first && statement->is_long)
 		limiter_prime();
 	if (statement_classify(statement, first && statement->is_long))
@@ -156,5 +163,7 @@ struct nodes_frame nodes_enter(struct statement *statement)
 void nodes_leave(struct nodes_frame frame)
 {
 	running = frame.statement;
+	if (!running)
+		wal_guard_end();
 	limiter_enter(frame.io_class);
 }

@@ -3,7 +3,6 @@
 
 #include "access/parallel.h"
 #include "access/xact.h"
-#include "postmaster/autovacuum.h"
 #include "replication/walsender.h"
 #include "storage/ipc.h"
 #include "storage/lwlock.h"
@@ -11,6 +10,7 @@
 
 #include "classifier/class.h"
 #include "initiator-tools/postgres/hint_limiter.h"
+#include "initiator-tools/postgres/io_workers.h"
 #include "initiator-tools/postgres/nodes.h"
 #include "initiator-tools/postgres/overrides.h"
 #include "initiator-tools/postgres/settings.h"
@@ -122,12 +122,14 @@ static void run_utility(COMPAT_UTILITY_PARAMETERS)
  */
 static void classify_process(XactEvent event, void *argument)
 {
-	bool bulk = IsAutoVacuumWorkerProcess() || IsParallelWorker() ||
+	bool bulk = compat_is_autovacuum_worker() || IsParallelWorker() ||
 		    (am_walsender && !am_db_walsender);
 
 	(void)argument;
 	if (bulk && event == XACT_EVENT_COMMIT)
 		limiter_rest_at(status_wants_hints() ? CLASS_SEQUENTIAL : CLASS_NONE);
+	else if (event == XACT_EVENT_PRE_COMMIT || event == XACT_EVENT_PRE_PREPARE)
+		limiter_reapply(); /* WAL's route may have changed since the last hint */
 }
 
 void _PG_init(void)
@@ -138,6 +140,7 @@ void _PG_init(void)
 			errhint("Add it to shared_preload_libraries, and restart."));
 	settings_define();
 	overrides_install();
+	io_workers_install();
 	worker_register();
 	RegisterXactCallback(classify_process, NULL);
 

@@ -88,6 +88,8 @@ struct statement *statement_for_query(QueryDesc *query)
 	*statement = (struct statement){
 		.executor = query->estate,
 		.is_long = query->planstate->plan->total_cost >= LONG_STATEMENT_COST,
+		.writes = query->operation != CMD_SELECT || query->plannedstmt->hasModifyingCTE ||
+			  query->plannedstmt->rowMarks,
 		.temp_blocks_before = pgBufferUsage.temp_blks_written,
 	};
 	profile_plan(&statement->profile, query->planstate);

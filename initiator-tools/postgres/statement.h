@@ -24,6 +24,7 @@ struct statement {
 	struct node_step *steps; /* by plan_node_id; NULL if this statement sets no hints */
 	int step_count;
 	bool is_long;
+	bool writes; /* it changes or locks rows */
 	bool spilled;
 	int64 temp_blocks_before;
 	uint64 ranked_at; /* which reading of the registry its classes come from */

@@ -7,8 +7,9 @@
 #include "initiator-tools/postgres/settings.h"
 
 struct pg_dss_status {
-	/* Statements read these two without the lock. */
+	/* Statements read these three without the lock. */
 	volatile bool hints_work;
+	volatile enum wal_route wal;
 	Latch *volatile worker;
 
 	LWLock lock;
@@ -42,6 +43,11 @@ bool status_wants_hints(void)
 	return settings.request_hints == REQUEST_HINTS_ON || status->hints_work;
 }
 
+enum wal_route status_wal_route(void)
+{
+	return status_wants_hints() ? status->wal : WAL_BEYOND_HINTS;
+}
+
 void status_wake_worker(void)
 {
 	Latch *worker = status->worker;
@@ -61,7 +67,7 @@ int status_read(struct lun_status *luns)
 	return count;
 }
 
-void status_publish(const struct lun_status *luns, int count, Latch *latch)
+void status_publish(const struct lun_status *luns, int count, enum wal_route wal, Latch *latch)
 {
 	bool hints_work = false;
 
@@ -69,6 +75,7 @@ void status_publish(const struct lun_status *luns, int count, Latch *latch)
 		hints_work |= luns[i].routes.per_request.works;
 	LWLockAcquire(&status->lock, LW_EXCLUSIVE);
 	status->hints_work = hints_work;
+	status->wal = wal;
 	status->worker = latch;
 	status->count = count;
 	memcpy(status->luns, luns, count * sizeof(*luns));

@@ -1,6 +1,5 @@
 #include "initiator-tools/postgres/worker.h"
 
-#include "access/xlog_internal.h"
 #include "postmaster/bgworker.h"
 #include "postmaster/interrupt.h"
 #include "storage/fd.h"
@@ -11,9 +10,12 @@
 
 #include "classifier/class.h"
 #include "common/clock.h"
+#include "initiator-tools/postgres/io_workers.h"
+#include "initiator-tools/postgres/processes.h"
 #include "initiator-tools/postgres/registry.h"
 #include "initiator-tools/postgres/settings.h"
 #include "initiator-tools/postgres/temp_files.h"
+#include "initiator-tools/postgres/wal_files.h"
 
 #define RESTART_SECONDS 5
 #define RESCAN_INTERVAL_NS NS_PER_SECOND
@@ -23,6 +25,14 @@
 #define BUSY_PAUSE_MS 100
 #define IDLE_PAUSE_MS 1000
 
+static bool needs_range(const struct pg_lun *lun, uint8 io_class)
+{
+	/* A scan gives up its hint as soon as it writes WAL, and the range must be there by then.
+	 */
+	return !lun_takes_hints(lun) || io_workers_lose_hints() ||
+	       (io_class == CLASS_SEQUENTIAL && status_wal_route() == WAL_BY_RANGE);
+}
+
 static void want_relation(const struct use *use, uint8 io_class)
 {
 	char *first = compat_file_path(use->file), *path = first;
@@ -31,7 +41,7 @@ static void want_relation(const struct use *use, uint8 io_class)
 	for (int segment = 1; files_examine(path, &facts); segment++) {
 		if (use->access == PLAN_ACCESS_TEMPORARY)
 			temp_files_add(path, &facts);
-		else if (!lun_takes_hints(facts.lun))
+		else if (needs_range(facts.lun, io_class))
 			files_want(path, &facts, io_class);
 		path = psprintf("%s.%d", first, segment);
 	}
@@ -58,35 +68,25 @@ static bool want_relations(void)
 	return count > 0;
 }
 
-/* Left to detection, WAL would pass for a scan, and every commit would wait for the hard disk. */
-static void want_wal(void)
-{
-	DIR *listing = AllocateDir(XLOGDIR);
-	struct dirent *entry;
-
-	while ((entry = ReadDirExtended(listing, XLOGDIR, DEBUG1))) {
-		char *path = psprintf(XLOGDIR "/%s", entry->d_name);
-		struct file_facts facts;
-
-		if (IsXLogFileName(entry->d_name) && files_examine(path, &facts))
-			files_want(path, &facts, CLASS_UPDATE);
-	}
-	FreeDir(listing);
-}
-
 /* Returns how long to pause. */
 static long pass(bool reloaded)
 {
 	static uint64 scanned_at;
 	uint64 now = clock_monotonic_ns();
 	long pause = IDLE_PAUSE_MS;
+	bool rescan = reloaded || now - scanned_at >= RESCAN_INTERVAL_NS, has_work;
 
-	if (reloaded || now - scanned_at >= RESCAN_INTERVAL_NS) {
+	if (rescan) {
 		scanned_at = now;
 		luns_refresh(now, reloaded);
-		want_wal();
 	}
-	if (luns_publish()) {
+	has_work = luns_publish();
+	if (rescan)
+		processes_refresh();
+	wal_files_want(rescan);
+	if (has_work) {
+		if (processes_want_files())
+			pause = BUSY_PAUSE_MS;
 		if (want_relations())
 			pause = BUSY_PAUSE_MS;
 		if (temp_files_scan())
@@ -101,6 +101,9 @@ void pg_dss_worker_main(Datum argument)
 {
 	MemoryContext memory =
 		AllocSetContextCreate(TopMemoryContext, "pg_dss pass", ALLOCSET_DEFAULT_SIZES);
+	pgsocket new_wal = wal_files_watch();
+	int events = WL_LATCH_SET | WL_TIMEOUT | WL_EXIT_ON_PM_DEATH |
+		     (new_wal == PGINVALID_SOCKET ? 0 : WL_SOCKET_READABLE);
 
 	(void)argument;
 	pqsignal(SIGHUP, SignalHandlerForConfigReload);
@@ -119,8 +122,8 @@ void pg_dss_worker_main(Datum argument)
 		pause = pass(reloaded);
 		MemoryContextReset(memory);
 		pg_usleep(SHORTEST_PAUSE_MS * 1000L);
-		(void)WaitLatch(MyLatch, WL_LATCH_SET | WL_TIMEOUT | WL_EXIT_ON_PM_DEATH,
-				pause - SHORTEST_PAUSE_MS, PG_WAIT_EXTENSION);
+		(void)WaitLatchOrSocket(MyLatch, events, new_wal, pause - SHORTEST_PAUSE_MS,
+					PG_WAIT_EXTENSION);
 		ResetLatch(MyLatch);
 	}
 	/* Its ranges end with their lease. Status 1 has it restarted, unless the server is

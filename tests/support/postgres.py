@@ -13,10 +13,10 @@ from pathlib import Path
 
 import psycopg2
 
-from support.environment import BUILD, TOP, require, run, wait_until
+from support.environment import TOP, require, run, wait_until
+from support.postgres_versions import MODULE, SYSTEM, other_installation
 
-MODULE = BUILD / "initiator-tools/postgres/.libs/pg_dss.so"
-PROGRAMS = Path("/usr/lib/postgresql/15/bin")
+PROGRAMS = Path(f"/usr/lib/postgresql/{SYSTEM}/bin")
 # PostgreSQL refuses to run as root.
 ACCOUNT = "postgres" if os.geteuid() == 0 else None
 AS_ACCOUNT = ["--reuid", ACCOUNT, "--regid", ACCOUNT, "--init-groups"] if ACCOUNT else []
@@ -31,8 +31,8 @@ def own_folder(path):
 
 def stage_extension(root):
     """Lays pg_dss out under `root`, where Debian's setting extension_destdir finds it."""
-    modules = root / "usr/lib/postgresql/15/lib"
-    extensions = root / "usr/share/postgresql/15/extension"
+    modules = root / f"usr/lib/postgresql/{SYSTEM}/lib"
+    extensions = root / f"usr/share/postgresql/{SYSTEM}/extension"
     for folder in modules, extensions:
         folder.mkdir(parents=True)
     shutil.copy(MODULE, modules)
@@ -41,6 +41,14 @@ def stage_extension(root):
             shutil.copy(file, extensions)
     run("chmod", "-R", "a+rX", root)
     return {"extension_destdir": root, "dynamic_library_path": f"{modules}:$libdir"}
+
+
+def stage_installation(version, root):
+    """Repeats an installation at `root`, since PostgreSQL's account may not reach the build."""
+    parts = [other_installation(version) / part for part in ("bin", "lib", "share")]
+    root.mkdir()
+    run("cp", "-al" if root.stat().st_dev == parts[0].stat().st_dev else "-a", *parts, root)
+    return root / "bin"
 
 
 def settings_text(settings):
@@ -87,14 +95,20 @@ class Session:
 class Cluster:
     """Listens on a socket in its own folder only. `data` puts the data directory elsewhere."""
 
-    def __init__(self, data=None, initdb=()):
+    def __init__(self, data=None, initdb=(), version=SYSTEM):
         require(MODULE.exists() and (PROGRAMS / "postgres").exists(),
-                "needs PostgreSQL 15 and a build with pg_dss")
+                "needs PostgreSQL and a build with pg_dss")
+        if version != SYSTEM:
+            other_installation(version)  # may skip, so before there is anything to clean up
         self.folder = own_folder(Path(tempfile.mkdtemp(prefix="pg-")))
         self.data = own_folder(data or self.folder / "data")
-        self.process, self.sessions = None, []
+        self.version, self.process, self.sessions = version, None, []
+        if version == SYSTEM:
+            self.programs, paths = PROGRAMS, stage_extension(self.folder / "root")
+        else:
+            self.programs, paths = stage_installation(version, self.folder / "root"), {}
         self.base_settings = {
-            **stage_extension(self.folder / "root"), "shared_preload_libraries": "pg_dss",
+            **paths, "shared_preload_libraries": "pg_dss",
             "listen_addresses": "", "unix_socket_directories": self.folder, "jit": "off",
             "autovacuum": "off", "max_connections": 20, "shared_buffers": "16MB", "fsync": "off",
         }
@@ -113,8 +127,8 @@ class Cluster:
 
     def tool(self, name, *arguments, **options):
         environment = dict(os.environ, PGHOST=str(self.folder), PGUSER="postgres")
-        return run("setpriv", *AS_ACCOUNT, PROGRAMS / name, *arguments, env=environment, cwd="/",
-                   **options)
+        return run("setpriv", *AS_ACCOUNT, self.programs / name, *arguments, env=environment,
+                   cwd="/", **options)
 
     def configure(self, settings):
         (self.data / "test.conf").write_text(settings_text({**self.base_settings, **settings}))
@@ -124,8 +138,9 @@ class Cluster:
         self.configure(dict(settings))
         with open(self.folder / "log", "ab") as log:
             self.process = subprocess.Popen(
-                [*prefix, "setpriv", *AS_ACCOUNT, "--pdeathsig", "QUIT", PROGRAMS / "postgres",
-                 "-D", self.data], stdin=subprocess.DEVNULL, stdout=log, stderr=log, cwd="/")
+                [*prefix, "setpriv", *AS_ACCOUNT, "--pdeathsig", "QUIT",
+                 self.programs / "postgres", "-D", self.data],
+                stdin=subprocess.DEVNULL, stdout=log, stderr=log, cwd="/")
         self.wait_until_ready()
 
     def wait_until_ready(self):

@@ -5,6 +5,7 @@ node would carry.
 """
 import collections
 import os
+import shutil
 import signal
 
 import psycopg2
@@ -12,6 +13,7 @@ import pytest
 
 from support.environment import require, wait_until
 from support.postgres import Cluster
+from support.postgres_versions import TESTED
 
 SCHEMA = """
 create extension pg_dss;
@@ -31,7 +33,7 @@ create role reader login;
 -- The second argument ties the call to one node. The cost puts it after that node's other filters.
 create function seen(label text, int) returns boolean immutable parallel safe cost 10 as $$
 begin
-    raise notice '%=%', label, pg_dss_process_class();
+    raise notice '%=%', label, public.pg_dss_process_class();
     return true;
 end $$ language plpgsql;
 """
@@ -46,10 +48,10 @@ TWO_LEVELS = """
 WAITING_PROBE = "select pg_advisory_xact_lock(1) from far where id = 1"
 
 
-@pytest.fixture(scope="module")
-def server():
+@pytest.fixture(scope="module", params=TESTED)
+def server(request):
     require(tuple(map(int, os.uname().release.split(".")[:2])) >= (6, 5), "needs Linux 6.5")
-    with Cluster() as cluster:
+    with Cluster(version=request.param) as cluster:
         cluster.start(SETTINGS)
         session = cluster.connect()
         session.rows(SCHEMA)
@@ -135,7 +137,7 @@ def test_a_blocking_operator_starts_the_levels_again(session):
 
 @pytest.mark.parametrize("node, sql", [
     ("Index Only Scan", "select id from near where id < 9 and seen('x', id)"),
-    ("Bitmap Heap Scan", "select * from near where (id = 1 or id = 9) and seen('x', other)"),
+    ("Bitmap Heap Scan", "select * from near where (id = 1 or id > 19998) and seen('x', other)"),
     ("Tid Scan", "select * from near where ctid = '(0,1)' and seen('x', id)"),
 ])
 def test_every_kind_of_probe_is_random(session, node, sql):
@@ -250,6 +252,18 @@ def test_autovacuum_is_sequential(cluster, session):
     assert "process : sequential" in cluster.log()
 
 
+def test_a_standby_replays_at_the_first_random_class(cluster):
+    with Cluster(version=cluster.version) as standby:
+        shutil.rmtree(standby.data)
+        cluster.tool("pg_basebackup", "--write-recovery-conf", "--checkpoint=fast", "--no-sync",
+                     "-D", standby.data)
+        standby.start(SETTINGS)
+        session = standby.connect()
+        wait_until(lambda: session.rows("""select pg_dss_process_class(pid) from pg_stat_activity
+                                           where backend_type = 'startup'""") == [("random1",)],
+                   "the worker")
+
+
 def test_a_concurrent_query_raises_a_tables_class(cluster, session):
     session.rows(NESTED_LOOPS)
     held, holder = hold(cluster)
@@ -357,7 +371,7 @@ def test_a_local_disk_gets_one_notice_and_a_reason(cluster, session):
     ("reader", "select pg_dss_explain('select from near')", "permission denied"),
     ("reader", "security label for pg_dss on table near is 'temp'", "must be owner"),
     ("reader", "select from pg_dss_activity", "permission denied"),
-    ("reader", "show pg_dss.luns", "must be superuser"),
+    ("reader", "show pg_dss.luns", "must be superuser|permission denied"),
 ])
 def test_misuse_is_refused(cluster, user, sql, message):
     with pytest.raises(psycopg2.Error, match=message):

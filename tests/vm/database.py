@@ -7,6 +7,7 @@ import shlex
 from support.environment import run
 from support.loop import file_system, loop_on
 from support.postgres import PROGRAMS, Cluster
+from support.postgres_versions import SYSTEM
 from support.target import make_disk
 from vm.hinted_lun import HintedLun
 
@@ -29,10 +30,10 @@ end $$ language plpgsql;
 class Database:
     """`prepare(cluster)` runs on the host, and what it returns is kept as `prepared`."""
 
-    def __init__(self, guest, folder, kind, prepare, **cache_settings):
+    def __init__(self, guest, folder, kind, prepare, version=SYSTEM, **cache_settings):
         self.guest, self.mount = guest, f"/mnt/{folder.name}"
         self.data = f"{self.mount}/data"
-        self.cluster = Cluster(initdb=["--data-checksums"])
+        self.cluster = Cluster(initdb=["--data-checksums"], version=version)
         try:
             self.cluster.start()
             self.cluster.connect().rows(HELPERS)
@@ -61,7 +62,8 @@ class Database:
             self.cluster.close()
 
     def tool(self, name, arguments):
-        return self.guest.run(f"cd /; {PROGRAMS}/{name} {arguments}", user="postgres").stdout
+        return self.guest.run(f"cd /; {self.cluster.programs}/{name} {arguments}",
+                              user="postgres").stdout
 
     def start(self, **settings):
         options = " ".join(f"-c {name}={value}" for name, value in settings.items())
@@ -69,7 +71,8 @@ class Database:
 
     def stop(self):
         self.guest.run(f"""cd /; if [ -e {self.data}/postmaster.pid ]; then
-                               {PROGRAMS}/pg_ctl stop -t 300 -D {self.data}; fi""", user="postgres")
+                               {self.cluster.programs}/pg_ctl stop -t 300 -D {self.data}; fi""",
+                       user="postgres")
 
     @staticmethod
     def psql(script):

@@ -5,6 +5,7 @@ Each query has tables of its own and reads them whole, so the bytes of each clas
 import pytest
 
 from support.environment import wait_until
+from support.postgres_versions import TESTED
 from support.target import stats
 from vm.database import Database
 
@@ -14,7 +15,10 @@ TABLE = """
 create table {name} as select i * 1031 % {rows} id, i other, repeat('x', 1100) filler
 from generate_series(0, {rows} - 1) i;
 create index on {name} (id)"""
-ROWS = {"scanned": 1400, "near": 1050, "far": 700, "changed": 1400}
+ROWS = {"scanned": 1400, "near": 1050, "far": 700, "changed": 1400, "mapped": 2100}
+# Tables that nobody has read since they were filled, for postgres_wal_cases.py.
+UNREAD = ["vacuum", "insert", "select", "copy", "hints", "autovacuum"]
+UNREAD_BYTES = 300 * PAGE
 NESTED_LOOPS = """set enable_hashjoin = off; set enable_mergejoin = off; set enable_memoize = off;
                   set enable_bitmapscan = off; set join_collapse_limit = 1"""
 JOIN = """select sum(s.other * n.other - f.other) from scanned s
@@ -37,6 +41,12 @@ def prepare(cluster):
     session.rows("""create extension amcheck; create table ledger (id int primary key, note text);
                     drop index scanned_id_idx""")
     session.rows("vacuum (freeze, analyze)")
+    for name in UNREAD:
+        session.rows(f"""create table unread_{name} as select repeat('x', 1100) filler
+                         from generate_series(1, {UNREAD_BYTES // PAGE * 7})""")
+    # Every segment is then a new file, which has no range until the worker has seen it.
+    session.rows("alter system set wal_recycle = off")
+    session.rows("select pg_reload_conf()")
     facts = {name: session.value("select pg_relation_size(%s)", name) for name in ROWS}
     cluster.stop()
     cluster.start({"shared_preload_libraries": ""})
@@ -47,10 +57,11 @@ def prepare(cluster):
     return facts
 
 
-@pytest.fixture(scope="module")
-def database(guest, tmp_path_factory):
+@pytest.fixture(scope="module", params=TESTED)
+def database(request, guest, tmp_path_factory):
     kind = "ext4" if guest.version == "6.12" else "xfs"
-    with Database(guest, tmp_path_factory.mktemp("database"), kind, prepare) as started:
+    with Database(guest, tmp_path_factory.mktemp("database"), kind, prepare,
+                  version=request.param) as started:
         started.start()
         started.rows("select await_ranges(0)")
         yield started
@@ -70,6 +81,14 @@ def test_postgres_scans_and_two_levels_of_probes_arrive_in_their_classes(guest, 
         # Indexes and the file system's own blocks come on top.
         assert 0 <= seen[io_class, "read"] - database.prepared[table] <= 12 * PAGE, (table, seen)
     assert seen[source] > 50
+
+
+def test_postgres_bitmap_scans_arrive_in_their_class(guest, database):
+    wait = "" if guest.version == "6.12" else "and (select await_ranges(2))"
+    seen, answer = database.arrivals(f"""set enable_seqscan = off; set enable_indexscan = off;
+                                         select count(other) from mapped where id >= 0 {wait}""")
+    assert answer == [str(ROWS["mapped"])]
+    assert 0 <= seen["random1", "read"] - database.prepared["mapped"] <= 12 * PAGE, seen
 
 
 def test_postgres_spills_arrive_as_temp_and_are_evicted_afterwards(database):

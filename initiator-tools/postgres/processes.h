@@ -1,0 +1,9 @@
+/* What the worker does for the server's own processes, which pass through none of our hooks. */
+#pragma once
+
+#include "initiator-tools/postgres/compat.h"
+
+/* Finds them anew, and sets the hints of those that write WAL and pages or replay WAL. */
+void processes_refresh(void);
+/* Wants the files that autovacuum reads, where it cannot hint. Returns whether it is at work. */
+bool processes_want_files(void);
