@@ -19,6 +19,8 @@ PKG_CHECK_MODULES([BLKID], [blkid])
 PKG_CHECK_MODULES([CAP], [libcap])
 PKG_CHECK_MODULES([INIH], [inih])
 PKG_CHECK_MODULES([ISCSI], [libiscsi])
+PKG_CHECK_EXISTS([libiscsi < 1.20],
+  [AC_DEFINE([ISCSI_MISNUMBERS_KEEP_ALIVES], [1], [libiscsi needs libdss's help with keep-alives.])])
 PKG_CHECK_MODULES([JANSSON], [jansson])
 PKG_CHECK_MODULES([PCAP], [libpcap])
 PKG_CHECK_MODULES([URING], [liburing >= 2.3])

@@ -1,4 +1,4 @@
-/* Two things that libiscsi 1.19 tells only its log: a target's CHAP proof, and its keep-alives. */
+/* Two things that libiscsi tells only its log: a target's CHAP proof, and its keep-alives. */
 #include <poll.h>
 #include <pthread.h>
 #include <string.h>
@@ -24,9 +24,10 @@ static void watch_for_proof(int level, const char *line)
 		receiver->session.target_answered = true;
 }
 
+#ifdef ISCSI_MISNUMBERS_KEEP_ALIVES
 /*
- * libiscsi gives its answer to a keep-alive the CmdSN of the first unsent PDU. If that is a
- * write's data, the number is stale and it drops the connection (its pull request 328). So the
+ * libiscsi 1.19 gives its answer to a keep-alive the CmdSN of the first unsent PDU. If that is
+ * a write's data, the number is stale and it drops the connection (its pull request 328). So the
  * data goes first. After login it logs nothing else at this level while it receives.
  */
 static void watch_for_keep_alives(int level, const char *line)
@@ -35,6 +36,7 @@ static void watch_for_keep_alives(int level, const char *line)
 	if (receiver && level == DETAIL_LEVEL)
 		dss_loop_drain(receiver);
 }
+#endif
 
 void dss_log_hooks_for_login(struct iscsi_context *iscsi)
 {
@@ -44,8 +46,12 @@ void dss_log_hooks_for_login(struct iscsi_context *iscsi)
 
 void dss_log_hooks_for_traffic(struct iscsi_context *iscsi)
 {
+#ifdef ISCSI_MISNUMBERS_KEEP_ALIVES
 	iscsi_set_log_fn(iscsi, watch_for_keep_alives);
 	iscsi_set_log_level(iscsi, DETAIL_LEVEL);
+#else
+	iscsi_set_log_level(iscsi, 0);
+#endif
 }
 
 int dss_log_hooks_service(struct dss *dss, int events)

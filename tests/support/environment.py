@@ -1,5 +1,6 @@
 """Where the build is, and what this machine lets a test do."""
 import os
+import platform
 import subprocess
 import time
 from pathlib import Path
@@ -10,6 +11,7 @@ TOP = Path(__file__).resolve().parents[2]
 BUILD = TOP / "build"
 BIN = BUILD / "bin"
 TOOLS = BUILD / "tests" / "bin"
+DEBIAN_12 = platform.freedesktop_os_release().get("VERSION_CODENAME") == "bookworm"
 
 
 def require(condition, reason):

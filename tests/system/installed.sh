@@ -44,6 +44,9 @@ test "$(hyperion query --volume $volume --count port 53)" = 5
 test "$(hyperion query --volume $volume --count host 10.0.0.3)" = 1
 dssadm stats ssd
 
-pg_ctlcluster 15 main start -o '-c shared_preload_libraries=pg_dss'
-su postgres -c "cd / && psql -c 'CREATE EXTENSION pg_dss'"
-pg_ctlcluster 15 main stop
+for module in /usr/lib/postgresql/*/lib/pg_dss.so; do
+	version=$(echo "$module" | cut -d / -f 5)
+	pg_createcluster "$version" dss --start -o shared_preload_libraries=pg_dss
+	su postgres -c "cd / && psql --cluster $version/dss -c 'CREATE EXTENSION pg_dss'"
+	pg_dropcluster --stop "$version" dss
+done

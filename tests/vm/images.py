@@ -9,23 +9,40 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-from support.environment import BUILD, run
+from support.environment import BUILD, DEBIAN_12, run
 
 FOLDER = BUILD / "vm"
 INIT = Path(__file__).with_name("init.sh")
 # These depend on the package of the day, whose name carries its version.
-KERNELS = {"6.12": "linux-image-6.12-cloud-amd64", "6.1": "linux-image-cloud-amd64"}
-TOOLS = ["open-iscsi", "libopeniscsiusr", "libisns0", "libkmod2", "udev", "bcache-tools", "dmsetup",
-         "libdevmapper1.02.1"]
+KERNELS = {"6.12": "linux-image-6.12-cloud-amd64" if DEBIAN_12 else "linux-image-cloud-amd64",
+           "6.1": "linux-image-cloud-amd64"}
+TOOLS = ["open-iscsi", "libopeniscsiusr", "libisns0" if DEBIAN_12 else "libisns0t64", "libkmod2",
+         "udev", "bcache-tools", "dmsetup", "libdevmapper1.02.1"]
 MODULES = ["virtio_pci", "virtio_net", "virtiofs", "overlay", "iscsi_tcp", "sd_mod", "sg", "xfs",
            "virtio_rng", "virtio_blk", "bcache", "dm_cache", "dm_cache_smq",
            "dm_multipath", "dm_round_robin", "dm_service_time", "dm_crypt", "dm_mirror",
            "dm_snapshot", "dm_thin_pool", "raid456", "xts", "ecb"]
 
 
-def members(package, scratch):
+def debian_12_options(scratch):
+    """Makes apt see Debian 12 on this system's mirror, and leaves the system's lists alone."""
+    mirror = run("apt-get", "indextargets", "--format", "$(REPO_URI)", "Label: Debian").stdout
+    (scratch / "sources.list").write_text(
+        "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] "
+        f"{mirror.split()[0]} bookworm main\n")
+    (scratch / "lists/partial").mkdir(parents=True)
+    options = [f"-o{option}" for option in (
+        f"Dir::Etc::sourcelist={scratch}/sources.list", "Dir::Etc::sourceparts=-",
+        f"Dir::State::lists={scratch}/lists", "Dir::State::status=/dev/null",
+        f"Dir::Cache={scratch}", "APT::Sandbox::User=root", "Acquire::Languages=none")]
+    run("apt-get", *options, "update")
+    return options
+
+
+def members(package, scratch, options=()):
     """Downloads a package, and yields its archive with each entry in turn."""
-    run("apt-get", "download", "-qq", "-o", "APT::Sandbox::User=root", package, cwd=scratch)
+    run("apt-get", *options, "download", "-qq", "-o", "APT::Sandbox::User=root", package,
+        cwd=scratch)
     deb = next(scratch.glob(f"{package}_*.deb"))
     with subprocess.Popen(["dpkg-deb", "--fsys-tarfile", deb], stdout=subprocess.PIPE) as unpacker:
         with tarfile.open(fileobj=unpacker.stdout, mode="r|", bufsize=1 << 16) as archive:
@@ -35,10 +52,11 @@ def members(package, scratch):
 
 def add_kernel(version, scratch, root):
     """Puts the modules that tests use under `root`, and returns the kernel itself."""
+    options = debian_12_options(scratch) if version == "6.1" and not DEBIAN_12 else []
     package = re.search(r"Depends: (linux-image-\S+)",
-                        run("apt-cache", "depends", KERNELS[version]).stdout)[1]
+                        run("apt-cache", *options, "depends", KERNELS[version]).stdout)[1]
     kernel, modules = None, {}
-    for archive, member in members(package, scratch):
+    for archive, member in members(package, scratch, options):
         if "/boot/vmlinuz-" in member.name:
             kernel, release = archive.extractfile(member).read(), member.name.split("vmlinuz-")[1]
         elif found := re.search(r"([^/]+)\.ko(\.xz)?$", member.name):
