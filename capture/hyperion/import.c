@@ -114,13 +114,14 @@ static void note_thinned(struct archive_gap *gap, int64_t time)
 
 static void store_batch(struct import *import, struct packet *packets, int count)
 {
+	struct thinner *thinner = import->thinner;
 	enum thinning verdicts[BATCH];
 	int kept = 0;
 
-	if (import->thinner)
-		thinner_judge(import->thinner, packets, count, verdicts);
+	if (thinner)
+		thinner_judge(thinner, packets, count, verdicts);
 	for (int i = 0; i < count; i++) {
-		if (!import->thinner || verdicts[i] == THIN_KEEP) {
+		if (!thinner || verdicts[i] == THIN_KEEP) {
 			if (import->known.ended || !known_prefix_has(&import->known, &packets[i]))
 				packets[kept++] = packets[i];
 		} else if (import->known.ended || !import->known.packets) {

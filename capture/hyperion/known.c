@@ -42,7 +42,8 @@ static bool seek(struct archive_cursor *cursor, uint64_t hash, uint64_t limit,
 }
 
 /* One stored copy must not stand for two in the file. */
-static bool seek_copies(struct archive_cursor *cursor, uint64_t hash, uint64_t copies, struct packet_origin *origin)
+static bool seek_copies(struct archive_cursor *cursor, uint64_t hash, uint64_t copies,
+			struct packet_origin *origin)
 {
 	while (copies && seek(cursor, hash, UINT64_MAX, origin))
 		copies--;
@@ -53,7 +54,8 @@ static bool seek_copies(struct archive_cursor *cursor, uint64_t hash, uint64_t c
 static bool is_stored(struct known_prefix *known, const char *stream, const struct packet *packet,
 		      char name[STREAMFS_NAME_SIZE])
 {
-	struct archive_cursor *cursor = search(known->archive, stream, packet->time, packet->time + 1);
+	struct archive_cursor *cursor =
+		search(known->archive, stream, packet->time, packet->time + 1);
 	struct packet_origin origin = { .stream = "" };
 	bool found = seek_copies(cursor, known->last_hash, known->copies, &origin);
 

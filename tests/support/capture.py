@@ -98,7 +98,7 @@ def write_pcap(path, packets):
 
 
 def ip_frame(number, ports=(1024, 9), size=100, tags=b"", tcp_flags=None, ttl=64, reply=False):
-    """UDP between 10.0.0.1 and 10.0.0.2, or TCP if it has flags. Its payload starts with `number`."""
+    """UDP between 10.0.0.1 and 10.0.0.2, or TCP if it has flags, carrying `number`."""
     order = -1 if reply else 1
     payload = struct.pack("!Q", number).ljust(size, b"x")
     if tcp_flags is None:

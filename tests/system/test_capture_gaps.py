@@ -43,8 +43,12 @@ def committed_gaps(volume, *arguments):
 def wait_until_heard(volume):
     """Returns a time up to which the volume calls the stream heard."""
     now = time.time()
-    wait_until(lambda: seconds(Volume(volume).streams()["tap0"]["heard_until"] or "1970-01-02") > now,
-               "a commit")
+
+    def heard():
+        until = Volume(volume).streams().get("tap0", {}).get("heard_until")
+        return until and seconds(until) > now
+
+    wait_until(heard, "a commit")
     return now
 
 
@@ -62,7 +66,8 @@ def test_time_without_a_recorder_is_a_gap_and_a_quiet_link_is_not(link, volume, 
             recorder.stop()
     down = time.time()
     assert committed_gaps(volume, *span(started, heard)) == []
-    assert covers(committed_gaps(volume, *span(before - 60, before)), "not-recorded", before - 60, before)
+    earlier = before - 60, before
+    assert covers(committed_gaps(volume, *span(*earlier)), "not-recorded", *earlier)
     still_down = time.time()
     downtime = span(down, still_down)
     assert covers(committed_gaps(volume, *downtime), "not-recorded", down, still_down)
@@ -83,8 +88,8 @@ def test_a_lost_carrier_is_a_gap_while_it_lasts_and_afterwards_however_short(lin
         wait_until(lambda: not recorder.interface()["up"], "the loss to be noticed")
         end = time.time()
         assert covers(recorder.gaps(*span(start, end)), "interface", start, end)
-        wait_until(lambda: covers(committed_gaps(volume, *span(start, end)), "interface", start, end),
-                   "the gap to be committed")
+        wait_until(lambda: covers(committed_gaps(volume, *span(start, end)), "interface", start,
+                                  end), "the gap to be committed")
         set_link(link.far_end, "up")
         wait_until(lambda: recorder.interface()["up"], "the carrier")
         assert "tap0 has no carrier" in recorder.log()
@@ -141,7 +146,8 @@ def test_a_cluster_tells_of_time_that_its_monitors_did_not_hear(link, tmp_path):
         monitor.start("-i", link.name)
         earlier = span(before - 60, before)
         cluster.wait_until_indexed(earlier)
-        assert covers(cluster.count(*earlier)["report"]["gaps"], "not-recorded", before - 60, before)
+        gaps = cluster.count(*earlier)["report"]["gaps"]
+        assert covers(gaps, "not-recorded", before - 60, before)
         set_link(link.far_end, "down")
         start = time.time()
         wait_until(lambda: not monitor.status()["interfaces"][0]["up"], "the loss to be noticed")
@@ -164,7 +170,8 @@ def test_each_of_a_cards_counters_is_read_without_promiscuous_mode(link, volume,
     names = {"rx_missed_errors": 1, "rx_fifo_errors": 20, "rx_dropped": 300}
     for name in names:
         (counters / name).write_text("7\n")
-    mock = ["unshare", "-m", "sh", "-c", f'mount --bind {tmp_path}/net /sys/class/net && exec "$@"', "-"]
+    mock = ["unshare", "-m", "sh", "-c",
+            f'mount --bind {tmp_path}/net /sys/class/net && exec "$@"', "-"]
     with Recorder(volume, "-i", link.name, "-p", prefix=mock) as recorder:
         for name, rise in names.items():
             (counters / "new").write_text(f"{7 + rise}\n")

@@ -66,13 +66,15 @@ def test_a_file_is_known_by_its_packets(volume, tmp_path):
 def test_an_import_names_the_streams_that_it_overwrites(volume, tmp_path):
     volume.run("import", "--stream", "old", write_pcap(tmp_path / "old", numbered(1000)))
     assert "stream 'old' no longer holds" in volume.run("import", flood(tmp_path)).stderr
-    gap, = volume.ask("query", "--count", "--stream", "old", "--from", START // 10**9)["report"]["gaps"]
+    answer = volume.ask("query", "--count", "--stream", "old", "--from", START // 10**9)
+    gap, = answer["report"]["gaps"]
     assert (gap["cause"], gap["from"]) == ("expired", "2026-01-01T00:00:00Z")
     assert volume.count("--stream", "old", "--to", gap["to"]) == 0
 
 
 def test_a_case_outlasts_the_volume_until_it_is_released(volume, tmp_path):
-    packets = timed(ip_frame(number, ports=(1024, 7 + number % 3), size=500) for number in range(6000))
+    packets = timed(ip_frame(number, ports=(1024, 7 + number % 3), size=500)
+                    for number in range(6000))
     volume.run("import", write_pcap(tmp_path / "in", packets))
     unreserved = volume.ask("status")["volume"]["unreserved"]
     assert volume.ask("hold", "case-1", "port 7")["packets"] == 2000
@@ -84,17 +86,19 @@ def test_a_case_outlasts_the_volume_until_it_is_released(volume, tmp_path):
     assert volume.packets("--stream", "case-1") == packets[0::3] + packets[1::3]
     assert "case 'case-1' holds packets" in volume.run("query", "port 7").stderr
     for refused in (["stream", "remove", "case-1"], ["stream", "set", "case-1", "--guarantee", "0"],
-                    ["import", "--stream", "case-1", tmp_path / "in"], ["hold", "--release", "import"],
-                    ["hold", "import", "port 5"], ["hold", "nothing", "port 1"]):
+                    ["import", "--stream", "case-1", tmp_path / "in"],
+                    ["hold", "--release", "import"], ["hold", "import", "port 5"],
+                    ["hold", "nothing", "port 1"]):
         volume.run(*refused, status=1)
     volume.run("hold", "icmp", status=2)
     volume.run("check")
-    assert [(case["name"], case["packets"]) for case in volume.ask("hold", "--cases")] == [("case-1", 4000)]
+    case, = volume.ask("hold", "--cases")
+    assert (case["name"], case["packets"]) == ("case-1", 4000)
     assert volume.ask("hold", "--release", "case-1") == []
     assert volume.ask("status")["volume"]["unreserved"] == unreserved
 
 
-def test_the_oldest_packets_of_a_full_volume_can_be_held_and_too_many_change_nothing(volume, tmp_path):
+def test_a_full_volumes_oldest_packets_can_be_held_and_too_many_change_nothing(volume, tmp_path):
     volume.run("import", flood(tmp_path))
     volume.run("stream", "add", "other", "--guarantee", "6M")
     stored = volume.packets()
@@ -133,10 +137,11 @@ def thinning_example():
         return ip_frame(number, ports=(40000, 443), size=946, tcp_flags=flags, **options)
 
     routed = bytes(12) + ip_frame(1, ttl=63, tags=bytes.fromhex("81000007"))[12:] + bytes(4)
-    return [(ip_frame(1), None), (ip_frame(1), "duplicate"), (routed, "duplicate"), (ip_frame(2), None),
-            (bulk(0, SYN), None), (bulk(0, SYN), "duplicate"), (bulk(1, reply=True), None), (bulk(2), None),
-            (bulk(3, reply=True), "cutoff"), (bulk(4), "cutoff"), (ip_frame(3), None), (bulk(5, FIN), None),
-            (bulk(6, SYN), None), (bulk(7), None)]
+    return [(ip_frame(1), None), (ip_frame(1), "duplicate"), (routed, "duplicate"),
+            (ip_frame(2), None), (bulk(0, SYN), None), (bulk(0, SYN), "duplicate"),
+            (bulk(1, reply=True), None), (bulk(2), None), (bulk(3, reply=True), "cutoff"),
+            (bulk(4), "cutoff"), (ip_frame(3), None), (bulk(5, FIN), None), (bulk(6, SYN), None),
+            (bulk(7), None)]
 
 
 def expect_thinned(volume):
@@ -169,8 +174,8 @@ def test_repeats_beyond_the_window_and_flows_after_a_silence_are_kept(volume, tm
 def test_a_recorder_cuts_flows_and_drops_duplicates(volume):
     with private_network():
         link = Link("tap0")
-        with Recorder(volume.devices[0], "-i", link.name, "--flow-cutoff", 3000, "--drop-duplicates",
-                      "-o", "duplicate_window=900ms") as recorder:
+        with Recorder(volume.devices[0], "-i", link.name, "--flow-cutoff", 3000,
+                      "--drop-duplicates", "-o", "duplicate_window=900ms") as recorder:
             link.send_frames([frame for frame, _ in thinning_example()])
             assert recorder.stop()[0]["left_out"] == {"cutoff": 2, "duplicate": 3}
     expect_thinned(volume)
