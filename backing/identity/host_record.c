@@ -15,17 +15,16 @@
 #define SUFFIX ".disk"
 #define VERSION_LINE "version=1\n"
 #define FILE_SIZE (sizeof(struct host_record) + 256)
-#define TEXT_FIELD(name)                                                                           \
-	{                                                                                          \
-#name, offsetof(struct host_record, name), sizeof(((struct host_record *)0)->name) \
-	}
+#define FIELD_SIZE(name) sizeof(((struct host_record *)0)->name)
+#define TEXT_FIELD(name) #name, offsetof(struct host_record, name), FIELD_SIZE(name)
 
 static const struct {
 	const char *key;
 	size_t offset, size;
 } text_fields[] = {
-	TEXT_FIELD(uuid),	TEXT_FIELD(identity), TEXT_FIELD(cache_identity), TEXT_FIELD(path),
-	TEXT_FIELD(cache_path), TEXT_FIELD(label),    TEXT_FIELD(options),
+	{ TEXT_FIELD(uuid) },	 { TEXT_FIELD(identity) },   { TEXT_FIELD(cache_identity) },
+	{ TEXT_FIELD(path) },	 { TEXT_FIELD(cache_path) }, { TEXT_FIELD(label) },
+	{ TEXT_FIELD(options) },
 };
 
 static const char *const state_names[] = {

@@ -51,7 +51,7 @@ uint64_t root_sequence(const struct layout_stream *stream, const struct layout_a
 {
 	int32_t ahead = (int32_t)(address->sequence - (uint32_t)stream->next_sequence);
 
-	return ahead < 0 && stream->next_sequence < (uint64_t) - (int64_t)ahead
+	return ahead < 0 && stream->next_sequence < (uint64_t)(-(int64_t)ahead)
 		       ? 0
 		       : stream->next_sequence + ahead;
 }

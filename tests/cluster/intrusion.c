@@ -21,7 +21,7 @@
 #define INTERNET IPV4(198, 18, 0, 1)
 
 /* Milliseconds into 1 January 2026. */
-#define AT(hour, minute, second) ((((hour)*60 + (minute)) * 60 + (second)) * 1000)
+#define AT(hour, minute, second) (((60 * (hour) + (minute)) * 60 + (second)) * 1000)
 #define MIDNIGHT (1767225600 * NS_PER_SECOND)
 #define FIRST AT(8, 0, 0)
 #define LAST AT(12, 0, 0)

@@ -12,7 +12,7 @@
 #include "tests/support/random.h"
 #include "tests/support/unit.h"
 
-#define SECONDS(count) ((count)*NS_PER_SECOND)
+#define SECONDS(count) (NS_PER_SECOND * (count))
 /* 2026-12-20T14:00:00Z */
 #define NOW SECONDS(1797775200)
 

@@ -41,7 +41,7 @@ void loop_defer(struct deferred *work)
 static void timer_ready(int descriptor, int events, void *context)
 {
 	struct timer *timer = context;
-	void (*expired)(struct timer * timer) = timer->expired;
+	void (*expired)(struct timer *) = timer->expired;
 
 	(void)events;
 	if (!timer->repeats)
