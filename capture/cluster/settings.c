@@ -91,8 +91,9 @@ static bool is_host_and_port(const char *text)
 
 	if (*text == '[') {
 		length = 1 + strspn(text + 1, LETTERS_AND_DIGITS ":.%");
-		if (length == 1 || text[length++] != ']')
+		if (length == 1 || text[length] != ']')
 			return false;
+		length++;
 	}
 	if (!length || !text[length])
 		return length;

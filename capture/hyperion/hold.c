@@ -171,7 +171,8 @@ static int store_spool(struct hold *hold, struct archive_store *store, struct er
 	struct packet_reader *reader;
 	int result;
 
-	rewind(hold->spool);
+	if (fseek(hold->spool, 0, SEEK_SET))
+		return error_set(error, -errno, "the temporary file: %m");
 	result = packet_reader_open_fd(fileno(hold->spool), "the temporary file", &reader, error);
 	if (result)
 		return result;

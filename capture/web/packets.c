@@ -86,7 +86,7 @@ static int make_piece(struct web_request *request)
 	uint64_t enough = download->bytes + PIECE_SIZE;
 	int status;
 
-	rewind(download->file);
+	fseek(download->file, 0, SEEK_SET); /* in memory, so it cannot fail */
 	do {
 		struct packet_origin origin;
 		struct packet packet;

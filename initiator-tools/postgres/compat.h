@@ -24,6 +24,10 @@
 #undef NS_PER_MS
 #undef NS_PER_US
 
+#if PG_VERSION_NUM < 160000
+void _PG_init(void);
+#endif
+
 /* Whether reads may be left to other processes, as io_method=worker does. */
 #define COMPAT_HAS_IO_WORKERS (PG_VERSION_NUM >= 180000)
 

@@ -109,8 +109,11 @@ void limiter_prime(void)
 
 void limiter_change(uint8 io_class)
 {
-	if (credit > 0 && --credit == 0)
-		limiter_review();
+	if (credit > 0) {
+		credit--;
+		if (credit == 0)
+			limiter_review();
+	}
 	apply(credit ? io_class : limiter.resting);
 	update_satisfied();
 }

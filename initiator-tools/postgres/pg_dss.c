@@ -19,8 +19,6 @@
 
 PG_MODULE_MAGIC;
 
-void _PG_init(void);
-
 static shmem_request_hook_type next_request;
 static shmem_startup_hook_type next_startup;
 static ExecutorRun_hook_type next_run;

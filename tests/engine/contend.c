@@ -52,9 +52,13 @@ int main(int argc, char **argv)
 	struct contention *contention = contention_create(number(argv[1]), number(argv[2]));
 
 	for (int i = 4; i < argc; i++) {
-		if (strchr(argv[i], '=')
-			    ? !set(contention_rig(contention), argv[i])
-			    : count == CONTENTION_HOSTS || !parse_load(argv[i], &loads[count++])) {
+		bool valid = false;
+
+		if (strchr(argv[i], '='))
+			valid = set(contention_rig(contention), argv[i]);
+		else if (count < CONTENTION_HOSTS)
+			valid = parse_load(argv[i], &loads[count++]);
+		if (!valid) {
 			fprintf(stderr, "cache_contend: cannot use %s\n", argv[i]);
 			return 2;
 		}
