@@ -39,7 +39,9 @@ include initiator-tools/initiator.am
 include initiator-tools/postgres/postgres.am
 include capture/streamfs/streamfs.am
 include capture/packet/packet.am
+include capture/names/names.am
 include capture/index/index.am
+include capture/flows/flows.am
 include capture/writer/writer.am
 include capture/expression/expression.am
 include capture/query/query.am

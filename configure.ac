@@ -22,6 +22,7 @@ PKG_CHECK_MODULES([ISCSI], [libiscsi])
 PKG_CHECK_EXISTS([libiscsi < 1.20],
   [AC_DEFINE([ISCSI_MISNUMBERS_KEEP_ALIVES], [1], [libiscsi needs libdss's help with keep-alives.])])
 PKG_CHECK_MODULES([JANSSON], [jansson])
+PKG_CHECK_MODULES([NETTLE], [nettle])
 PKG_CHECK_MODULES([PCAP], [libpcap])
 PKG_CHECK_MODULES([URING], [liburing >= 2.3])
 PKG_CHECK_MODULES([XXHASH], [libxxhash >= 0.8])

@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "capture/cluster/reply.h"
+#include "common/macros.h"
 #include "common/units.h"
 
 #define POLL_MS 100
@@ -120,6 +121,23 @@ static void receive(struct call *call)
 		fault = UNREADABLE "; it may run a newer release";
 	if (fault)
 		fail(call, fault);
+}
+
+void call_send_list(struct call *call, const char *list)
+{
+	size_t most = natsConnection_GetMaxPayload(call->link->connection) / 2;
+	struct message message = { .kind = MESSAGE_CREDIT, .credit.limit = CALL_WINDOW };
+	struct error error;
+
+	while (!call->ended && !*call->credit_subject.text)
+		receive(call);
+	for (size_t left = strlen(list); left && !call->ended; left -= message.tail_length) {
+		message.tail = list;
+		message.tail_length = MIN(left, most);
+		list += message.tail_length;
+		if (link_send(call->link, call->credit_subject.text, NULL, &message, &error))
+			fail(call, error.message);
+	}
 }
 
 int call_next(struct call *call, const struct archive_cancel *cancel)

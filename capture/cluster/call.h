@@ -33,6 +33,8 @@ struct call {
 /* The name is borrowed. */
 void call_start(struct call *call, struct nats_link *link, const struct monitor_name *name,
 		const struct message *question);
+/* Waits for the monitor's first sign of life, and sends the list that the question announced. */
+void call_send_list(struct call *call, const char *list);
 /* Returns 1 with the next packet in the call, 0 once it has ended, or -ECANCELED. */
 int call_next(struct call *call, const struct archive_cancel *cancel);
 /* Tells a monitor whose turn in the merge has not come that the client is still reading. */

@@ -75,6 +75,26 @@ static int ask_top(struct fanout *fanout, json_t *answers, json_t **answer, stru
 	return result;
 }
 
+static int ask_flows(struct fanout *fanout, json_t *answers, json_t **answer, struct error *error)
+{
+	struct archive_question *question = &fanout->question;
+	const json_t *flows;
+	json_t *flow;
+	size_t index;
+	int result;
+
+	question->limit = MIN(question->limit ?: FLOWS_DEFAULT_PAGE, FLOWS_MAX_PAGE);
+	result = gather(fanout, answers, error);
+	for (size_t i = 0; i < fanout->call_count; i++) {
+		flows = json_object_get(fanout->calls[i].result, "flows");
+		json_array_foreach(flows, index, flow)
+			json_object_set_new(flow, "monitor",
+					    json_string(fanout->calls[i].name->node));
+	}
+	*answer = result ? NULL : combine_flows(answers, question->flows.order, question->limit);
+	return result;
+}
+
 /* Left to themselves, monitors fit the buckets to their own packets. */
 static int ask_timeline(struct fanout *fanout, json_t *answers, json_t **answer,
 			struct error *error)
@@ -118,6 +138,8 @@ static int cluster_ask(struct archive *archive, const struct archive_question *q
 		result = ask_top(&fanout, answers, answer, error);
 	else if (!result && question->kind == ASK_TIMELINE)
 		result = ask_timeline(&fanout, answers, answer, error);
+	else if (!result && question->kind == ASK_FLOWS)
+		result = ask_flows(&fanout, answers, answer, error);
 	else if (!result)
 		result = ask_count(&fanout, answers, answer, error);
 	if (!result && json_object_set_new(*answer, "report", fanout_report(&fanout))) {

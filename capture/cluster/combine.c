@@ -159,6 +159,58 @@ json_t *combine_tops(const json_t *answers, bool by_packets, size_t limit, size_
 	return top;
 }
 
+static const char *position_of(const json_t *flow)
+{
+	return json_string_value(json_object_get(flow, "position")) ?: "";
+}
+
+static int compare_flows(const void *first, const void *second)
+{
+	const json_t *one = *(json_t *const *)first, *other = *(json_t *const *)second;
+
+	return strcmp(position_of(one), position_of(other))
+		       ?: strcmp(json_string_value(json_object_get(one, "monitor")) ?: "",
+				 json_string_value(json_object_get(other, "monitor")) ?: "");
+}
+
+json_t *combine_flows(const json_t *answers, enum flow_order order, size_t limit)
+{
+	json_t *page =
+		json_pack("{ss si s[] sn}", "by", flow_orders[order], "total", 0, "flows", "next");
+	const char *end = NULL; /* of the monitor's page that ends first */
+	struct array all = { 0 };
+	json_t *answer, *flow;
+	size_t index, place, kept = 0;
+	bool failed = !array_reserve(&all, 1);
+
+	json_array_foreach(answers, index, answer) {
+		const char *next = json_string_value(json_object_get(answer, "next"));
+
+		add_to(page, "total", field(answer, "total"));
+		if (next && (!end || strcmp(next, end) < 0))
+			end = next;
+		json_array_foreach(json_object_get(answer, "flows"), place, flow)
+			failed |= !array_append(&all, &flow, sizeof(json_t *));
+	}
+
+	json_t **flows = all.data;
+	size_t count = failed ? 0 : ARRAY_COUNT(&all, json_t *);
+
+	if (count)
+		qsort(flows, count, sizeof(json_t *), compare_flows);
+	/* Monitors that saw the same flow give it the same position, and it stays on one page. */
+	while (kept < count && (!end || strcmp(position_of(flows[kept]), end) <= 0) &&
+	       (kept < limit || !strcmp(position_of(flows[kept]), position_of(flows[kept - 1]))))
+		failed |= json_array_append(json_object_get(page, "flows"), flows[kept++]) != 0;
+	if (kept && (end || kept < count))
+		json_object_set_new(page, "next", json_string(position_of(flows[kept - 1])));
+	array_free(&all);
+	if (!failed)
+		return page;
+	json_decref(page);
+	return NULL;
+}
+
 struct buckets {
 	int64_t from;
 	int64_t step;

@@ -13,6 +13,9 @@ json_t *combine_counts(const json_t *answers);
  */
 json_t *combine_tops(const json_t *answers, bool by_packets, size_t limit, size_t asked);
 
+/* The first flows of the monitors' pages, as far as none of them has left one out. */
+json_t *combine_flows(const json_t *answers, enum flow_order order, size_t limit);
+
 /* The times that the timelines span, as from <= time < to. True if their buckets are the same. */
 bool combine_timeline_span(const json_t *answers, int64_t *from, int64_t *to);
 /* NULL unless the buckets are the same. */

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "capture/expression/list.h"
 #include "common/macros.h"
 
 /* What all monitors together may have on its way: well below what NATS lets a client lag by. */
@@ -30,6 +31,12 @@ static int normalize_expression(struct fanout *fanout, struct error *error)
 	fanout->first = query->from;
 	fanout->last = query->to > INT64_MIN ? query->to - 1 : INT64_MIN;
 	expression_narrow_times(expression, &fanout->first, &fanout->last);
+	fanout->reach_first = fanout->first;
+	fanout->reach_last = fanout->last;
+	expression_widen_times(expression, &fanout->reach_first, &fanout->reach_last);
+	if (query->list)
+		fanout->list_entries = ARRAY_COUNT(&expression_find_list(expression)->list->entries,
+						   struct list_entry);
 	fanout->expression = expression_format(expression);
 	expression_free(expression);
 	query->expression = fanout->expression;
@@ -52,7 +59,7 @@ int fanout_open(struct fanout *fanout, const struct cluster_settings *settings,
 	result = result ?: link_open(&fanout->link, settings, options, error);
 	result = result
 			 ?: route_plan(&fanout->route, &fanout->link, &fanout->question.query,
-				       fanout->first, fanout->last, error);
+				       fanout->reach_first, fanout->reach_last, error);
 	if (result)
 		return result;
 	fanout->calls = calloc(fanout->route.roster.count, sizeof(*fanout->calls));
@@ -65,9 +72,24 @@ int fanout_open(struct fanout *fanout, const struct cluster_settings *settings,
 	return 0;
 }
 
+/* A list is too long for one message, so the question only says how much of it will follow. */
+static json_t *encode_question(const struct fanout *fanout)
+{
+	struct archive_question question = fanout->question;
+	json_t *json;
+
+	if (question.query.list)
+		question.query.list = "";
+	json = archive_question_encode(&question);
+	if (question.query.list)
+		json_object_set_new(json, "list_size",
+				    json_integer((json_int_t)strlen(fanout->question.query.list)));
+	return json;
+}
+
 int fanout_call(struct fanout *fanout, bool wants_packets, struct error *error)
 {
-	json_t *json = archive_question_encode(&fanout->question);
+	json_t *json = encode_question(fanout);
 	char *text = json_dumps(json, JSON_COMPACT);
 	size_t share = BYTES_IN_FLIGHT / CALL_WINDOW / MAX(fanout->call_count, 1);
 	struct message message = { .kind = MESSAGE_QUESTION,
@@ -88,6 +110,8 @@ int fanout_call(struct fanout *fanout, bool wants_packets, struct error *error)
 		call_start(call, &fanout->link, name, &message);
 	}
 	free(text);
+	for (size_t i = 0; i < fanout->call_count && fanout->question.query.list; i++)
+		call_send_list(&fanout->calls[i], fanout->question.query.list);
 	return 0;
 }
 

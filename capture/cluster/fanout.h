@@ -7,12 +7,14 @@
 struct fanout {
 	struct archive_question question; /* with absolute times; may be changed between rounds */
 	char *expression;
-	int64_t first, last; /* inclusive: when the question can match */
+	int64_t first, last;		 /* inclusive: when the question can match */
+	int64_t reach_first, reach_last; /* and when the names of its flows are looked for */
 	struct nats_link link;
 	struct cluster_route route;
 	struct call *calls;
 	size_t call_count;
-	char *streams; /* that the question named */
+	size_t list_entries; /* 0 without a list */
+	char *streams;	     /* that the question named */
 };
 
 /* Connects and plans. Close the fan-out even if this fails. */

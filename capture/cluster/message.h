@@ -32,7 +32,7 @@ enum message_kind {
 	MESSAGE_VERDICTS, /* items: a byte of enum run_verdict for each run of the lookup */
 	MESSAGE_QUESTION, /* struct question; tail: the archive's question, in JSON */
 	MESSAGE_FRAME,	  /* struct reply_frame; tail: as its type says */
-	MESSAGE_CREDIT,	  /* struct credit */
+	MESSAGE_CREDIT,	  /* struct credit; tail: a piece of the question's list, or nothing */
 	MESSAGE_KINDS
 };
 

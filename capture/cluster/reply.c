@@ -9,6 +9,7 @@
 #define MOST_FRAME_SIZE (256 << 10)
 /* A client that reads nothing for this long has its thread taken back. */
 #define MOST_STALL_MS (30 * 60 * 1000)
+#define MOST_LIST_WAIT_MS (2 * 60 * 1000)
 
 int reply_open(struct cluster_reply *reply, struct nats_link *link, const char *subject,
 	       const struct question *question)
@@ -27,6 +28,7 @@ void reply_close(struct cluster_reply *reply)
 {
 	link_unlisten(reply->link, reply->credits);
 	array_free(&reply->pending);
+	array_free(&reply->list);
 }
 
 /* Each frame asks for a reply, so the server itself says when the client has vanished. */
@@ -54,7 +56,10 @@ static void take_credits(struct cluster_reply *reply, int64_t timeout_ms)
 	while (!reply->cancelled &&
 	       (result = link_receive(reply->credits, timeout_ms, MESSAGE_CREDIT, &delivery)) !=
 		       -ETIMEDOUT) {
-		if (result || !delivery.message.credit.limit)
+		if (result || !delivery.message.credit.limit ||
+		    delivery.message.tail_length > reply->list_size - reply->list.size ||
+		    !array_append(&reply->list, delivery.message.tail,
+				  delivery.message.tail_length))
 			reply->cancelled = true;
 		else
 			reply->limit = MAX(reply->limit, delivery.message.credit.limit);
@@ -67,6 +72,22 @@ static void take_credits(struct cluster_reply *reply, int64_t timeout_ms)
 static bool is_quiet(const struct cluster_reply *reply)
 {
 	return link_clock_ms() - reply->sent_ms >= REPLY_ALIVE_MS;
+}
+
+int reply_receive_list(struct cluster_reply *reply, size_t size)
+{
+	reply->list_size = size;
+	reply->heard_ms = link_clock_ms();
+	while (!reply->cancelled && reply->list.size < size) {
+		if (is_quiet(reply))
+			send_frame(reply, FRAME_ALIVE, NULL, 0);
+		take_credits(reply, REPLY_ALIVE_MS);
+		reply->cancelled |= link_clock_ms() - reply->heard_ms > MOST_LIST_WAIT_MS;
+	}
+	if (reply->cancelled)
+		return -ECANCELED;
+	reply->list_size++;
+	return array_append(&reply->list, "", 1) ? 0 : -ENOMEM;
 }
 
 static int send_with_credit(struct cluster_reply *reply, enum frame_type type, const void *bytes,

@@ -13,6 +13,8 @@ struct cluster_reply {
 	const char *subject;
 	natsSubscription *credits;
 	struct array pending; /* the next frame's tail */
+	struct array list;    /* what has come of the question's */
+	size_t list_size;
 	size_t frame_size;
 	uint64_t sequence;
 	uint64_t limit;
@@ -24,6 +26,8 @@ struct cluster_reply {
 /* `subject` is borrowed. Close the reply even if this fails. */
 int reply_open(struct cluster_reply *reply, struct nats_link *link, const char *subject,
 	       const struct question *question);
+/* Waits for a list of this size, and ends it with a zero. -ECANCELED if it does not come. */
+int reply_receive_list(struct cluster_reply *reply, size_t size);
 /* Waits while the client is behind. -ECANCELED once it has gone. */
 int reply_add_packet(struct cluster_reply *reply, const struct packet *packet, const char *stream);
 /* Call often during long work: sends what waits, or a sign of life. Fits struct archive_cancel. */

@@ -32,7 +32,31 @@ static void add_lines(json_t *report, const char *list, const json_t *part, cons
 			       json_sprintf("%s: %s", monitor, json_string_value(line)));
 }
 
-static void add_part(json_t *report, json_t *part, const char *monitor)
+/* `seen` has the rows of the report's list by their entries. */
+static void add_seen(json_t *report, json_t *seen, const json_t *part, const char *monitor)
+{
+	json_t *row;
+	size_t index;
+
+	json_array_foreach(json_object_get(json_object_get(part, "list"), "seen"), index, row) {
+		const char *entry = json_string_value(json_object_get(row, "entry")) ?: "";
+		json_t *sum = json_object_get(seen, entry);
+
+		if (!sum) {
+			sum = json_pack("{ss si s[]}", "entry", entry, "packets", 0, "monitors");
+			if (json_object_set_new(seen, entry, sum))
+				continue;
+			append(json_object_get(report, "list"), "seen", json_incref(sum));
+		}
+		json_integer_set(
+			json_object_get(sum, "packets"),
+			(json_int_t)((uint64_t)json_integer_value(json_object_get(sum, "packets")) +
+				     json_integer_value(json_object_get(row, "packets"))));
+		append(sum, "monitors", json_string(monitor));
+	}
+}
+
+static void add_part(json_t *report, json_t *seen, json_t *part, const char *monitor)
 {
 	const char *key;
 	json_t *value;
@@ -46,6 +70,7 @@ static void add_part(json_t *report, json_t *part, const char *monitor)
 		json_object_set_new(gap, "monitor", json_string(monitor));
 		append(report, "gaps", gap);
 	}
+	add_seen(report, seen, part, monitor);
 	add_lines(report, "warnings", part, monitor);
 	add_lines(report, "plan", part, monitor);
 	json_object_foreach(part, key, value) {
@@ -173,8 +198,13 @@ json_t *fanout_report(const struct fanout *fanout)
 				   "gaps", "warnings", "plan", "bytes_read", 0, "archive_bytes", 0,
 				   "monitors", "known", (json_int_t)fanout->route.roster.count,
 				   "asked", "missing", "index_nodes", "reasons");
+	json_t *seen = json_object();
 	size_t without_streams = 0;
 
+	if (fanout->list_entries)
+		json_object_set_new(
+			report, "list",
+			json_pack("{sI s[]}", "entries", (json_int_t)fanout->list_entries, "seen"));
 	add_route(report, &fanout->route);
 	add_overwritten(report, fanout);
 	add_unheard(report, fanout);
@@ -189,9 +219,11 @@ json_t *fanout_report(const struct fanout *fanout)
 		else if (json_is_null(call->result))
 			without_streams++;
 		else
-			add_part(report, json_object_get(call->result, "report") ?: call->result,
+			add_part(report, seen,
+				 json_object_get(call->result, "report") ?: call->result,
 				 call->name->node);
 	}
+	json_decref(seen);
 	if (fanout->streams && without_streams && without_streams == fanout->call_count)
 		append(report, "warnings",
 		       json_sprintf("no monitor that was asked has a stream among '%s'",

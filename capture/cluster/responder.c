@@ -5,6 +5,7 @@
 
 #include "capture/cluster/reply.h"
 #include "capture/cluster/thread.h"
+#include "capture/expression/list.h"
 
 #define IDLE_WAIT_MS 10000
 
@@ -82,6 +83,13 @@ static int run_question(struct archive *archive, const struct message *message,
 	int result = json ? archive_question_decode(json, &question, error)
 			  : error_set(error, -EBADMSG, "the question is not JSON");
 
+	if (!result && question.query.list) {
+		uint64_t size = json_integer_value(json_object_get(json, "list_size"));
+
+		result = size <= LIST_MAX_SIZE ? reply_receive_list(reply, size)
+					       : error_set(error, -EINVAL, "the list is too large");
+		question.query.list = reply->list.data;
+	}
 	if (!result && question.query.streams) {
 		result = keep_own_streams(archive, question.query.streams, &streams, error);
 		question.query.streams = streams.data;

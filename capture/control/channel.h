@@ -11,7 +11,7 @@
 #include "capture/query/archive.h"
 
 #define CONTROL_VERSION 1
-#define MAX_REQUEST_SIZE (1U << 20)
+#define MAX_REQUEST_SIZE (40U << 20) /* for a list, whose line ends take two bytes in JSON */
 #define MAX_ANSWER_SIZE (256U << 20)
 
 enum control_frame_type {

@@ -116,6 +116,7 @@ void expression_free(struct expression *expression)
 		relation_free(expression->relation);
 	if (expression->kind == EXPRESSION_BPF)
 		bpf_free(expression->bpf);
+	flow_test_free(expression);
 	free(expression->children);
 	free(expression);
 }

@@ -5,17 +5,25 @@
  * independently: "host A and port P" matches a tunnel with A outside and P inside. A composite
  * index key must allow for that in packets of more than one layer.
  *
- * A tree does not change once built, and many threads may match against it.
+ * A test that follows flows, such as "name", holds for whole flows. It matches nothing until a
+ * query has found them and given them to it. Otherwise a tree does not change once built.
  */
 #pragma once
 
 #include <stdbool.h>
 #include <stddef.h>
 
-#include "capture/packet/decode.h"
+#include "capture/packet/tuple.h"
+#include "common/clock.h"
 
 #define EXPRESSION_MAX_LENGTH 65536 /* bytes of text */
 #define EXPRESSION_MAX_DEPTH 100    /* of any tree, so walkers may recurse */
+
+/* How far outside a query's times a flow's name is looked for. */
+#define EXPRESSION_LOOK_BACK ((int64_t)(3600 * NS_PER_SECOND))
+#define EXPRESSION_LOOK_AHEAD ((int64_t)(60 * NS_PER_SECOND))
+/* How far an event's time may be from a packet of its flow. */
+#define EXPRESSION_EVENT_SLACK ((int64_t)(300 * NS_PER_SECOND))
 
 enum expression_kind {
 	EXPRESSION_ALL,	     /* the empty expression */
@@ -28,6 +36,9 @@ enum expression_kind {
 	EXPRESSION_FEATURE,  /* feature: ip, ip6, arp, vlan [ID], mpls [LABEL], vxlan [VNI]... */
 	EXPRESSION_LENGTH,   /* range, of wire_length */
 	EXPRESSION_TIME,     /* range, of time: before and after */
+	EXPRESSION_NAME,     /* name */
+	EXPRESSION_COMMUNITY_ID, /* community */
+	EXPRESSION_LISTED,	 /* list */
 	/* No index helps with the rest. A planner takes a kind it does not know as "maybe". */
 	EXPRESSION_FRAGMENT,
 	EXPRESSION_MULTICAST,
@@ -46,6 +57,8 @@ enum expression_direction {
 
 struct expression_relation;
 struct expression_bpf;
+struct flow_set;
+struct indicator_list;
 
 struct expression {
 	enum expression_kind kind;
@@ -54,6 +67,7 @@ struct expression {
 	unsigned depth;		  /* 1 for a leaf */
 	size_t child_count;
 	struct expression **children;
+	struct flow_set *flows; /* of a test that follows flows, once they are known */
 	union {
 		struct {
 			struct address address; /* no bits outside the mask */
@@ -75,6 +89,13 @@ struct expression {
 		struct {
 			int64_t low, high; /* inclusive; empty if low > high */
 		} range;
+		char *name; /* as capture/names/parse.h has it, or "*." and a suffix */
+		struct {
+			struct community_id id;
+			bool has_time; /* then only the flow that is nearest to it counts */
+			int64_t time;
+		} community;
+		struct indicator_list *list; /* NULL if only the text is known */
 		uint8_t ether_host[6];
 		uint16_t ether_type;
 		struct expression_relation *relation;
@@ -108,6 +129,36 @@ int expression_add_bpf(struct expression **expression, const char *filter, struc
  * was met ("ether host" on raw IP), so that its packets were left out.
  */
 bool expression_bpf_warning(const struct expression *expression, struct error *warning);
+
+/*
+ * Gives the list (list.h) to each "listed" in *expression, or narrows it to listed packets if there
+ * is none. `text` may be NULL, and then "listed" is an error.
+ */
+int expression_add_list(struct expression **expression, const char *text, struct error *error);
+/* The first "listed", or NULL. */
+const struct expression *expression_find_list(const struct expression *expression);
+
+/* Whether it has a test that needs to be given its flows. */
+bool expression_follows_flows(const struct expression *expression);
+/* Widens inclusive bounds to the times that have to be read to find those flows. */
+void expression_widen_times(const struct expression *expression, int64_t *first, int64_t *last);
+/* The leaf takes them over. */
+void expression_set_flows(struct expression *leaf, struct flow_set *flows);
+bool expression_has_name(const struct expression *leaf, const char *name);
+bool expression_has_tuple(const struct expression *leaf, const struct flow_tuple *tuple);
+
+/* What follows the "*." of a name test, or NULL. */
+static inline const char *name_suffix_of(const char *name)
+{
+	return name[0] == '*' && name[1] == '.' ? name + 2 : NULL;
+}
+
+/*
+ * A tree that matches all the packets of any flow in which this one matches a packet, and perhaps
+ * more. It borrows from this one. NULL if out of memory.
+ */
+struct expression *expression_widen(const struct expression *expression);
+void expression_free_widened(struct expression *wide);
 
 bool expression_matches(const struct expression *expression, const struct packet *packet,
 			const struct packet_fields *fields);

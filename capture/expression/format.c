@@ -150,6 +150,11 @@ static void format(FILE *file, const struct expression *expression)
 	case EXPRESSION_ETHER_TYPE:
 		fprintf(file, "ether proto 0x%04x", expression->ether_type);
 		break;
+	case EXPRESSION_NAME:
+	case EXPRESSION_COMMUNITY_ID:
+	case EXPRESSION_LISTED:
+		flow_test_format(file, expression);
+		break;
 	case EXPRESSION_RELATION:
 		relation_format(file, expression->relation);
 		break;

@@ -129,6 +129,10 @@ bool expression_matches(const struct expression *expression, const struct packet
 	case EXPRESSION_ETHER_TYPE:
 		return (fields->ether_type && fields->ether_type == expression->ether_type) ||
 		       any_ethernet_matches(expression, packet, fields);
+	case EXPRESSION_NAME:
+	case EXPRESSION_COMMUNITY_ID:
+	case EXPRESSION_LISTED:
+		return flow_test_matches(expression, packet, fields);
 	case EXPRESSION_RELATION:
 		return relation_matches(expression->relation, packet, fields);
 	case EXPRESSION_BPF:

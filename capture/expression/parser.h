@@ -7,6 +7,8 @@
  */
 #pragma once
 
+#include <stdio.h>
+
 #include "capture/expression/expression.h"
 #include "common/macros.h"
 
@@ -24,7 +26,8 @@ struct qualifiers {
 		VALUE_NET,
 		VALUE_PORT,
 		VALUE_ETHER,
-		VALUE_PROTOCOL
+		VALUE_PROTOCOL,
+		VALUE_NAME
 	} value;
 	enum expression_direction direction;
 	bool both_directions;
@@ -72,6 +75,18 @@ struct expression *parse_operand(struct expression_parser *parser);
 
 /* primitive.c */
 struct expression *parse_primitive(struct expression_parser *parser);
+bool parser_take_time(struct expression_parser *parser, int64_t *time);
+
+/* flow_test.c. The parsers start after their keywords. */
+struct expression *parse_name(struct expression_parser *parser);
+struct expression *parse_community_id(struct expression_parser *parser);
+bool flow_test_matches(const struct expression *leaf, const struct packet *packet,
+		       const struct packet_fields *fields);
+void flow_test_format(FILE *file, const struct expression *leaf);
+void flow_test_free(struct expression *leaf);
+
+/* event.c: a JSON object from a log. */
+struct expression *parse_event(struct expression_parser *parser);
 
 /* value.c: the address, port or protocol that the current qualifiers call for. */
 struct expression *parse_value(struct expression_parser *parser);

@@ -70,7 +70,7 @@ static struct word take_time(struct expression_parser *parser)
 	return (struct word){ start, parser->next == start ? 0 : parser->consumed - start };
 }
 
-static struct expression *parse_time_bound(struct expression_parser *parser, bool before)
+bool parser_take_time(struct expression_parser *parser, int64_t *time)
 {
 	static const char examples[] = "a time such as 2026-12-20T14:00:00Z or 15m ago";
 	struct word place = take_time(parser);
@@ -86,9 +86,16 @@ static struct expression *parse_time_bound(struct expression_parser *parser, boo
 	if (!word_copy(bare, text, sizeof(text)) ||
 	    units_parse_time(text, parser->now, &parsed, NULL))
 		return parser_fail(parser, place, "expected %s", examples);
+	*time = MIN(parsed, PACKET_MAX_TIME);
+	return true;
+}
 
-	int64_t time = MIN(parsed, PACKET_MAX_TIME);
+static struct expression *parse_time_bound(struct expression_parser *parser, bool before)
+{
+	int64_t time = 0;
 
+	if (!parser_take_time(parser, &time))
+		return NULL;
 	return range_leaf(parser, EXPRESSION_TIME, before ? 0 : time,
 			  before ? time - 1 : PACKET_MAX_TIME);
 }
@@ -252,12 +259,20 @@ static struct expression *parse_bare_value(struct expression_parser *parser,
 		memchr(word.start, ':', word.length) ||
 		(isdigit((unsigned char)*word.start) && memchr(word.start, '.', word.length));
 
-	if (!word.length || word_is(word, "and") || word_is(word, "or"))
+	if ((!word.length && earlier.value != VALUE_NAME) || word_is(word, "and") ||
+	    word_is(word, "or"))
 		return parser_expected(parser, "a test such as 'host 10.0.0.1' or 'port 53'");
 	if (earlier.value == VALUE_NONE && !like_address)
 		return parser_fail(
 			parser, word,
-			"unknown word; a test starts with host, net, port, src, dst, a protocol, vlan, len, before or after");
+			"unknown word; a test starts with host, net, port, src, dst, a protocol, vlan, len, name, community-id, before or after");
+	/* Or a misspelt keyword after a name would be taken for another. */
+	if (earlier.value == VALUE_NAME && word.length && !memchr(word.start, '.', word.length))
+		return parser_fail(parser, word,
+				   "unknown word; if it is a name, put 'name' before it");
+	if (earlier.value == VALUE_NAME && like_address &&
+	    strspn(word.start, "0123456789.") >= word.length)
+		earlier.value = VALUE_NONE;
 	parser->qualifiers = earlier;
 	if (earlier.value == VALUE_NONE)
 		parser->qualifiers = (struct qualifiers){
@@ -293,6 +308,14 @@ struct expression *parse_primitive(struct expression_parser *parser)
 		return parse_time_bound(parser, word_is(word, "before"));
 	if (parser_accept(parser, "fragment"))
 		return parser_leaf(parser, (struct expression){ .kind = EXPRESSION_FRAGMENT });
+	if (parser_accept(parser, "name"))
+		return parse_qualified(parser, (struct qualifiers){ .value = VALUE_NAME });
+	if (parser_accept(parser, "community-id") || parser_accept(parser, "community_id"))
+		return parse_community_id(parser);
+	if (parser_accept(parser, "listed"))
+		return parser_leaf(parser, (struct expression){ .kind = EXPRESSION_LISTED });
+	if (*parser->next == '{')
+		return parse_event(parser);
 	if (parser_accept(parser, "ether"))
 		return parse_ether(parser);
 	if (at_link_destination(parser))

@@ -79,7 +79,9 @@ static bool read_net(struct expression_parser *parser, struct expression *leaf)
 	unsigned bits = word_to_address(word, &leaf->net.address, &ipv6);
 
 	if (!bits && !ipv6 && isalpha((unsigned char)*word.start))
-		parser_expected(parser, "an IPv4 or IPv6 address; names are not looked up");
+		parser_expected(
+			parser,
+			"an IPv4 or IPv6 address; names are not looked up, but 'name' finds those in packets");
 	else if (!bits || (host && bits < 128))
 		parser_expected(parser,
 				host ? "an IPv4 or IPv6 address" : "a network such as 10.0.0.0/8");
@@ -201,6 +203,8 @@ struct expression *parse_value(struct expression_parser *parser)
 	struct expression leaf = { .direction = qualifiers->direction,
 				   .family = qualifiers->family };
 
+	if (qualifiers->value == VALUE_NAME)
+		return parse_name(parser);
 	if (!readers[qualifiers->value](parser, &leaf))
 		return NULL;
 	if (!qualifiers->both_directions)

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "capture/control/control.h"
+#include "capture/expression/list.h"
 #include "common/macros.h"
 #include "initiator-tools/libdss/dss.h"
 
@@ -136,6 +137,31 @@ static int64_t time_option(const char *option)
 	return (int64_t)MIN(time, INT64_MAX);
 }
 
+/* Adds a file's lines to the list. */
+static void read_list(struct array *list, const char *path)
+{
+	const size_t step = 65536;
+	FILE *file = strcmp(path, "-") != 0 ? fopen(path, "re") : stdin;
+	size_t start = list->size;
+	char *room = NULL;
+
+	while (file && !feof(file) && !ferror(file) && list->size <= LIST_MAX_SIZE) {
+		room = array_reserve(list, step + 2);
+		if (!room)
+			exit(cli_fail("out of memory"));
+		list->size += fread(room, 1, step, file);
+	}
+	if (!file || ferror(file))
+		exit(cli_fail("cannot read the list %s: %s", path, strerror(errno)));
+	if (file != stdin)
+		fclose(file);
+	if (!room)
+		return;
+	if (memchr((char *)list->data + start, 0, list->size - start))
+		cli_misuse("the list %s is not plain text; unpack it, or save it as UTF-8", path);
+	memcpy((char *)list->data + list->size++, "\n", 2);
+}
+
 void selection_option(struct selection *selection, int option)
 {
 	struct archive_query *query = &selection->query;
@@ -150,6 +176,8 @@ void selection_option(struct selection *selection, int option)
 		cli_misuse("give --bpf once, and join filters with 'and'");
 	else if (option == OPTION_BPF)
 		query->bpf = optarg;
+	else if (option == OPTION_LIST)
+		read_list(&selection->list, optarg);
 	else if (option == OPTION_NO_INDEX)
 		query->no_index = true;
 	else if (option == OPTION_EXPLAIN)
@@ -166,6 +194,7 @@ void selection_finish(struct selection *selection, int argc, char **argv)
 		append_word(&selection->expression, " ", argv[i]);
 	query->expression = selection->expression;
 	query->streams = selection->streams;
+	query->list = selection->list.data;
 	if (query->from > query->to)
 		cli_misuse("--from is later than --to");
 	if (archive_query_parse(query, &expression, &error))
@@ -177,6 +206,7 @@ void selection_free(struct selection *selection)
 {
 	free(selection->streams);
 	free(selection->expression);
+	array_free(&selection->list);
 }
 
 int option_choice(const char *option, const char *const *words)

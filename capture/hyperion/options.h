@@ -12,6 +12,7 @@ enum shared_option {
 	OPTION_TO,
 	OPTION_STREAM,
 	OPTION_BPF,
+	OPTION_LIST,
 	OPTION_NO_INDEX,
 	OPTION_EXPLAIN,
 	OPTION_NATS, /* and upwards, in the order of CLUSTER_OPTIONS */
@@ -41,6 +42,7 @@ enum shared_option {
 	{ "to", required_argument, NULL, OPTION_TO }, \
 	{ "stream", required_argument, NULL, OPTION_STREAM }, \
 	{ "bpf", required_argument, NULL, OPTION_BPF }, \
+	{ "list", required_argument, NULL, OPTION_LIST }, \
 	{ "no-index", no_argument, NULL, OPTION_NO_INDEX }, \
 	{ "explain", no_argument, NULL, OPTION_EXPLAIN }
 /* clang-format on */
@@ -66,6 +68,8 @@ enum shared_option {
 	"  --to TIME        before this time\n"                                                      \
 	"  --stream NAME    only this stream; repeat it for more\n"                                  \
 	"  --bpf FILTER     only packets that this libpcap filter accepts too\n"                     \
+	"  --list FILE      only packets with one of these addresses, networks and names, one a\n"   \
+	"                   line; - is standard input. Says which entries were seen\n"               \
 	"  --no-index       read every packet\n"                                                     \
 	"  --explain        show the plan and the bytes read, on standard error\n"
 
@@ -92,6 +96,7 @@ struct selection {
 	bool explain;
 	char *streams;
 	char *expression;
+	struct array list;
 };
 
 void selection_init(struct selection *selection);

@@ -25,6 +25,18 @@ struct units_text time_in(const json_t *object, const char *key)
 	return units_local_time(time);
 }
 
+void label_end(char text[END_LABEL_SIZE], const json_t *flow, const char *host_key,
+	       const char *port_key)
+{
+	const char *host = text_in(flow, host_key);
+	unsigned int port = number_in(flow, port_key);
+
+	if (!json_is_integer(json_object_get(flow, port_key)))
+		snprintf(text, END_LABEL_SIZE, "%s", host);
+	else
+		snprintf(text, END_LABEL_SIZE, strchr(host, ':') ? "[%s]:%u" : "%s:%u", host, port);
+}
+
 void print_json(const json_t *json)
 {
 	json_dumpf(json, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(12));
@@ -122,6 +134,22 @@ static void explain_report(const json_t *report)
 		held ? 100.0 * (double)bytes / (double)held : 0.0, units_size(held).text);
 }
 
+static void tell_of_list(const json_t *list)
+{
+	const json_t *seen = json_object_get(list, "seen");
+	const json_t *entry;
+	size_t i;
+
+	if (!list)
+		return;
+	json_array_foreach(seen, i, entry)
+		fprintf(stderr, "seen: %s in %s packets\n", text_in(entry, "entry"),
+			units_count(number_in(entry, "packets")).text);
+	fprintf(stderr, "%s of the list's %s entries were seen\n",
+		units_count(json_array_size(seen)).text,
+		units_count(number_in(list, "entries")).text);
+}
+
 int report_finish(const json_t *report, bool explain)
 {
 	const json_t *item;
@@ -130,6 +158,7 @@ int report_finish(const json_t *report, bool explain)
 	fflush(stdout);
 	if (explain)
 		explain_report(report);
+	tell_of_list(json_object_get(report, "list"));
 	json_array_foreach(json_object_get(report, "gaps"), i, item)
 		warn_of_gap(item);
 	json_array_foreach(json_object_get(report, "warnings"), i, item)

@@ -10,6 +10,11 @@ const char *text_in(const json_t *object, const char *key);
 /* In local time, or "-". */
 struct units_text time_in(const json_t *object, const char *key);
 
+#define END_LABEL_SIZE 160
+/* One end of a flow, as host:port or [host]:port, or the host alone. */
+void label_end(char text[END_LABEL_SIZE], const json_t *flow, const char *host_key,
+	       const char *port_key);
+
 void print_json(const json_t *json);
 /* Wide enough for the heading, and for this member of each row. */
 int column_width(const json_t *rows, const char *key, const char *heading);

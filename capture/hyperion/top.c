@@ -1,11 +1,7 @@
 /* hyperion top */
-#include <string.h>
-
 #include "capture/hyperion/commands.h"
 #include "capture/hyperion/options.h"
 #include "capture/hyperion/report.h"
-
-#define LABEL_SIZE 160
 
 static const char help[] =
 	"usage: hyperion top --volume V [--from TIME] [--to TIME] [--by bytes|packets] [EXPRESSION]\n"
@@ -37,22 +33,10 @@ static const struct option options[] = {
 	{ 0 },
 };
 
-static void label_end(char text[LABEL_SIZE], const json_t *flow, const char *host_key,
-		      const char *port_key)
-{
-	const char *host = text_in(flow, host_key);
-	unsigned int port = number_in(flow, port_key);
-
-	if (!json_is_integer(json_object_get(flow, port_key)))
-		snprintf(text, LABEL_SIZE, "%s", host);
-	else
-		snprintf(text, LABEL_SIZE, strchr(host, ':') ? "[%s]:%u" : "%s:%u", host, port);
-}
-
 static void print_row(const json_t *row)
 {
-	char source[LABEL_SIZE];
-	char destination[LABEL_SIZE];
+	char source[END_LABEL_SIZE];
+	char destination[END_LABEL_SIZE];
 
 	printf("%15s %11s  ", units_count(number_in(row, "packets")).text,
 	       units_size(number_in(row, "bytes")).text);

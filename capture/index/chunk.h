@@ -68,7 +68,7 @@ static inline int chunk_open(struct chunk_reader *reader, const void *bytes, siz
 	if (length < sizeof(reader->header))
 		return -EBADMSG;
 	memcpy(&reader->header, bytes, sizeof(reader->header));
-	if (reader->header.version != ARCHIVE_VERSION)
+	if (!reader->header.version || reader->header.version > ARCHIVE_VERSION)
 		return reader->header.version ? -ENOTSUP : -EBADMSG;
 	if (reader->header.min_time < 0 || reader->header.min_time > reader->header.max_time ||
 	    reader->header.max_time > PACKET_MAX_TIME)

@@ -3,6 +3,7 @@
 #include "capture/index/keys.h"
 #include "capture/index/ranges.h"
 #include "capture/index/ranking.h"
+#include "capture/index/tuples.h"
 #include "common/macros.h"
 
 /* Packets pass each stage together, so that table slots are fetched before they are needed. */
@@ -51,12 +52,17 @@ struct draft *draft_create(void)
 
 void draft_clear(struct draft *draft)
 {
+	draft->earlier_chunks += draft->chunk_count;
 	draft->chunk_count = 0;
 	draft->totals = TOTALS_EMPTY;
 	ranges_init(&draft->ranges);
 	table_clear(&draft->flows);
 	table_clear(&draft->tags);
 	table_clear(&draft->leaves);
+	table_clear(&draft->icmp_flows);
+	table_clear(&draft->names);
+	table_clear(&draft->straddling);
+	draft->out_of_memory = false;
 	memset(draft->chunk_flows, 0, sizeof(draft->chunk_flows));
 }
 
@@ -67,13 +73,18 @@ void draft_destroy(struct draft *draft)
 	table_free(&draft->flows);
 	table_free(&draft->tags);
 	table_free(&draft->leaves);
+	table_free(&draft->icmp_flows);
+	table_free(&draft->names);
+	table_free(&draft->straddling);
+	name_finder_destroy(draft->finder);
 	free(draft);
 }
 
 bool draft_is_full(const struct draft *draft)
 {
 	return draft->chunk_count == MAX_MEMBERS || draft->flows.count >= MAX_FLOWS ||
-	       draft->tags.count >= MAX_FLOWS;
+	       draft->tags.count >= MAX_FLOWS || draft->names.count >= MAX_FLOWS ||
+	       draft->icmp_flows.count >= MAX_FLOWS;
 }
 
 int draft_describe_chunk(const void *bytes, size_t length, struct chunk_row *row)
@@ -155,7 +166,17 @@ static struct leaf *find_leaf(struct draft *draft, const struct packet_fields *f
 			 PATH_KEY_SIZE, sizeof(struct leaf));
 }
 
-/* A packet with no layer, several, or extension headers. */
+static void note_icmp(struct draft *draft, const struct packet_layer *layer)
+{
+	struct flow_tuple tuple;
+	struct icmp_flow *flow;
+
+	flow_tuple_of(layer, &tuple);
+	flow = tuple_row(&draft->icmp_flows, &tuple, sizeof(*flow));
+	members_add(&flow->chunks, draft->chunk_count);
+}
+
+/* A packet with no layer, several, extension headers or ICMP. */
 static struct leaf *note_layers(struct draft *draft, struct packet_batch *batch,
 				unsigned int packet, uint64_t amount)
 {
@@ -168,6 +189,8 @@ static struct leaf *note_layers(struct draft *draft, struct packet_batch *batch,
 
 		make_key(draft, layer, fields->layer_count > 1, &key);
 		note_flow(draft, batch, &key)->amount += layer == main_layer ? amount : 0;
+		if (layer->flags & LAYER_HAS_ICMP_TYPE)
+			note_icmp(draft, layer);
 		if (layer->extensions)
 			ranges_add_protocols(&draft->ranges, layer->protocol, layer->extensions);
 	}
@@ -177,7 +200,7 @@ static struct leaf *note_layers(struct draft *draft, struct packet_batch *batch,
 static inline bool is_plain(const struct packet_fields *fields)
 {
 	return fields->layer_count == 1 && !fields->layers[0].extensions &&
-	       !(fields->layers[0].flags & LAYER_QUOTED);
+	       !(fields->layers[0].flags & (LAYER_QUOTED | LAYER_HAS_ICMP_TYPE));
 }
 
 static inline struct leaf *note_plain(struct draft *draft, struct packet_batch *batch,
@@ -203,6 +226,8 @@ static int note_batch(struct draft *draft, struct packet_batch *batch)
 {
 	if (table_reserve(&draft->flows, BATCH * PACKET_MAX_LAYERS, sizeof(struct flow)) ||
 	    table_reserve(&draft->tags, BATCH * PACKET_MAX_TAGS, sizeof(struct key_row)) ||
+	    table_reserve(&draft->icmp_flows, BATCH * PACKET_MAX_LAYERS,
+			  sizeof(struct icmp_flow)) ||
 	    table_reserve(&draft->leaves, BATCH, sizeof(struct leaf)))
 		return -ENOMEM;
 	for (unsigned int i = 0; i < batch->count; i++) {
@@ -247,6 +272,8 @@ static int note_packets(struct draft *draft, const void *bytes, size_t length)
 			__builtin_prefetch(reader.next + PREFETCH_DISTANCE);
 			__builtin_prefetch(reader.next + PREFETCH_DISTANCE + 64);
 			packet_decode(&packet, &batch.fields[batch.count]);
+			if (may_carry_names(&packet, &batch.fields[batch.count]))
+				draft_note_names(draft, &packet, &batch.fields[batch.count]);
 			batch.minutes[batch.count] = (uint64_t)packet.time / TREE_MINUTE;
 			batch.lengths[batch.count] = packet.wire_length;
 			shortest = MIN(shortest, packet.wire_length);
@@ -258,7 +285,7 @@ static int note_packets(struct draft *draft, const void *bytes, size_t length)
 			result = note_batch(draft, &batch);
 	}
 	draft->chunk_flows[draft->chunk_count] = batch.new_flows;
-	return result;
+	return draft->out_of_memory ? -ENOMEM : result;
 }
 
 int draft_add(struct draft *draft, const struct chunk_row *row, const void *bytes, size_t length)

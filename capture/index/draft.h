@@ -7,6 +7,7 @@
 #include "capture/index/chunk.h"
 #include "capture/index/table.h"
 #include "capture/index/tree.h"
+#include "capture/names/finder.h"
 
 /* Packets in the low 16 bits, and their bytes above. A segment cannot overflow either. */
 static inline uint64_t amount_of_packet(uint32_t length)
@@ -44,6 +45,12 @@ struct key_row {
 	uint64_t amount;
 };
 
+/* ICMP's flows differ by type, which struct flow leaves out. */
+struct icmp_flow {
+	struct flow_tuple tuple;
+	struct member_set chunks;
+};
+
 struct draft {
 	struct chunk_row rows[MAX_MEMBERS];
 	unsigned int chunk_count;
@@ -54,9 +61,21 @@ struct draft {
 	struct table leaves;
 	uint32_t chunk_flows[MAX_MEMBERS];
 	uint64_t secret;
+	struct table icmp_flows;
+
+	struct table names;	 /* struct key_row */
+	struct table straddling; /* struct flow_tuple */
+	bool out_of_memory;	 /* for those two */
+	/* Outlives a clearing. Without it, only the names that one packet shows are indexed. */
+	struct name_finder *finder;
+	uint64_t earlier_chunks; /* that the finder has seen */
 };
 
 struct draft *draft_create(void);
+/* Has it join split messages from now on. */
+int draft_follow_messages(struct draft *draft);
+/* Call before sealing the last draft, so that queries look for the rest of unfinished messages. */
+int draft_note_unfinished(struct draft *draft);
 void draft_clear(struct draft *draft);
 void draft_destroy(struct draft *draft);
 bool draft_is_full(const struct draft *draft);
@@ -72,3 +91,7 @@ int draft_describe_paths(const struct draft *draft, struct tree *tree);
 /* The same for the newest chunk alone. Call it after every chunk or after none. */
 int draft_refer_to_chunk(struct draft *draft, uint32_t stream, struct chunk_reference reference,
 			 struct tree *tree);
+
+/* Private to the draft: adds the names of a packet in the newest chunk. */
+void draft_note_names(struct draft *draft, const struct packet *packet,
+		      const struct packet_fields *fields);

@@ -14,7 +14,9 @@
 
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "these structures are stored as they are");
 
-#define ARCHIVE_VERSION 1
+/* Version 2 added names and flows to the index. It reads version 1 as it is. */
+#define ARCHIVE_VERSION 2
+#define SUMMARY_VERSION 1
 #define ARCHIVE_MAGIC 0x52505948 /* "HYPR" */
 
 enum archive_lane {
@@ -152,6 +154,8 @@ enum key_kind {
 	KEY_HOST_HOST,
 	KEY_HOST_PORT,
 	KEY_PORT,
+	KEY_NAME,
+	KEY_FLOW,
 	KEY_KINDS,
 	KEY_KIND_SLOTS = 8
 };
@@ -193,7 +197,9 @@ struct segment_header {
 	struct section tree;	 /* struct tree_row, each followed by 16 bytes of chunk bits */
 	struct section rankings; /* struct ranking_header, then struct ranking_row */
 	struct ranges ranges;
-	uint8_t reserved[32];
+	/* struct flow_tuple, of flows with a name whose message began in an earlier segment */
+	struct section straddling;
+	uint8_t reserved[24];
 };
 static_assert(sizeof(struct segment_header) == 216, "segment_header");
 

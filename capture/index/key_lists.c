@@ -100,6 +100,7 @@ int key_lists_start(struct key_lists *lists, const struct draft *draft)
 	publish(lists, KEY_HOST, hosts);
 	publish(lists, KEY_PORT, ports);
 	publish(lists, KEY_TAG, &draft->tags);
+	publish(lists, KEY_NAME, &draft->names);
 	return 0;
 }
 
@@ -160,6 +161,45 @@ static int list_composites(struct key_lists *lists, const struct draft *draft, e
 	return 0;
 }
 
+static struct key_row key_of_flow(const struct flow *flow)
+{
+	const struct packet_layer layer = { .source = flow->ends[0],
+					    .destination = flow->ends[1],
+					    .source_port = flow->ports[0],
+					    .destination_port = flow->ports[1],
+					    .protocol = flow->protocol,
+					    .flags = flow->flags & FLOW_HAS_PORTS ? LAYER_HAS_PORTS
+										  : 0 };
+	struct flow_tuple tuple;
+
+	flow_tuple_of(&layer, &tuple);
+	return (struct key_row){ .hash = key_hash_flow(community_id_of(&tuple)),
+				 .chunks = flow->chunks };
+}
+
+/* The draft's flows are distinct already, or as good as. */
+static int list_flows(struct key_lists *lists, const struct draft *draft)
+{
+	const struct icmp_flow *icmp_flows = draft->icmp_flows.rows;
+	const struct flow *flows = draft->flows.rows;
+	struct key_row *keys = array_reserve(
+		&lists->flow_keys, (draft->flows.count + draft->icmp_flows.count) * sizeof(*keys));
+	uint32_t count = 0;
+
+	if (!keys)
+		return -ENOMEM;
+	for (uint32_t i = 0; i < draft->flows.count; i++)
+		if (!(flows[i].flags & FLOW_ARP))
+			keys[count++] = key_of_flow(&flows[i]);
+	for (uint32_t i = 0; i < draft->icmp_flows.count; i++)
+		keys[count++] = (struct key_row){ .hash = key_hash_flow(
+							  community_id_of(&icmp_flows[i].tuple)),
+						  .chunks = icmp_flows[i].chunks };
+	lists->of[KEY_FLOW].rows = keys;
+	lists->of[KEY_FLOW].count = count;
+	return 0;
+}
+
 int key_lists_add(struct key_lists *lists, const struct draft *draft, uint32_t kinds)
 {
 	int result = kinds >> KEY_NET & 1 ? list_nets(lists, draft->secret) : 0;
@@ -168,6 +208,8 @@ int key_lists_add(struct key_lists *lists, const struct draft *draft, uint32_t k
 		result = list_composites(lists, draft, KEY_HOST_HOST);
 	if (!result && kinds >> KEY_HOST_PORT & 1)
 		result = list_composites(lists, draft, KEY_HOST_PORT);
+	if (!result && kinds >> KEY_FLOW & 1)
+		result = list_flows(lists, draft);
 	return result;
 }
 
@@ -175,4 +217,5 @@ void key_lists_free(struct key_lists *lists)
 {
 	for (int kind = 0; kind < KEY_KINDS; kind++)
 		table_free(&lists->tables[kind]);
+	array_free(&lists->flow_keys);
 }

@@ -11,6 +11,8 @@ static const char *const names[KEY_KINDS] = {
 	[KEY_HOST_HOST] = "host+host",
 	[KEY_HOST_PORT] = "host+port",
 	[KEY_PORT] = "port",
+	[KEY_NAME] = "name",
+	[KEY_FLOW] = "flow",
 };
 
 const char *key_kind_name(enum key_kind kind)
@@ -41,7 +43,7 @@ int keys_parse(const char *text, uint32_t *keys, struct error *error)
 		else if (!is_word(text, length, "none"))
 			return error_set(
 				error, -EINVAL,
-				"'%.*s' is not an index key; choose from host, port, net, tag, host+host and host+port, or say auto, all or none",
+				"'%.*s' is not an index key; choose from host, port, net, tag, name, flow, host+host and host+port, or say auto, all or none",
 				(int)length, text);
 		text += length;
 	} while (text[strspn(text, ", ")]);

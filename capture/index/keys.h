@@ -11,9 +11,13 @@
 #include <xxhash.h>
 
 #include "capture/index/format.h"
+#include "capture/packet/tuple.h"
 
 #define KEYS_ALL ((1U << KEY_KINDS) - 1)
+#define KEYS_OF_VERSION_1 ((1U << KEY_NAME) - 1)
 #define KEYS_TEXT_SIZE 64
+/* A name is indexed under its last so many suffixes, such as com and example.com. */
+#define KEY_SUFFIX_LABELS 4
 
 struct key {
 	enum key_kind kind;
@@ -76,6 +80,31 @@ static inline uint64_t key_hash_net(const struct address *address, unsigned int 
 	unsigned int spare_bits = 64 * (word + 1) - prefix_length;
 
 	return key_hash_two(KEY_NET, address->words[word] << spare_bits, prefix_length);
+}
+
+static inline uint64_t key_hash_name(const char *name, size_t length)
+{
+	return XXH3_64bits_withSeed(name, length, KEY_NAME);
+}
+
+/* For the names below this one. */
+static inline uint64_t key_hash_suffix(const char *suffix, size_t length)
+{
+	return key_hash_two(KEY_NAME, key_hash_name(suffix, length), 0);
+}
+
+/* In place of a name whose message was unfinished when its writer stopped. */
+static inline uint64_t key_hash_unfinished(void)
+{
+	return key_hash_two(KEY_NAME, 0, UINT64_MAX);
+}
+
+static inline uint64_t key_hash_flow(struct community_id id)
+{
+	uint64_t words[2];
+
+	memcpy(words, id.bytes, sizeof(words));
+	return key_hash_two(KEY_FLOW, words[0], words[1]);
 }
 
 const char *key_kind_name(enum key_kind kind);

@@ -1,17 +1,38 @@
 #include "capture/index/seal.h"
 
+#include <netinet/in.h>
+
 #include "capture/index/node.h"
 #include "capture/index/ranking.h"
 #include "common/macros.h"
 
-/* The whole index aims at this, which leaves room under two bytes for checksums and catalogs. */
+/*
+ * The index aims at the first, and may take the second too for names and flows. That leaves room
+ * under 2 and 2.5 bytes for checksums and catalogs.
+ */
 #define INDEX_BITS_PER_PACKET 15
+#define FLOW_BITS_PER_PACKET 4
 #define LEAST_BUDGET_BITS (8U * 4096)
 #define RANKED_ROWS 16
 /* Nets and composites are not even listed where the budget plainly cannot buy them. */
 #define PACKETS_PER_HOST_FOR_NETS 2
 #define PACKETS_PER_FLOW_FOR_COMPOSITES 16
 #define ALWAYS_LISTED 1024U
+
+/* Whether most packets are alone in their flows, and come from a flood or a scan. */
+static bool is_mostly_probes(const struct key_lists *lists, const struct draft *draft)
+{
+	const struct flow *flows = draft->flows.rows;
+	uint64_t most = MAX(8 * ALWAYS_LISTED, draft->totals.packets / 2);
+	uint64_t probes = 0;
+
+	if (draft->flows.count <= most)
+		return false;
+	for (uint32_t i = 0; i < draft->flows.count; i++)
+		probes += amount_by(flows[i].amount, BY_PACKETS) == 1 &&
+			  (flows[i].protocol == IPPROTO_TCP || lists->of[KEY_HOST].count > most);
+	return probes > most;
+}
 
 static uint32_t affordable_kinds(const struct key_lists *lists, const struct draft *draft)
 {
@@ -22,6 +43,8 @@ static uint32_t affordable_kinds(const struct key_lists *lists, const struct dra
 		kinds &= ~(1U << KEY_NET);
 	if (draft->flows.count > MAX(ALWAYS_LISTED, packets / PACKETS_PER_FLOW_FOR_COMPOSITES))
 		kinds &= ~(1U << KEY_HOST_HOST | 1U << KEY_HOST_PORT);
+	if (is_mostly_probes(lists, draft))
+		kinds &= ~(1U << KEY_FLOW);
 	return kinds;
 }
 
@@ -183,6 +206,8 @@ static struct signature_shape choose_shape(const struct sealer *sealer, const st
 	load.skew = flows ? (double)busiest * draft->chunk_count / (double)flows : 1;
 	load.budget_bits =
 		allowed > spent + LEAST_BUDGET_BITS ? allowed - spent : LEAST_BUDGET_BITS;
+	load.flow_budget_bits =
+		MAX(draft->totals.packets * FLOW_BITS_PER_PACKET, LEAST_BUDGET_BITS / 4);
 	return signature_choose_shape(&load);
 }
 
@@ -253,7 +278,11 @@ int seal_draft(struct sealer *sealer, const struct draft *draft, uint32_t keys, 
 	    !array_append(&sealer->node, draft->rows, draft->chunk_count * sizeof(*draft->rows)))
 		return -ENOMEM;
 	header->chunks = node_section_since(&sealer->node, sizeof(*header));
-	if (encode_tree(sealer, draft) || encode_rankings(sealer, draft))
+	header->straddling =
+		(struct section){ sealer->node.size,
+				  draft->straddling.count * sizeof(struct flow_tuple) };
+	if (!array_append(&sealer->node, draft->straddling.rows, header->straddling.length) ||
+	    encode_tree(sealer, draft) || encode_rankings(sealer, draft))
 		return -ENOMEM;
 	shape = choose_shape(sealer, draft, keys, chosen);
 	if (encode_signatures(sealer, &shape))

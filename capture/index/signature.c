@@ -30,11 +30,19 @@ static const struct sizing_step wishes[] = {
 	{ KEY_HOST_HOST, 6, 8 }, { KEY_HOST_PORT, 6, 8 },
 };
 
+/* Names and flows have a budget of their own, so that they take nothing from the other kinds. */
+static const struct sizing_step flow_least[] = { { KEY_NAME, 3, 7 }, { KEY_FLOW, 1, 5 } };
+static const struct sizing_step flow_wishes[] = {
+	{ KEY_NAME, 5, 10 }, { KEY_FLOW, 2, 9 },   { KEY_NAME, 8, 14 }, { KEY_FLOW, 3, 12 },
+	{ KEY_FLOW, 4, 13 }, { KEY_NAME, 12, 16 }, { KEY_FLOW, 8, 16 },
+};
+
 struct spending {
 	const struct signature_load *load;
 	struct signature_shape shape;
 	double chunk_bits;
 	double segment_bits;
+	double budget;
 };
 
 static void buy(struct spending *spending, const struct sizing_step *step, double limit)
@@ -63,7 +71,7 @@ static void buy(struct spending *spending, const struct sizing_step *step, doubl
 /* Spare budget makes the top level sparser and a power of two wide, so that it merges well. */
 static uint32_t choose_width(const struct spending *spending)
 {
-	double budget = (double)spending->load->budget_bits;
+	double budget = spending->budget;
 	double affordable = budget - spending->chunk_bits;
 	uint32_t needed = (uint32_t)(spending->segment_bits / (8 * SLICE_COUNT)) + 1;
 	uint32_t width = needed > MIN_WIDTH ? needed : MIN_WIDTH;
@@ -78,7 +86,7 @@ static uint32_t choose_width(const struct spending *spending)
 
 static void squeeze(struct spending *spending)
 {
-	double budget = (double)spending->load->budget_bits;
+	double budget = spending->budget;
 	double spent = spending->chunk_bits + spending->segment_bits;
 	double share = spent > budget ? MAX(budget / spent, TIGHTEST_SQUEEZE) : 1;
 
@@ -86,20 +94,35 @@ static void squeeze(struct spending *spending)
 	spending->segment_bits *= share;
 }
 
+static void buy_flows(struct spending *spending)
+{
+	const struct signature_load *load = spending->load;
+	double before = spending->chunk_bits + spending->segment_bits;
+	double limit = MAX(before, spending->budget) + (double)load->flow_budget_bits;
+
+	for (size_t i = 0; i < ARRAY_LENGTH(flow_least); i++)
+		buy(spending, &flow_least[i], __builtin_inf());
+	for (size_t i = 0; i < ARRAY_LENGTH(flow_wishes); i++)
+		buy(spending, &flow_wishes[i], limit);
+	spending->budget += MIN(spending->chunk_bits + spending->segment_bits - before,
+				(double)load->flow_budget_bits);
+}
+
 struct signature_shape signature_choose_shape(const struct signature_load *load)
 {
-	struct spending spending = { .load = load };
+	struct spending spending = { .load = load, .budget = (double)load->budget_bits };
 	struct signature_shape *shape = &spending.shape;
 	uint32_t rows;
 
 	for (size_t i = 0; i < ARRAY_LENGTH(least); i++)
 		buy(&spending, &least[i], __builtin_inf());
-	for (int kind = 0; kind < KEY_KINDS; kind++)
+	for (int kind = 0; kind < KEY_NAME; kind++)
 		if (load->chosen_kinds >> kind & 1)
 			buy(&spending, &(struct sizing_step){ kind, 4, 6 }, __builtin_inf());
 	for (size_t i = 0; i < ARRAY_LENGTH(wishes); i++)
 		buy(&spending, &wishes[i], (double)load->budget_bits);
 	squeeze(&spending);
+	buy_flows(&spending);
 
 	rows = (uint32_t)(spending.chunk_bits / (load->chunks ? load->chunks : 1));
 	if (rows < MIN_PAGE_ROWS)

@@ -37,6 +37,7 @@ struct signature_load {
 	unsigned int chunks;
 	double skew; /* the busiest chunk's load over the mean */
 	uint64_t budget_bits;
+	uint64_t flow_budget_bits; /* on top of that, for names and flows alone */
 };
 
 struct signature_shape {
@@ -49,7 +50,8 @@ struct signature_shape {
 
 /*
  * Signatures grow with their load and stay about half full. The budget decides how many bits a
- * key sets, but hosts, tags and chosen kinds get a useful least even when that overruns it.
+ * key sets, but hosts, tags, names, flows and chosen kinds get a useful least even when that
+ * overruns it.
  */
 struct signature_shape signature_choose_shape(const struct signature_load *load);
 

@@ -29,8 +29,9 @@ int table_grow(struct table *table, size_t more, size_t row_size)
 
 	uint32_t mask = 2 * capacity - 1;
 	uint64_t *slots = huge_pages_alloc(2 * capacity * sizeof(*slots));
-	struct table grown = { slots,	 mask,	   table->count,
-			       capacity, row_size, huge_pages_alloc(capacity * row_size) };
+	struct table grown = { slots,	      mask,	table->count,
+			       capacity,      row_size, huge_pages_alloc(capacity * row_size),
+			       table_secret() };
 
 	if (!slots || !grown.rows) {
 		table_free(&grown);
@@ -52,13 +53,18 @@ int table_grow(struct table *table, size_t more, size_t row_size)
 	return 0;
 }
 
+void table_reset(struct table *table)
+{
+	if (table->count)
+		memset(table->slots, 0, (table->mask + 1UL) * sizeof(*table->slots));
+	table->count = 0;
+}
+
 void table_clear(struct table *table)
 {
 	if (table->capacity > ALWAYS_KEPT && table->count < table->capacity / 16)
 		table_free(table);
-	else if (table->count)
-		memset(table->slots, 0, (table->mask + 1UL) * sizeof(*table->slots));
-	table->count = 0;
+	table_reset(table);
 }
 
 void table_free(struct table *table)

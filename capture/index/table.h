@@ -16,6 +16,7 @@ struct table {
 	uint32_t capacity;
 	uint32_t row_size;
 	void *rows;
+	uint64_t secret; /* for hashing its keys, once room has been reserved */
 };
 
 /* Random for each process, so that traffic cannot be made to collide. */
@@ -92,6 +93,25 @@ table_row(struct table *table, uint64_t hash, const void *key, size_t key_size, 
 	return row;
 }
 
+/* NULL if the key has no row. */
+static inline __attribute__((always_inline)) void *
+table_find(const struct table *table, uint64_t hash, const void *key, size_t key_size)
+{
+	uint32_t mark = hash >> 32;
+
+	for (uint32_t place = mark & table->mask; table->count && table->slots[place];
+	     place = (place + 1) & table->mask) {
+		uint64_t slot = table->slots[place];
+		char *row = (char *)table->rows + ((uint32_t)slot - 1) * (size_t)table->row_size;
+
+		if (slot >> 32 == mark && !memcmp(row, key, key_size))
+			return row;
+	}
+	return NULL;
+}
+
+/* Forgets the rows, but leaves their bytes where they are. */
+void table_reset(struct table *table);
 /* Keeps the memory, unless far less of it was used than there is. */
 void table_clear(struct table *table);
 void table_free(struct table *table);

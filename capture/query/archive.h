@@ -12,6 +12,7 @@
 #include <jansson.h>
 
 #include "capture/expression/expression.h"
+#include "capture/flows/page.h"
 #include "capture/packet/writer.h"
 #include "capture/streamfs/streamfs.h"
 
@@ -27,6 +28,8 @@ struct archive_cancel {
 	void *context;
 };
 
+#define ARCHIVE_MAX_OPEN_FLOWS (1U << 22)
+
 /* Which packets. Start from archive_query_init(). The strings are borrowed during the call. */
 struct archive_query {
 	const char *expression; /* NULL or empty for all */
@@ -34,15 +37,17 @@ struct archive_query {
 	const char *streams;	/* names with commas between; NULL for all but cases */
 	int64_t from;		/* nanoseconds; from <= time < to */
 	int64_t to;
-	int64_t now;	 /* what "15m ago" in the expression counts back from */
-	bool no_index;	 /* scan every packet */
-	bool with_cases; /* among all streams, though they hold copies; for local archives */
+	int64_t now;	     /* what "15m ago" in the expression counts back from */
+	bool no_index;	     /* scan every packet */
+	bool with_cases;     /* among all streams, though they hold copies; for local archives */
+	const char *list;    /* the text of a list of indicators; NULL for none */
+	uint32_t open_flows; /* the most that are followed at once; 0 for the default */
 	struct archive_cancel cancel;
 };
 
 void archive_query_init(struct archive_query *query);
 
-/* Parses expression and bpf into one tree. -EINVAL, with carets in the message, if they are bad. */
+/* Parses expression, list and bpf into one tree. -EINVAL, saying where, if they are bad. */
 int archive_query_parse(const struct archive_query *query, struct expression **expression,
 			struct error *error);
 
@@ -52,6 +57,7 @@ enum archive_question_kind {
 	ASK_TIMELINE, /* {"from", "step_seconds", "series": [{"name", "packets": [], "bytes": []}]}
 		       */
 	ASK_STATUS,   /* {"volume", "streams", "recorder"}; needs no query */
+	ASK_FLOWS,    /* {"by", "total", "flows", "next", "report"} */
 };
 
 enum top_method {
@@ -71,16 +77,31 @@ enum timeline_split {
 extern const char *const top_methods[];
 extern const char *const timeline_splits[];
 
+#define FLOWS_DEFAULT_PAGE 100U
+#define FLOWS_MAX_PAGE 32768U
+
+struct flow_listing {
+	enum flow_order order;
+	const char *after; /* the "next" of the answer before; NULL for the first page */
+	/*
+	 * If set, a local archive may pass the rows to this in place of the answer, until it
+	 * returns false, and then gives longer pages.
+	 */
+	bool (*take)(void *context, json_t *flow);
+	void *context;
+};
+
 /* Zero is the default for every field after the query. */
 struct archive_question {
 	enum archive_question_kind kind;
 	struct archive_query query;
-	unsigned int limit; /* top: rows in each ranking */
+	unsigned int limit; /* top: rows in each ranking; flows: rows at most */
 	bool by_packets;    /* top: rather than by bytes */
 	enum top_method method;
 	int64_t step;	      /* timeline: nanoseconds a bucket; 0 chooses a round one */
 	unsigned int buckets; /* timeline: about how many, when step is 0 */
 	enum timeline_split split;
+	struct flow_listing flows;
 };
 
 /* For sending to another process. Decoded strings point into the JSON. */

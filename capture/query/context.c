@@ -1,6 +1,7 @@
 #include "capture/query/context.h"
 
 #include "capture/query/coverage.h"
+#include "capture/query/follow.h"
 #include "common/clock.h"
 #include "common/macros.h"
 
@@ -75,6 +76,26 @@ static int open_view(struct query_context *query, struct error *error)
 	return result;
 }
 
+static void weigh_paths(struct query_context *query)
+{
+	query->paths_help = paths_help(query->expression);
+	query->paths_decide = paths_decide(query->expression);
+}
+
+void query_swap_scope(struct query_context *query, struct query_scope *scope)
+{
+	struct query_scope own = { query->expression, query->plan, query->first, query->last,
+				   query->list };
+
+	query->expression = scope->expression;
+	query->plan = scope->plan;
+	query->first = scope->first;
+	query->last = scope->last;
+	query->list = scope->list;
+	*scope = own;
+	weigh_paths(query);
+}
+
 int query_open(struct query_context *query, struct reader_pool *readers,
 	       const struct archive_query *request, struct error *error)
 {
@@ -83,6 +104,8 @@ int query_open(struct query_context *query, struct reader_pool *readers,
 	*query = (struct query_context){ .readers = readers,
 					 .first = MAX(request->from, 0),
 					 .last = request->to > 0 ? request->to - 1 : -1,
+					 .open_flows = request->open_flows ? request->open_flows
+									   : DEFAULT_OPEN_FLOWS,
 					 .no_index = request->no_index,
 					 .cancel = request->cancel,
 					 .started_ns = clock_monotonic_ns() };
@@ -90,15 +113,18 @@ int query_open(struct query_context *query, struct reader_pool *readers,
 	if (result)
 		return result;
 	expression_narrow_times(query->expression, &query->first, &query->last);
-	query->paths_help = paths_help(query->expression);
-	query->paths_decide = paths_decide(query->expression);
-	if (plan_create(query->expression, &query->plan))
-		return no_memory(error);
+	query->list = expression_find_list(query->expression);
+	query->has_passes = expression_follows_flows(query->expression);
+	weigh_paths(query);
 	result = open_view(query, error);
 	if (!result)
 		result = select_streams(query, request, error);
 	if (!result)
 		coverage_add_gaps(query);
+	if (!result && query->has_passes)
+		result = query_resolve_flows(query, error);
+	if (!result && plan_create(query->expression, &query->plan))
+		result = no_memory(error);
 	query->failed = result && result != -ENOENT;
 	return result;
 }
@@ -107,6 +133,7 @@ void query_close(struct query_context *query)
 {
 	view_close(&query->view);
 	reader_pool_return(query->readers, &query->pooled, !query->failed);
+	node_cache_free(&query->nodes);
 	plan_destroy(query->plan);
 	expression_free(query->expression);
 	array_free(&query->gaps);

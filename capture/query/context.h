@@ -1,14 +1,16 @@
 /*
  * One query in progress on a local archive: its view, its plan, and what its report will say.
  *
- * query_open() sets everything down to `started_ns`, which is read-only from then on. The rest is
- * the outcome, to which this folder's scans add and from which report.c makes the report.
+ * query_open() sets everything down to `started_ns`, which only query_swap_scope() changes. The
+ * rest is the outcome, to which this folder's scans add and from which report.c makes the report.
  */
 #pragma once
 
+#include "capture/expression/list.h"
 #include "capture/index/chunk.h"
 #include "capture/index/node.h"
 #include "capture/query/local.h"
+#include "capture/query/node_cache.h"
 #include "capture/query/plan.h"
 #include "capture/query/prune.h"
 #include "capture/writer/view.h"
@@ -31,6 +33,9 @@ struct query_context {
 	struct plan *plan;
 	int64_t first; /* inclusive, as is last */
 	int64_t last;
+	const struct expression *list; /* the test that counts the entries which are seen */
+	uint32_t open_flows;
+	bool has_passes; /* so it keeps the nodes that it reads */
 	bool no_index;
 	bool paths_help;
 	bool paths_decide;
@@ -40,6 +45,9 @@ struct query_context {
 	struct array gaps;
 	bool incomplete;
 	bool damaged_index;
+	uint64_t unkeyed_segments[KEY_KINDS]; /* read for want of such keys */
+	uint64_t evicted_flows;
+	struct node_cache nodes;
 	bool failed; /* so its reader is not kept */
 	struct {
 		uint64_t slabs;
@@ -54,6 +62,18 @@ struct query_context {
 int query_open(struct query_context *query, struct reader_pool *readers,
 	       const struct archive_query *request, struct error *error);
 void query_close(struct query_context *query);
+
+/* Which packets one pass over the archive is about. */
+struct query_scope {
+	struct expression *expression;
+	struct plan *plan;
+	int64_t first;
+	int64_t last;
+	const struct expression *list;
+};
+
+/* Exchanges the query's scope with this one. Call it again after the pass. */
+void query_swap_scope(struct query_context *query, struct query_scope *scope);
 
 /* -ECANCELED if the caller has given up. */
 int query_poll(const struct query_context *query, struct error *error);
@@ -90,8 +110,11 @@ static inline bool query_next_match(struct query_context *query, const struct st
 		if (!decode)
 			break;
 		packet_decode(packet, fields);
-		if (expression_matches(query->expression, packet, fields))
-			break;
+		if (!expression_matches(query->expression, packet, fields))
+			continue;
+		if (query->list)
+			list_count_packet(query->list, packet, fields);
+		break;
 	}
 	if (result < 0) {
 		struct totals totals = chunk_header_totals(&chunk->header);

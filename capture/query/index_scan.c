@@ -12,7 +12,8 @@ struct index_scan *index_scan_create(struct query_context *query, const struct s
 		return NULL;
 	scan->fetch.query = query;
 	scan->fetch.stream = stream;
-	scan->pushdown = pushdown ? pushdown : &none;
+	/* Which entries of a list were seen, only the packets can tell. */
+	scan->pushdown = pushdown && !query->list ? pushdown : &none;
 	if (query->first > query->last)
 		scan->stage = SCAN_DONE;
 	else if (query->no_index)
@@ -28,6 +29,7 @@ void index_scan_destroy(struct index_scan *scan)
 	for (int level = 0; level < LEVELS; level++)
 		array_free(&scan->levels[level].entries);
 	array_free(&scan->section);
+	array_free(&scan->verdicts);
 	array_free(&scan->signature.slices);
 	free(scan);
 }

@@ -19,6 +19,9 @@ struct pushdown {
 	int (*paths)(void *context, const struct tree *tree, const struct totals *totals,
 		     bool lasting);
 	void *context;
+	/* Counts nothing: is shown the straddling flows (format.h) of the segments that may match.
+	 */
+	void (*straddling)(void *context, const struct flow_tuple *tuple);
 };
 
 struct index_scan {
@@ -40,6 +43,12 @@ struct index_scan {
 	size_t next_recent;
 	struct array section;
 	struct top_signature signature;
+	/* What the top level said of each key (plan.h), for the segment that is being entered. */
+	struct array verdicts;
+	bool has_verdicts;
+	unsigned int place;
+	unsigned int slab_depth;	/* at which the entries of the last slab are, or 0 */
+	struct member_set slab_entries; /* which of its segments are left there */
 };
 
 /* `pushdown` may be NULL. Returns NULL when out of memory. */

@@ -7,6 +7,8 @@
 
 /* Reading a segment's tree costs about as much as a fraction of one chunk. */
 #define CHUNKS_WORTH_A_TREE 2
+/* Of so few keys, the first mostly spares the reads for the others. */
+#define FEW_KEYS 8
 
 /* What slabs and segments have in common. */
 struct node_info {
@@ -132,6 +134,59 @@ static int choose_chunks(struct index_scan *scan, struct member_set rows,
 	return 0;
 }
 
+static const struct member_set *verdicts_above(const struct index_scan *scan)
+{
+	return scan->has_verdicts ? scan->verdicts.data : NULL;
+}
+
+static struct member_set *clear_verdicts(struct index_scan *scan)
+{
+	size_t size = plan_key_count(scan->fetch.query->plan) * sizeof(struct member_set);
+
+	scan->verdicts.size = 0;
+	return array_extend(&scan->verdicts, size) ? memset(scan->verdicts.data, 0, size) : NULL;
+}
+
+static uint64_t count_open_keys(const struct index_scan *scan)
+{
+	const struct member_set *verdicts = verdicts_above(scan);
+	uint32_t count = plan_key_count(scan->fetch.query->plan);
+	uint64_t open = 0;
+
+	for (uint32_t i = 0; i < count && verdicts; i++)
+		open += members_has(verdicts[i], scan->place);
+	return verdicts ? open : count;
+}
+
+/* Reads a node once and whole, if a read for each key would come to more. */
+static int load_if_cheaper(struct stored_node *node, uint64_t keys, uint32_t bytes_per_key,
+			   struct error *error)
+{
+	return keys > FEW_KEYS && keys * (bytes_per_key + STREAMFS_PIECE_SIZE) >= node->length
+		       ? node_load(node, error)
+		       : 0;
+}
+
+static int show_straddling(struct index_scan *scan, const struct segment *segment,
+			   struct error *error)
+{
+	const struct pushdown *pushdown = scan->pushdown;
+	int result =
+		node_read_section(segment->node, segment->header.straddling, &scan->section, error);
+
+	for (size_t i = 0; !result && i < ARRAY_COUNT(&scan->section, struct flow_tuple); i++)
+		pushdown->straddling(pushdown->context,
+				     (struct flow_tuple *)scan->section.data + i);
+	return result;
+}
+
+static void note_missing_keys(struct query_context *query, const struct probes *probes)
+{
+	for (int kind = 0; kind < KEY_KINDS; kind++)
+		query->unkeyed_segments[kind] +=
+			plan_vital_kinds(query->plan) >> kind & 1 && !probes->of[kind];
+}
+
 static int test_segment(void *segment, struct key key, struct member_set *chunks,
 			struct error *error)
 {
@@ -142,11 +197,22 @@ static int narrow_chunks(struct index_scan *scan, struct segment *segment,
 			 const struct node_info *info, struct member_set *chunks,
 			 struct error *error)
 {
-	const struct query_context *query = scan->fetch.query;
+	const struct key_tester tester = { test_segment, segment, NULL, verdicts_above(scan),
+					   scan->place };
+	struct query_context *query = scan->fetch.query;
 	struct tree *tree;
-	int result = plan_narrow(query->plan, &(struct key_tester){ test_segment, segment }, chunks,
-				 error);
+	int result;
 
+	if (!members_any(*chunks))
+		return 0;
+	result = load_if_cheaper(segment->node, count_open_keys(scan),
+				 segment->header.page_rows * segment->row_size, error);
+	if (!result)
+		result = plan_narrow(query->plan, &tester, chunks, error);
+	if (!result && members_any(*chunks))
+		note_missing_keys(query, &segment->header.probes);
+	if (!result && members_any(*chunks) && scan->pushdown->straddling)
+		result = show_straddling(scan, segment, error);
 	if (result || !query->paths_help || members_count(*chunks) < CHUNKS_WORTH_A_TREE)
 		return result;
 	result = read_tree(scan, info, &tree, error);
@@ -202,7 +268,13 @@ static int choose_segments(struct index_scan *scan, struct slab *slab, bool may_
 	const struct query_context *query = scan->fetch.query;
 	struct member_set segments = { 0 };
 	struct member_set with_gaps = { 0 };
-	int result = slab_read_members(slab, error);
+	struct key_tester tester = { .test = test_slab,
+				     .context = slab,
+				     .verdicts = clear_verdicts(scan) };
+	int result = tester.verdicts ? 0 : no_memory(error);
+
+	if (!result)
+		result = slab_read_members(slab, error);
 
 	for (unsigned int i = 0; i < slab->header.segment_count && !result; i++) {
 		const struct slab_member *member = &slab->members[i];
@@ -211,18 +283,23 @@ static int choose_segments(struct index_scan *scan, struct slab *slab, bool may_
 			continue;
 		if (member->has_gaps)
 			members_add(&with_gaps, i);
-		else if (may_match)
+		if (may_match)
 			members_add(&segments, i);
 	}
+	if (!result && members_any(segments))
+		result = load_if_cheaper(slab->node, plan_key_count(query->plan),
+					 slab->header.slice_size, error);
 	if (!result)
-		result = plan_narrow(query->plan, &(struct key_tester){ test_slab, slab },
-				     &segments, error);
+		result = plan_narrow(query->plan, &tester, &segments, error);
+	scan->slab_entries = members_or(segments, with_gaps);
 	if (!result)
-		result = slab_read_entries(slab, members_or(segments, with_gaps),
+		result = slab_read_entries(slab, scan->slab_entries,
 					   &scan->levels[scan->depth].entries, error);
-	if (!result)
-		scan->levels[scan->depth++].next = 0;
-	return result;
+	if (result)
+		return result;
+	scan->levels[scan->depth++].next = 0;
+	scan->slab_depth = scan->depth;
+	return 0;
 }
 
 static int enter_slab(struct index_scan *scan, const struct index_entry *entry,
@@ -249,10 +326,11 @@ static int enter_slab(struct index_scan *scan, const struct index_entry *entry,
 
 static int enter_node(struct index_scan *scan, const struct index_entry *entry, struct error *error)
 {
-	struct streamfs_reader *reader = scan->fetch.query->view.reader;
+	struct query_context *query = scan->fetch.query;
+	struct streamfs_reader *reader = query->view.reader;
 	bool is_slab = entry->level == LEVEL_SLAB;
 	struct stored_node node;
-	int result;
+	int result = 0;
 
 	if (entry->level >= LEVEL_CATALOG) {
 		result = catalog_read(reader, entry->node, entry->level,
@@ -261,24 +339,44 @@ static int enter_node(struct index_scan *scan, const struct index_entry *entry, 
 			scan->levels[scan->depth++].next = 0;
 		return result;
 	}
-	result = node_open(&node, reader, entry->node, is_slab ? RECORD_SLAB : RECORD_SEGMENT,
-			   error);
+	if (!node_cache_take(&query->nodes, entry->node, &node))
+		result = node_open(&node, reader, entry->node,
+				   is_slab ? RECORD_SLAB : RECORD_SEGMENT, error);
 	if (!result)
 		result = (is_slab ? enter_slab : enter_segment)(scan, entry, &node, error);
-	node_close(&node);
+	if (!result && query->has_passes)
+		node_cache_keep(&query->nodes, &node);
+	else
+		node_close(&node);
 	return result;
+}
+
+static int test_top(void *context, struct key key, struct member_set *members, struct error *error)
+{
+	const struct top_signature *signature = context;
+
+	(void)error;
+	if (!signature_top_test(signature->slices.data, signature->width, key.hash,
+				signature->probes.of[key.kind]))
+		*members = (struct member_set){ 0 };
+	return 0;
 }
 
 /* A segment that waits for its slab has its top-level signature in the writer's memory. */
 static bool writer_rules_out(struct index_scan *scan, const struct index_entry *entry)
 {
 	const struct query_context *query = scan->fetch.query;
-	struct top_signature *signature = &scan->signature;
+	struct key_tester tester = { .test = test_top, .context = &scan->signature };
+	struct member_set segment = members_only(0);
 
-	return query->plan && !scan->depth && entry->level == LEVEL_SEGMENT &&
-	       view_copy_signature(&query->view, scan->fetch.stream, entry, signature) &&
-	       !plan_allows(query->plan, &signature->probes, signature->width,
-			    signature->slices.data);
+	if (!query->plan || scan->depth || entry->level != LEVEL_SEGMENT ||
+	    !view_copy_signature(&query->view, scan->fetch.stream, entry, &scan->signature))
+		return false;
+	tester.verdicts = clear_verdicts(scan);
+	scan->has_verdicts = tester.verdicts;
+	scan->place = 0;
+	plan_narrow(query->plan, &tester, &segment, NULL);
+	return !members_any(segment);
 }
 
 int index_scan_enter(struct index_scan *scan, const struct index_entry *entry, struct error *error)
@@ -288,6 +386,11 @@ int index_scan_enter(struct index_scan *scan, const struct index_entry *entry, s
 	enum verdict verdict = query_prune_times(query, &entry->totals);
 	int result = 0;
 
+	scan->has_verdicts = scan->depth && scan->depth == scan->slab_depth;
+	if (scan->has_verdicts)
+		scan->place = members_take(&scan->slab_entries);
+	if (!members_any(scan->slab_entries))
+		scan->slab_depth = 0;
 	if (!query_overlaps(query, entry->totals.min_time, entry->totals.max_time) ||
 	    entry_is_gone(query->view.reader, entry))
 		return 0;

@@ -26,6 +26,8 @@ static int local_ask(struct archive *archive, const struct archive_question *que
 		return answer_top(local, question, answer, error);
 	case ASK_TIMELINE:
 		return answer_timeline(local, question, answer, error);
+	case ASK_FLOWS:
+		return answer_flows(local, question, answer, error);
 	case ASK_STATUS:
 		return answer_status(local, answer, error);
 	}

@@ -22,6 +22,8 @@ int answer_timeline(struct local_archive *local, const struct archive_question *
 		    json_t **answer, struct error *error);
 int answer_top(struct local_archive *local, const struct archive_question *question,
 	       json_t **answer, struct error *error);
+int answer_flows(struct local_archive *local, const struct archive_question *question,
+		 json_t **answer, struct error *error);
 int answer_status(struct local_archive *local, json_t **answer, struct error *error);
 int store_start(struct archive *archive, const struct archive_store_request *request,
 		struct archive_store **store, struct error *error);

@@ -1,29 +1,13 @@
-#include "capture/query/plan.h"
-
 #include <errno.h>
 
+#include "capture/query/planner.h"
 #include "common/macros.h"
 
 /* A small net or range of ports is looked up as its members: 2^bits of them at most. */
 #define MAX_SPREAD_BITS 3
-#define LABEL_SIZE (2 * ADDRESS_TEXT_SIZE + 24)
-
-struct plan {
-	enum {
-		PLAN_KEY,
-		PLAN_AND,
-		PLAN_OR
-	} kind;
-	struct plan *children;
-	struct plan *sibling;
-	struct key key;
-	char label[LABEL_SIZE];
-};
-
-/* Running out of memory gives NULL, which rules nothing out, and is remembered. */
-struct planner {
-	bool failed;
-};
+/* In a list, one net without keys would have everything read. */
+#define MAX_LISTED_SPREAD_BITS 8
+#define LABEL_SIZE 320
 
 void plan_destroy(struct plan *plan)
 {
@@ -36,26 +20,33 @@ void plan_destroy(struct plan *plan)
 	}
 }
 
-static struct plan *new_step(struct planner *planner, int kind)
+struct plan *planner_step(struct planner *planner, enum plan_kind kind, const char *label)
 {
-	struct plan *plan = calloc(1, sizeof(*plan));
+	struct plan *plan = calloc(1, sizeof(*plan) + strlen(label) + 1);
 
-	if (plan)
-		plan->kind = kind;
-	else
+	if (!plan) {
 		planner->failed = true;
+		return NULL;
+	}
+	plan->kind = kind;
+	memcpy(plan->label, label, strlen(label) + 1);
 	return plan;
 }
 
-static struct plan *new_key(struct planner *planner, enum key_kind kind, uint64_t hash,
-			    const char *first, const char *second)
+struct plan *planner_key(struct planner *planner, enum key_kind kind, uint64_t hash,
+			 const char *first, const char *second)
 {
-	struct plan *plan = new_step(planner, PLAN_KEY);
+	char label[LABEL_SIZE];
+	struct plan *plan;
 
+	*label = '\0';
+	if (!planner->in_bulk)
+		snprintf(label, sizeof(label), "%s(%s%s%s)", key_kind_name(kind), first,
+			 second ? ", " : "", second ? second : "");
+	plan = planner_step(planner, PLAN_KEY, label);
 	if (plan) {
 		plan->key = (struct key){ kind, hash };
-		snprintf(plan->label, sizeof(plan->label), "%s(%s%s%s)", key_kind_name(kind), first,
-			 second ? ", " : "", second ? second : "");
+		plan->number = planner->key_count++;
 	}
 	return plan;
 }
@@ -64,22 +55,24 @@ static struct plan *new_key(struct planner *planner, enum key_kind kind, uint64_
 static int rank_of(const struct plan *plan)
 {
 	static const int ranks[KEY_KINDS] = {
-		[KEY_HOST] = 0, [KEY_NET] = 1,	     [KEY_TAG] = 2,
-		[KEY_PORT] = 3, [KEY_HOST_HOST] = 4, [KEY_HOST_PORT] = 5
+		[KEY_NAME] = 0, [KEY_FLOW] = 0, [KEY_HOST] = 0,	     [KEY_NET] = 1,
+		[KEY_TAG] = 2,	[KEY_PORT] = 3, [KEY_HOST_HOST] = 4, [KEY_HOST_PORT] = 5
 	};
 
-	return plan->kind == PLAN_KEY ? ranks[plan->key.kind] : rank_of(plan->children);
+	if (plan->kind == PLAN_KEY)
+		return ranks[plan->key.kind];
+	return plan->children ? rank_of(plan->children) : 0;
 }
 
-/* Joins two plans, of which either may be NULL for "no term yet". */
-static struct plan *join(struct planner *planner, int kind, struct plan *sum, struct plan *term)
+struct plan *planner_join(struct planner *planner, enum plan_kind kind, struct plan *sum,
+			  struct plan *term)
 {
 	struct plan **link;
 
 	if (!sum || !term)
 		return sum ? sum : term;
-	if ((int)sum->kind != kind) {
-		struct plan *parent = new_step(planner, kind);
+	if (sum->kind != kind || *sum->label) {
+		struct plan *parent = planner_step(planner, kind, "");
 
 		if (!parent) {
 			plan_destroy(term);
@@ -89,7 +82,7 @@ static struct plan *join(struct planner *planner, int kind, struct plan *sum, st
 		sum = parent;
 	}
 	link = &sum->children;
-	while (*link && rank_of(*link) <= rank_of(term))
+	while (*link && !planner->in_bulk && rank_of(*link) <= rank_of(term))
 		link = &(*link)->sibling;
 	term->sibling = *link;
 	*link = term;
@@ -99,20 +92,18 @@ static struct plan *join(struct planner *planner, int kind, struct plan *sum, st
 static struct plan *plan_prefix(struct planner *planner, const struct address *address,
 				unsigned int length)
 {
-	char text[ADDRESS_TEXT_SIZE + 8];
-	size_t end = strlen(address_format(address, text));
+	char text[ADDRESS_TEXT_SIZE + 8] = "";
+	size_t end = planner->in_bulk ? 0 : strlen(address_format(address, text));
 
 	if (length == 128)
-		return new_key(planner, KEY_HOST, key_hash_host(address), text, NULL);
+		return planner_key(planner, KEY_HOST, key_hash_host(address), text, NULL);
 	snprintf(text + end, sizeof(text) - end, "/%u",
 		 address_is_ipv4(address) ? length - ADDRESS_IPV4_PREFIX : length);
-	return new_key(planner, KEY_NET, key_hash_net(address, length), text, NULL);
+	return planner_key(planner, KEY_NET, key_hash_net(address, length), text, NULL);
 }
 
-static struct plan *plan_net(struct planner *planner, const struct expression *leaf)
+struct plan *plan_net(struct planner *planner, struct address address, unsigned int length)
 {
-	struct address address = leaf->net.address;
-	unsigned int length = leaf->net.prefix_length;
 	const unsigned int indexed[] = { 128, key_prefix_length(&address, true),
 					 key_prefix_length(&address, false) };
 	struct plan *sum = NULL;
@@ -121,16 +112,17 @@ static struct plan *plan_net(struct planner *planner, const struct expression *l
 	if (!address.words[0] && length < (address_is_ipv4(&address) ? ADDRESS_IPV4_PREFIX : 128))
 		return NULL;
 	for (size_t i = 0; i < ARRAY_LENGTH(indexed); i++) {
-		unsigned int count = 1U << MIN(indexed[i] - MIN(length, indexed[i]), 8);
+		unsigned int count = 1U << MIN(indexed[i] - MIN(length, indexed[i]), 16);
+		bool is_last_resort = planner->in_bulk && i + 1 == ARRAY_LENGTH(indexed);
 		uint8_t *last = &address.bytes[indexed[i] / 8 - 1];
 
-		if (count > 1U << MAX_SPREAD_BITS)
+		if (count > 1U << (is_last_resort ? MAX_LISTED_SPREAD_BITS : MAX_SPREAD_BITS))
 			continue;
 		memset(last + 1, 0, sizeof(address) - indexed[i] / 8);
 		*last &= ~(count - 1);
 		for (unsigned int member = 0; member < count; member++, ++*last)
-			sum = join(planner, PLAN_OR, sum,
-				   plan_prefix(planner, &address, indexed[i]));
+			sum = planner_join(planner, PLAN_OR, sum,
+					   plan_prefix(planner, &address, indexed[i]));
 		break;
 	}
 	return sum;
@@ -146,8 +138,8 @@ static struct plan *plan_ports(struct planner *planner, const struct expression 
 		char text[12];
 
 		snprintf(text, sizeof(text), "%u", port);
-		sum = join(planner, PLAN_OR, sum,
-			   new_key(planner, KEY_PORT, key_hash_port(port), text, NULL));
+		sum = planner_join(planner, PLAN_OR, sum,
+				   planner_key(planner, KEY_PORT, key_hash_port(port), text, NULL));
 	}
 	return sum;
 }
@@ -158,8 +150,9 @@ static struct plan *plan_tag(struct planner *planner, const struct expression *l
 	char value[12];
 
 	snprintf(value, sizeof(value), "%u", leaf->feature.value);
-	return new_key(planner, KEY_TAG, key_hash_tag(leaf->feature.feature, leaf->feature.value),
-		       name ? name : "", value);
+	return planner_key(planner, KEY_TAG,
+			   key_hash_tag(leaf->feature.feature, leaf->feature.value),
+			   name ? name : "", value);
 }
 
 /* The first hosts and port that a conjunction asks for. */
@@ -187,11 +180,11 @@ static struct plan *plan_composite(struct planner *planner, enum key_kind kind, 
 				   const struct address *host, const char *other)
 {
 	char text[ADDRESS_TEXT_SIZE];
-	struct plan *paired = new_key(planner, kind, hash, address_format(host, text), other);
+	struct plan *paired = planner_key(planner, kind, hash, address_format(host, text), other);
 
-	return join(planner, PLAN_OR, paired,
-		    new_key(planner, kind, key_hash_layered(kind, key_hash_host(host)), text,
-			    "any in a tunnel"));
+	return planner_join(planner, PLAN_OR, paired,
+			    planner_key(planner, kind, key_hash_layered(kind, key_hash_host(host)),
+					text, "any in a tunnel"));
 }
 
 static struct plan *add_composites(struct planner *planner, const struct expression *conjunction,
@@ -202,18 +195,19 @@ static struct plan *add_composites(struct planner *planner, const struct express
 
 	find_parts(conjunction, &parts);
 	if (parts.hosts[1])
-		sum = join(planner, PLAN_AND, sum,
-			   plan_composite(planner, KEY_HOST_HOST,
-					  key_hash_host_host(key_hash_host(parts.hosts[0]),
-							     key_hash_host(parts.hosts[1])),
-					  parts.hosts[0], address_format(parts.hosts[1], text)));
+		sum = planner_join(planner, PLAN_AND, sum,
+				   plan_composite(planner, KEY_HOST_HOST,
+						  key_hash_host_host(key_hash_host(parts.hosts[0]),
+								     key_hash_host(parts.hosts[1])),
+						  parts.hosts[0],
+						  address_format(parts.hosts[1], text)));
 	if (parts.hosts[0] && parts.port) {
 		snprintf(text, sizeof(text), "%u", parts.port->port.low);
-		sum = join(planner, PLAN_AND, sum,
-			   plan_composite(planner, KEY_HOST_PORT,
-					  key_hash_host_port(key_hash_host(parts.hosts[0]),
-							     parts.port->port.low),
-					  parts.hosts[0], text));
+		sum = planner_join(planner, PLAN_AND, sum,
+				   plan_composite(planner, KEY_HOST_PORT,
+						  key_hash_host_port(key_hash_host(parts.hosts[0]),
+								     parts.port->port.low),
+						  parts.hosts[0], text));
 	}
 	return sum;
 }
@@ -227,6 +221,11 @@ static struct plan *plan_children(struct planner *planner, const struct expressi
 	bool all = (parent->kind == EXPRESSION_AND) != negated;
 	struct plan *sum = NULL;
 
+	/* A name need not be in the same summary as anything else, so it is tested alone. */
+	for (size_t i = 0; all && planner->for_summaries && i < parent->child_count; i++)
+		if (expression_follows_flows(parent->children[i]) &&
+		    (sum = plan_for(planner, parent->children[i], negated)))
+			return sum;
 	for (size_t i = 0; i < parent->child_count; i++) {
 		struct plan *term = plan_for(planner, parent->children[i], negated);
 
@@ -234,7 +233,7 @@ static struct plan *plan_children(struct planner *planner, const struct expressi
 			plan_destroy(sum);
 			return NULL;
 		}
-		sum = join(planner, all ? PLAN_AND : PLAN_OR, sum, term);
+		sum = planner_join(planner, all ? PLAN_AND : PLAN_OR, sum, term);
 	}
 	return all && !negated ? add_composites(planner, parent, sum) : sum;
 }
@@ -250,24 +249,65 @@ static struct plan *plan_for(struct planner *planner, const struct expression *e
 	if (negated)
 		return NULL;
 	if (expression->kind == EXPRESSION_NET)
-		return plan_net(planner, expression);
+		return plan_net(planner, expression->net.address, expression->net.prefix_length);
 	if (expression->kind == EXPRESSION_PORT)
 		return plan_ports(planner, expression);
 	if (expression->kind == EXPRESSION_FEATURE && expression->feature.has_value)
 		return plan_tag(planner, expression);
+	if (expression->kind == EXPRESSION_NAME || expression->kind == EXPRESSION_COMMUNITY_ID ||
+	    expression->kind == EXPRESSION_LISTED)
+		return plan_flow_test(planner, expression);
 	return NULL;
+}
+
+int planner_finish(const struct planner *planner, struct plan *made, struct plan **plan)
+{
+	if (made) {
+		made->key_count = planner->key_count;
+		made->vital_kinds = planner->vital_kinds;
+	}
+	*plan = planner->failed ? NULL : made;
+	if (planner->failed)
+		plan_destroy(made);
+	return planner->failed ? -ENOMEM : 0;
 }
 
 int plan_create(const struct expression *expression, struct plan **plan)
 {
 	struct planner planner = { 0 };
 
-	*plan = plan_for(&planner, expression, false);
-	if (!planner.failed)
-		return 0;
-	plan_destroy(*plan);
-	*plan = NULL;
-	return -ENOMEM;
+	return planner_finish(&planner, plan_for(&planner, expression, false), plan);
+}
+
+int plan_create_for_summaries(const struct expression *expression, struct plan **plan)
+{
+	struct planner planner = { .for_summaries = true };
+
+	return planner_finish(&planner, plan_for(&planner, expression, false), plan);
+}
+
+uint32_t plan_key_count(const struct plan *plan)
+{
+	return plan ? plan->key_count : 0;
+}
+
+uint32_t plan_vital_kinds(const struct plan *plan)
+{
+	return plan ? plan->vital_kinds : 0;
+}
+
+static int test_key(const struct plan *plan, const struct key_tester *tester,
+		    struct member_set *members, struct error *error)
+{
+	int result = 0;
+
+	if (tester->above && !members_has(tester->above[plan->number], tester->place))
+		*members = (struct member_set){ 0 };
+	else
+		result = tester->test(tester->context, plan->key, members, error);
+	if (tester->verdicts)
+		tester->verdicts[plan->number] = *members;
+	return result;
 }
 
 int plan_narrow(const struct plan *plan, const struct key_tester *tester,
@@ -279,9 +319,10 @@ int plan_narrow(const struct plan *plan, const struct key_tester *tester,
 	if (!plan || !members_any(*members))
 		return 0;
 	if (plan->kind == PLAN_KEY)
-		return tester->test(tester->context, plan->key, members, error);
+		return test_key(plan, tester, members, error);
 	for (const struct plan *child = plan->children; child && !result; child = child->sibling) {
-		struct member_set open = members_without(*members, found);
+		struct member_set open =
+			tester->verdicts ? *members : members_without(*members, found);
 
 		result = plan_narrow(child, tester, &open, error);
 		if (plan->kind == PLAN_AND)
@@ -310,9 +351,9 @@ bool plan_allows(const struct plan *plan, const struct probes *probes, uint32_t 
 
 void plan_print(const struct plan *plan, FILE *file)
 {
-	if (plan->kind == PLAN_KEY)
-		fputs(plan->label, file);
-	for (const struct plan *child = plan->children; child; child = child->sibling) {
+	fputs(plan->label, file);
+	for (const struct plan *child = *plan->label ? NULL : plan->children; child;
+	     child = child->sibling) {
 		if (child->children)
 			fputc('(', file);
 		plan_print(child, file);

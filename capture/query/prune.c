@@ -1,5 +1,6 @@
 #include "capture/query/prune.h"
 
+#include "capture/expression/flow_set.h"
 #include "capture/index/ranges.h"
 #include "common/macros.h"
 
@@ -115,6 +116,13 @@ enum verdict prune(const struct expression *expression, const struct synopsis *s
 	case EXPRESSION_TIME:
 		return prune_interval(synopsis->min_time, synopsis->max_time, expression->range.low,
 				      expression->range.high);
+	case EXPRESSION_NAME:
+	case EXPRESSION_COMMUNITY_ID:
+		if (!expression->flows)
+			return SOME_MAY_MATCH;
+		return least(prune_interval(synopsis->min_time, synopsis->max_time,
+					    expression->flows->first, expression->flows->last),
+			     SOME_MAY_MATCH);
 	case EXPRESSION_LENGTH:
 		return ranges ? prune_interval(ranges->min_length, ranges->max_length,
 					       expression->range.low, expression->range.high)

@@ -35,6 +35,41 @@ static json_t *describe_gaps(struct query_context *query)
 	return list;
 }
 
+static void warn_about_flows(const struct query_context *query, json_t *list)
+{
+	if (query->unkeyed_segments[KEY_NAME])
+		json_array_append_new(
+			list,
+			json_string(
+				"part of the index has no names, so its packets were scanned; an earlier release wrote it, or the stream's keys leave names out; 'hyperion stream reindex' rebuilds it"));
+	if (query->unkeyed_segments[KEY_FLOW])
+		json_array_append_new(
+			list,
+			json_string(
+				"part of the index has no Community IDs, so its packets were scanned; an earlier release wrote it, it holds a flood, or the stream's keys leave flows out; 'hyperion stream reindex' rebuilds it"));
+	if (query->evicted_flows)
+		json_array_append_new(
+			list,
+			json_sprintf(
+				"too many flows were open at once, so %s quiet ones were ended early, and any that went on count as several; 'hyperion flows --open-flows' allows more than %s",
+				units_count(query->evicted_flows).text,
+				units_count(query->open_flows).text));
+}
+
+static json_t *describe_list(const struct indicator_list *list)
+{
+	const struct list_entry *entries = list->entries.data;
+	size_t count = ARRAY_COUNT(&list->entries, *entries);
+	json_t *seen = json_array();
+
+	for (size_t i = 0; i < count; i++)
+		if (entries[i].packets)
+			json_array_append_new(
+				seen, json_pack("{so sI}", "entry", json_of_text(entries[i].text),
+						"packets", (json_int_t)entries[i].packets));
+	return json_pack("{sI so}", "entries", (json_int_t)count, "seen", seen);
+}
+
 static json_t *describe_warnings(const struct query_context *query)
 {
 	json_t *list = json_array();
@@ -47,6 +82,7 @@ static json_t *describe_warnings(const struct query_context *query)
 			list,
 			json_string(
 				"part of the index is damaged, so its packets were scanned; 'hyperion check' rebuilds it"));
+	warn_about_flows(query, list);
 	if (query->view.unreadable)
 		json_array_append_new(list,
 				      json_sprintf("%u streams need a later release to read them",
@@ -129,15 +165,16 @@ json_t *query_report(struct query_context *query)
 	for (unsigned int i = 0; i < query->stream_count; i++)
 		held += query->streams[i]->stream.held_bytes;
 	return json_pack(
-		"{sb so so so sI sI sI sI sI sI sI sI sf}", "complete", !query->incomplete, "gaps",
-		describe_gaps(query), "warnings", describe_warnings(query), "plan",
+		"{sb so so so sI sI sI sI sI sI sI sI sf so*}", "complete", !query->incomplete,
+		"gaps", describe_gaps(query), "warnings", describe_warnings(query), "plan",
 		describe_plan(query), "bytes_read", (json_int_t)(traffic.bytes - before->bytes),
 		"reads", (json_int_t)(traffic.requests - before->requests), "archive_bytes",
 		(json_int_t)held, "slabs_read", (json_int_t)query->read.slabs, "segments_read",
 		(json_int_t)query->read.segments, "chunks_read", (json_int_t)query->read.chunks,
 		"unindexed_chunks_read", (json_int_t)query->read.unindexed_chunks,
 		"packets_scanned", (json_int_t)query->read.packets, "seconds",
-		(double)(clock_monotonic_ns() - query->started_ns) / NS_PER_SECOND);
+		(double)(clock_monotonic_ns() - query->started_ns) / NS_PER_SECOND, "list",
+		query->list ? describe_list(query->list->list) : NULL);
 }
 
 int query_deliver(struct query_context *query, json_t *built, json_t **answer, struct error *error)

@@ -1,86 +1,33 @@
-/* A search for packets: one index scan for each stream, merged by time. */
-#include "capture/query/index_scan.h"
-#include "capture/query/merge_heap.h"
+/* A search for packets, behind a cursor. */
+#include "capture/query/merge.h"
 #include "common/macros.h"
-
-struct stream_scan {
-	const struct stream_view *stream;
-	struct index_scan *scan;
-	struct chunk_reader chunk;
-	struct packet packet;
-};
 
 struct packet_search {
 	struct archive_cursor cursor;
 	struct query_context query;
-	bool started;
+	struct stream_merge *merge;
 	int failure;
 	struct error problem;
-	struct stream_scan sources[STREAMFS_MAX_STREAMS];
-	struct packet *heads[STREAMFS_MAX_STREAMS];
-	struct merge_heap heap; /* of the sources that have a packet */
 };
-
-static int advance(struct packet_search *search, struct stream_scan *source)
-{
-	while (!query_next_match(&search->query, source->stream, &source->chunk, &source->packet,
-				 NULL)) {
-		int result = index_scan_next(source->scan, &source->chunk, &search->problem);
-
-		if (result <= 0)
-			return result;
-	}
-	return 1;
-}
-
-static struct stream_scan *earliest(const struct packet_search *search)
-{
-	return CONTAINER_OF(search->heads[0], struct stream_scan, packet);
-}
-
-static int start(struct packet_search *search)
-{
-	search->started = true;
-	search->heap.heads = search->heads;
-	for (unsigned int i = 0; i < search->query.stream_count; i++) {
-		int result = advance(search, &search->sources[i]);
-
-		if (result < 0)
-			return result;
-		if (result)
-			merge_heap_add(&search->heap, &search->sources[i].packet);
-	}
-	return 0;
-}
-
-static int replace_earliest(struct packet_search *search)
-{
-	int result = advance(search, earliest(search));
-
-	merge_heap_update(&search->heap, !result);
-	return MIN(result, 0);
-}
 
 static int search_next(struct archive_cursor *cursor, struct packet *packet,
 		       struct packet_origin *origin, struct error *error)
 {
 	struct packet_search *search = CONTAINER_OF(cursor, struct packet_search, cursor);
+	const struct stream_scan *source = NULL;
+	int result = search->failure ? search->failure
+				     : stream_merge_next(search->merge, &source, &search->problem);
 
-	if (!search->started)
-		search->failure = start(search);
-	else if (!search->failure && search->heap.count)
-		search->failure = replace_earliest(search);
-	if (search->failure) {
+	if (result < 0) {
+		search->failure = result;
 		search->query.incomplete = true;
-		return error_set(error, search->failure, "%s", search->problem.message);
+		return error_set(error, result, "%s", search->problem.message);
 	}
-	if (!search->heap.count)
+	if (!source)
 		return 0;
-	*packet = *search->heads[0];
+	*packet = source->packet;
 	if (origin)
-		*origin = (struct packet_origin){
-			.stream = earliest(search)->stream->stream.settings.name
-		};
+		*origin = (struct packet_origin){ .stream = source->stream->stream.settings.name };
 	return 1;
 }
 
@@ -93,8 +40,7 @@ static void search_close(struct archive_cursor *cursor)
 {
 	struct packet_search *search = CONTAINER_OF(cursor, struct packet_search, cursor);
 
-	for (unsigned int i = 0; i < search->query.stream_count; i++)
-		index_scan_destroy(search->sources[i].scan);
+	stream_merge_destroy(search->merge);
 	query_close(&search->query);
 	free(search);
 }
@@ -126,13 +72,8 @@ int search_start(struct local_archive *local, const struct archive_query *query,
 	if (!search)
 		return no_memory(error);
 	result = query_open(&search->query, &local->readers, query, error);
-	for (unsigned int i = 0; i < search->query.stream_count && !result; i++) {
-		search->sources[i].stream = search->query.streams[i];
-		search->sources[i].scan =
-			index_scan_create(&search->query, search->query.streams[i], NULL);
-		if (!search->sources[i].scan)
-			result = no_memory(error);
-	}
+	if (!result && !(search->merge = stream_merge_create(&search->query)))
+		result = no_memory(error);
 	if (result) {
 		search_close(&search->cursor);
 		return result;

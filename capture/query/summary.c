@@ -16,7 +16,7 @@ int summary_decode(const void *bytes, size_t length, struct summary_header *head
 	memcpy(header, bytes, sizeof(*header));
 	if (header->magic != ARCHIVE_MAGIC)
 		return -EBADMSG;
-	if (header->version > ARCHIVE_VERSION)
+	if (header->version > SUMMARY_VERSION)
 		return -ENOTSUP;
 	if (length > NODE_MAX_SIZE ||
 	    length - sizeof(*header) != (uint64_t)SLICE_COUNT * header->width ||
@@ -43,9 +43,10 @@ bool summary_may_match(const void *bytes, size_t length, const struct expression
 		return false;
 	if (header.has_gaps)
 		return true;
-	if (prune(expression, &synopsis) == NONE_MATCH)
+	/* A name may be in this segment, and the packets of its flow that match in another. */
+	if (!expression_follows_flows(expression) && prune(expression, &synopsis) == NONE_MATCH)
 		return false;
-	if (plan_create(expression, &plan))
+	if (plan_create_for_summaries(expression, &plan))
 		return true;
 	allowed = plan_allows(plan, &header.probes, header.width,
 			      (const uint8_t *)bytes + sizeof(header));

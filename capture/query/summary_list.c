@@ -28,7 +28,7 @@ static int emit(struct summary_listing *listing, const struct index_entry *entry
 		const struct ranges *ranges, const struct top_signature *signature)
 {
 	struct summary_header header = { .magic = ARCHIVE_MAGIC,
-					 .version = ARCHIVE_VERSION,
+					 .version = SUMMARY_VERSION,
 					 .has_gaps = entry->has_gaps || !ranges,
 					 .first_ordinal = entry->first_ordinal,
 					 .end_ordinal = entry->end_ordinal,

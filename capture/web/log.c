@@ -59,7 +59,11 @@ int web_log_start(struct web_request *request, const char *method, const char *c
 	/* Only those that the route knows: a ticket, or a token sent by mistake, stays out. */
 	for (; parameters && *parameters; parameters++)
 		add_text(entry, *parameters, request_parameter(request, *parameters));
-	add_text(entry, "body", request->body);
+	if (request->takes_list)
+		json_object_set_new(entry, "list_bytes",
+				    json_integer((json_int_t)request->body_length));
+	else
+		add_text(entry, "body", request->body);
 	if (write_entry(request->server, entry))
 		return 0;
 	return error_set(&request->error, -EIO,

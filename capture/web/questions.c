@@ -68,6 +68,23 @@ int serve_top(struct web_request *request)
 	return status ? status : answer_question(request, &question);
 }
 
+int serve_flows(struct web_request *request)
+{
+	unsigned int order = FLOWS_BY_START;
+	uint64_t limit = 0;
+	int status = request_number(request, "limit", FLOWS_MAX_PAGE, &limit);
+
+	if (!status)
+		status = request_choice(request, "by", flow_orders, &order);
+
+	struct archive_question question = { .kind = ASK_FLOWS,
+					     .limit = limit,
+					     .flows.order = order,
+					     .flows.after = request_parameter(request, "after") };
+
+	return status ? status : answer_question(request, &question);
+}
+
 int serve_timeline(struct web_request *request)
 {
 	const char *step_text = request_parameter(request, "step");

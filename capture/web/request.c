@@ -134,6 +134,8 @@ int request_query(struct web_request *request, const char *expression, struct ar
 	query->expression = expression;
 	query->bpf = request_parameter(request, "bpf");
 	query->streams = request_parameter(request, "streams");
+	if (request->takes_list)
+		query->list = request->body ? request->body : "";
 	query->cancel = (struct archive_cancel){ is_abandoned, request };
 
 	int status = request_archive(request, archive);
@@ -146,6 +148,8 @@ int request_query(struct web_request *request, const char *expression, struct ar
 		status = request_blame(
 			request, "to",
 			error_set(&request->error, -EINVAL, "it is earlier than 'from'"));
+	if (!status && query->list && strlen(query->list) != request->body_length)
+		status = error_set(&request->error, -EINVAL, "the list is not plain text");
 	if (!status)
 		status = take_slot(request);
 	return status ? status : check_filters(request, query);

@@ -3,11 +3,10 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "capture/expression/list.h"
 #include "capture/web/server.h"
 #include "common/clock.h"
 #include "common/macros.h"
-
-#define MAX_BODY EXPRESSION_MAX_LENGTH
 
 #define QUERY_PARAMETERS(...) NAMES("q", "bpf", "from", "to", "streams", __VA_ARGS__)
 
@@ -32,6 +31,7 @@ static const struct web_route routes[] = {
 	{ "GET", "/api/v1/status", serve_status, NAMES("scope") },
 	{ "GET", "/api/v1/count", serve_count, QUERY_PARAMETERS("scope") },
 	{ "GET", "/api/v1/top", serve_top, QUERY_PARAMETERS("scope", "limit", "by", "method") },
+	{ "GET", "/api/v1/flows", serve_flows, QUERY_PARAMETERS("scope", "limit", "by", "after") },
 	{ "GET", "/api/v1/timeline", serve_timeline,
 	  QUERY_PARAMETERS("scope", "step", "buckets", "split") },
 	{ "GET", "/api/v1/packets", serve_packets,
@@ -55,7 +55,10 @@ static int find_route(struct web_request *request, const char *method)
 		    (request->path[length] && route->path[length - 1] != '/'))
 			continue;
 		other_method = route->method;
-		if (!strcmp(method, route->method)) {
+		/* Any query may be sent with a list. */
+		request->takes_list = !strcmp(method, "POST") && *route->parameters &&
+				      !strcmp(*route->parameters, "q");
+		if (!strcmp(method, route->method) || request->takes_list) {
 			request->route = route;
 			return 0;
 		}
@@ -101,6 +104,11 @@ static bool is_authorised(const struct web_request *request)
 		access_redeem_ticket(access, request_parameter(request, "ticket")));
 }
 
+static size_t max_body(const struct web_request *request)
+{
+	return request->takes_list ? LIST_MAX_SIZE : EXPRESSION_MAX_LENGTH;
+}
+
 /* With the headers alone, so that a stranger's body is never read. */
 static int admit(struct web_request *request, const char *method)
 {
@@ -111,15 +119,16 @@ static int admit(struct web_request *request, const char *method)
 		return error_set(
 			&request->error, -EKEYREJECTED,
 			"the token is missing or wrong; send 'Authorization: Bearer TOKEN'");
-	if (!status && length && strtoull(length, NULL, 10) > MAX_BODY)
-		return error_set(&request->error, -EFBIG, "the body is over %d bytes", MAX_BODY);
+	if (!status && length && strtoull(length, NULL, 10) > max_body(request))
+		return error_set(&request->error, -EFBIG, "the body is over %zu bytes",
+				 max_body(request));
 	return status;
 }
 
 static bool take_body(struct web_request *request, const char *bytes, size_t size)
 {
 	size_t length = request->body_length + size;
-	char *body = length <= MAX_BODY ? realloc(request->body, length + 1) : NULL;
+	char *body = length <= max_body(request) ? realloc(request->body, length + 1) : NULL;
 
 	if (!body)
 		return false;

@@ -37,7 +37,8 @@ struct web_request {
 	const struct web_route *route;
 	const char *path;
 	int socket;
-	char *body; /* terminated */
+	bool takes_list; /* as its body */
+	char *body;	 /* terminated */
 	size_t body_length;
 	bool holds_slot;
 	struct download *download;
@@ -89,6 +90,7 @@ void web_log_end(const struct web_request *request, bool delivered);
 /* questions.c */
 int serve_status(struct web_request *request);
 int serve_count(struct web_request *request);
+int serve_flows(struct web_request *request);
 int serve_top(struct web_request *request);
 int serve_timeline(struct web_request *request);
 int serve_stream_list(struct web_request *request);

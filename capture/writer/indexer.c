@@ -30,6 +30,15 @@ static int finish_segment(struct archive_writer *writer, struct writer_stream *s
 	return result ? give_up_draft(writer, stream, result) : 0;
 }
 
+/* Nothing more is coming for now, and the next packets may go to another writer. */
+static void finish_last_segment(struct archive_writer *writer, struct writer_stream *stream)
+{
+	if (stream->visible_rows && draft_note_unfinished(stream->draft))
+		give_up_draft(writer, stream, -ENOMEM);
+	else
+		finish_segment(writer, stream);
+}
+
 struct pending_chunk {
 	struct chunk_row row;
 	uint64_t end_ordinal;
@@ -43,8 +52,10 @@ static int index_chunk(struct archive_writer *writer, struct writer_stream *stre
 {
 	struct draft *draft = stream->draft ? stream->draft : draft_create();
 	struct chunk_reference reference = chunk->reference;
-	int result = draft ? draft_add(draft, &chunk->row, chunk->bytes, chunk->length) : -ENOMEM;
+	int result = draft ? draft_follow_messages(draft) : -ENOMEM;
 
+	if (!result)
+		result = draft_add(draft, &chunk->row, chunk->bytes, chunk->length);
 	pthread_mutex_lock(&writer->lock);
 	stream->draft = draft;
 	if (!result) {
@@ -215,7 +226,9 @@ static bool service_stream(struct archive_writer *writer, struct writer_stream *
 
 	stream->wants_segment &= !ended;
 	pthread_mutex_unlock(&writer->lock);
-	if (ended || now - stream->draft_started_ns >= SEGMENT_MAX_AGE_NS)
+	if (ended)
+		finish_last_segment(writer, stream);
+	else if (now - stream->draft_started_ns >= SEGMENT_MAX_AGE_NS)
 		finish_segment(writer, stream);
 	if (stream->slab.count && clock_monotonic_ns() - stream->slab_started_ns >= SLAB_MAX_AGE_NS)
 		publish_slab(writer, stream);
@@ -275,7 +288,7 @@ void *indexer_run(void *context)
 	}
 	pthread_mutex_unlock(&writer->lock);
 	for (struct writer_stream *stream = writer->streams; stream; stream = stream->next) {
-		finish_segment(writer, stream);
+		finish_last_segment(writer, stream);
 		publish_slab(writer, stream);
 		publish_catalog(writer, stream);
 	}

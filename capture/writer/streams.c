@@ -217,6 +217,10 @@ static int load_stream(struct archive_writer *writer, const struct streamfs_stre
 	stream->note = *note;
 	/* Whoever was listening has died. */
 	stream->note.flags &= ~NOTE_LINK_DOWN;
+	/* Stored with the note's next change, so that the last release stops reading the stream. */
+	stream->note.version = ARCHIVE_VERSION;
+	if (note->version == 1 && note->keys == KEYS_OF_VERSION_1)
+		stream->note.keys = KEYS_ALL;
 	stream->stored_chunks = stored->lanes[LANE_DATA].records;
 	if (streamfs_handle_is_set(note->catalog))
 		result = catalog_read(writer->reader, note->catalog, LEVELS, &stream->entries,

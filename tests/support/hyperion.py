@@ -40,5 +40,9 @@ class Volume:
     def packets(self, *arguments, **options):
         return read_pcap(self.run("query", "-w", "-", *arguments, text=False, **options).stdout)
 
+    def flows(self, *arguments, **options):
+        listing = self.run("flows", "--json", *arguments, **options).stdout
+        return [json.loads(line) for line in listing.splitlines()]
+
     def streams(self):
         return {stream["name"]: stream for stream in self.ask("status")["streams"]}

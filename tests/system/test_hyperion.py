@@ -58,7 +58,7 @@ def test_a_two_packet_query_reads_little_and_the_index_is_small(filled):
     assert "signatures: host(10.200.0.7)" in result.stderr
     assert int(re.search(r"bytes read: (\d+)", result.stderr)[1]) < 300000
     stream = filled.streams()["import"]
-    assert stream["packets"] == 150000 and stream["index_bytes"] <= 2 * 150000
+    assert stream["packets"] == 150000 and stream["index_bytes"] <= 2.5 * 150000
 
 
 def test_times_as_people_type_them(filled):

@@ -26,7 +26,7 @@ static struct summary summary_of(uint64_t ordinal, int64_t second, uint32_t firs
 {
 	int64_t time = second * (int64_t)NS_PER_SECOND;
 	struct summary summary = { .header = { .magic = ARCHIVE_MAGIC,
-					       .version = ARCHIVE_VERSION,
+					       .version = SUMMARY_VERSION,
 					       .first_ordinal = ordinal,
 					       .end_ordinal = ordinal + 1,
 					       .totals = { time, time, hosts, hosts },

@@ -1,0 +1,27 @@
+/* The matching packets of a query: one index scan for each stream, merged by time. */
+#pragma once
+
+#include "capture/query/index_scan.h"
+#include "capture/query/merge_heap.h"
+
+struct stream_scan {
+	const struct stream_view *stream;
+	struct index_scan *scan;
+	struct chunk_reader chunk;
+	struct packet packet;
+};
+
+struct stream_merge {
+	struct query_context *query;
+	bool started;
+	struct stream_scan sources[STREAMFS_MAX_STREAMS];
+	struct packet *heads[STREAMFS_MAX_STREAMS];
+	struct merge_heap heap; /* of the sources that have a packet */
+};
+
+/* NULL if out of memory. */
+struct stream_merge *stream_merge_create(struct query_context *query);
+/* Returns 1 with the source whose packet is next, valid until the next call, or 0 at the end. */
+int stream_merge_next(struct stream_merge *merge, const struct stream_scan **next,
+		      struct error *error);
+void stream_merge_destroy(struct stream_merge *merge);
