@@ -37,11 +37,13 @@ def test_hints_through_device_mapper(guest, tmp_path):
     volume = "/dev/mapper/volume"
     guest.load("dm_mod")
     seen = lun.arrivals(f"""
-        dmsetup create --noudevsync volume --table '0 8192 linear {lun.disk} 2048'
+        printf 'n\\np\\n1\\n2048\\n\\nw\\n' | busybox fdisk -u {lun.disk}
+        dmsetup create --noudevsync volume --table '0 8192 linear {lun.disk}1 2048'
         dmsetup mknodes
         dss-hint setup {volume}
         dss-hint run --class random3 {READ}{volume}""")
     assert seen["random3", "read"] == 4 * MIB
-    seen = lun.arrivals(f"dss-hint file --class random1 {volume}; {READ}{lun.disk} count=96")
+    seen = lun.arrivals(f"dss-hint file --class random1 {volume}; "
+                        f"{READ}{lun.disk} skip=32 count=64")
     assert seen["random1", "read"] == 4 * MIB
     guest.run(f"dss-hint setup --undo {volume}; dmsetup remove --noudevsync volume")

@@ -2,6 +2,7 @@
 import contextlib
 import json
 import os
+import struct
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -180,13 +181,15 @@ def check_ranges(host, user, luns):
 @long
 def test_ranges_through_a_partition_on_luks_on_stripes(guest, host):
     guest.load("dm_crypt", "xts")
-    make = """
+    label = guest.shared / "label"  # an MBR with one partition
+    label.write_bytes(struct.pack("<450xB3xII48xH", 0x83, 257, 8000, 0xAA55))
+    make = f"""
         lvcreate -qq -Zn -n vault -L 48M --stripes 2 --stripesize 64k vg
         head -c 64 /dev/urandom >/run/key
-        cryptsetup luksFormat -q --pbkdf pbkdf2 --pbkdf-force-iterations 1000 \\
+        cryptsetup luksFormat -q --sector-size 4096 --pbkdf pbkdf2 --pbkdf-force-iterations 1000 \\
             --luks2-keyslots-size 256k --volume-key-file /run/key /dev/vg/vault /run/key
         cryptsetup open --disable-keyring -d /run/key /dev/vg/vault vault
-        printf 'n\\np\\n1\\n2056\\n\\nw\\n' | busybox fdisk -u /dev/mapper/vault || true
+        dd if={label} of=/dev/mapper/vault conv=fsync status=none
         kpartx -as -p -part /dev/mapper/vault"""
     remove = "dmsetup remove vault-part1 vault; lvremove -qqf vg/vault"
     with files_on(guest, "/dev/mapper/vault-part1", make, remove):
