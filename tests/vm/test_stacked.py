@@ -95,6 +95,7 @@ def database(guest, host):
         yield started
 
 
+@long
 def test_postgres_on_lvm_keeps_its_classes_when_a_path_is_cut(guest, host, database):
     detail, = guest.run(database.psql("select * from pg_dss_luns")).stdout.splitlines()
     assert database.rows("select request_hints, ranges from pg_dss_luns") == ["t|t"], detail
@@ -163,19 +164,31 @@ def files_on(guest, device, make, remove):
         guest.run(f"umount /mnt/files; udevadm settle; {remove}")
 
 
-def check_ranges(host, user, luns):
+def check_ranges(host, user, luns, read_size="64k"):
     """Every byte of one file arrives in its class, and none of its neighbours'."""
-    small = READ.replace("64k", "4k")
+    read = READ.replace("64k", read_size)
     seen = host.arrivals(f"""dss-hint file --class random4 /mnt/files/b
-                             for name in a b c; do {small}/mnt/files/$name; done
+                             for name in a b c; do {read}/mnt/files/$name; done
                              dss-hint file --class none /mnt/files/b""", user=user)
     assert seen["random4", "read"] == 3 * MIB, seen
-    assert {lun for lun in (0, 1) if seen[lun, ("random4", "read")]} == luns
+    assert not luns or {lun for lun in (0, 1) if seen[lun, ("random4", "read")]} == luns
     assert not host.arrivals(f"""dss-hint file --class random4 /mnt/files/b
-                                 {small}/mnt/files/a; {small}/mnt/files/c
+                                 {read}/mnt/files/a; {read}/mnt/files/c
                                  dss-hint file --class none /mnt/files/b""", user=user
                              )["random4", "read"]
     assert_proven(host.status("/mnt/files", user))
+
+
+def test_ranges_on_stripes_over_multipath_with_a_path_down(guest, host):
+    make = "lvcreate -qq -Zn -n fast -L 16M --stripes 2 --stripesize 16k vg"
+    with files_on(guest, "/dev/vg/fast", make, "lvremove -qqf vg/fast"):
+        guest.link.cut(link.HOST)
+        try:
+            host.await_paths(failed=1)
+            check_ranges(host, "nobody", {0, 1})
+        finally:
+            guest.link.restore(link.HOST)
+            host.await_paths(failed=0)
 
 
 @long
@@ -194,7 +207,7 @@ def test_ranges_through_a_partition_on_luks_on_stripes(guest, host):
     remove = "dmsetup remove vault-part1 vault; lvremove -qqf vg/vault"
     with files_on(guest, "/dev/mapper/vault-part1", make, remove):
         for user in None, "nobody":
-            check_ranges(host, user, {0, 1})
+            check_ranges(host, user, {0, 1}, "4k" if user else "64k")
         key = guest.run("od -An -tx1 -N8 /run/key | tr -d ' '").stdout.strip()
         assert key in guest.run("dmsetup table --showkeys vault").stdout
         published = guest.run("cat /run/dss-hint/*", user="nobody").stdout
@@ -214,14 +227,15 @@ def test_ranges_on_a_volume_that_spans_luns_with_a_snapshot_and_in_mid_move(gues
         check_ranges(host, "nobody", {0, 1})
         # Nothing polls this move in time, so its mirror stays in place.
         guest.run(f"""lvremove -qqf vg/copy
-                      pvmove -qqb --atomic -i +600 -n wide {host.maps[1]} {host.maps[0]} &>/run/log""")
+                      pvmove -qqb --atomic -i +600 -n wide \\
+                          {host.maps[1]} {host.maps[0]} &>/run/log""")
         assert " mirror " in guest.run("dmsetup table").stdout
-        seen = host.arrivals(f"""dss-hint file --class random4 --json /mnt/files/c
-                                 {READ.replace("64k", "4k")}/mnt/files/c
-                                 dss-hint file --class none /mnt/files/c >&2""", user="nobody")
-        assert seen["random4", "read"] == 3 * MIB
-        assert json.loads(host.result.stdout)["paths"][0]["bytes"] >= 4 * MIB  # some of it twice
-        guest.run("pvmove -qq --abort")
+        try:
+            check_ranges(host, "nobody", None)
+            report = guest.run("dss-hint file --class none --json /dev/vg/wide").stdout
+            assert json.loads(report)["paths"][0]["bytes"] == (14 + 6) * MIB  # both places
+        finally:
+            guest.run("pvmove -qq --abort")
 
 
 @long
