@@ -20,9 +20,12 @@
 /* A flow that was silent for this many seconds starts afresh. */
 #define FLOW_IDLE 300
 #define WAYS 4
-#define RECENT_BUCKETS 16384U
+/* Recent packets get a place for each so many nanoseconds of the window, within these bounds. */
+#define PACKET_SPACING_NS 250
+#define MIN_RECENT_BUCKETS 1024U
+#define MAX_RECENT_BUCKETS 65536U
 /* The tables are larger than the caches, so the places of so many packets are fetched together. */
-#define GROUP 16U
+#define GROUP 32U
 #define IPV4_HEADER 20U
 #define IPV6_HEADER 40U
 
@@ -42,6 +45,7 @@ struct thinner {
 	struct counted_flow (*flows)[WAYS];
 	uint64_t flow_buckets;
 	struct recent_packet (*recent)[WAYS];
+	uint64_t recent_buckets;
 };
 
 struct fingerprint {
@@ -103,10 +107,11 @@ int thinner_create(const struct thinner_settings *settings, struct thinner **thi
 		return error_set(error, -ENOMEM, "out of memory");
 	made->settings = *settings;
 	made->flow_buckets = settings->flow_table / sizeof(*made->flows);
+	made->recent_buckets = MIN(MAX(settings->duplicate_window / PACKET_SPACING_NS / WAYS, MIN_RECENT_BUCKETS), MAX_RECENT_BUCKETS);
 	if (settings->flow_cutoff)
 		made->flows = map_table(made->flow_buckets * sizeof(*made->flows));
 	if (settings->drop_duplicates)
-		made->recent = map_table(RECENT_BUCKETS * sizeof(*made->recent));
+		made->recent = map_table(made->recent_buckets * sizeof(*made->recent));
 	if ((settings->flow_cutoff && !made->flows) ||
 	    (settings->drop_duplicates && !made->recent)) {
 		thinner_destroy(made);
@@ -123,7 +128,7 @@ void thinner_destroy(struct thinner *thinner)
 	if (thinner->flows)
 		munmap(thinner->flows, thinner->flow_buckets * sizeof(*thinner->flows));
 	if (thinner->recent)
-		munmap(thinner->recent, RECENT_BUCKETS * sizeof(*thinner->recent));
+		munmap(thinner->recent, thinner->recent_buckets * sizeof(*thinner->recent));
 	free(thinner);
 }
 
@@ -173,6 +178,11 @@ static struct counted_flow *flow_bucket(const struct thinner *thinner, uint64_t 
 	return thinner->flows[(hash >> 32) * thinner->flow_buckets >> 32];
 }
 
+static struct recent_packet *recent_bucket(const struct thinner *thinner, uint64_t hash)
+{
+	return thinner->recent[(hash >> 32) * thinner->recent_buckets >> 32];
+}
+
 static struct fingerprint take_fingerprint(const struct thinner *thinner,
 					   const struct packet *packet)
 {
@@ -185,7 +195,7 @@ static struct fingerprint take_fingerprint(const struct thinner *thinner,
 
 	if (thinner->recent) {
 		print.packet = hash_packet(packet, &fields);
-		__builtin_prefetch(thinner->recent[print.packet % RECENT_BUCKETS], 1);
+		__builtin_prefetch(recent_bucket(thinner, print.packet), 1);
 	}
 	/* Later fragments name no flow, and are of no use without the first. */
 	if (thinner->flows && layer &&
@@ -199,7 +209,7 @@ static struct fingerprint take_fingerprint(const struct thinner *thinner,
 
 static bool is_duplicate(struct thinner *thinner, uint64_t hash, int64_t time)
 {
-	struct recent_packet *bucket = thinner->recent[hash % RECENT_BUCKETS];
+	struct recent_packet *bucket = recent_bucket(thinner, hash);
 
 	for (unsigned int way = 0; way < WAYS; way++)
 		if (bucket[way].hash == hash &&
