@@ -2,7 +2,9 @@
  * Frames on the control socket. The client sends one FRAME_JSON: {"version", and one of "search",
  * "ask", "change" and "store"}. The server ends with FRAME_JSON, the answer or report, or with
  * FRAME_ERROR. A search first gets FRAME_STARTED, and then packets, each from the stream last
- * named. A store gets an empty FRAME_JSON. Its client then sends packets, gaps and FRAME_TICK,
+ * named. A client that has enough sends FRAME_FINISH, and soon gets the report as far as it goes.
+ *
+ * A store gets an empty FRAME_JSON. Its client then sends packets, gaps and FRAME_TICK,
  * which gets the same, and last FRAME_FINISH, which gets the outcome.
  */
 #pragma once

@@ -170,14 +170,21 @@ static int remote_next(struct archive_cursor *cursor, struct packet *packet,
 	return result;
 }
 
+/* The recorder reports only at the end, so a search that was left early is brought to one. */
 static json_t *remote_report(struct archive_cursor *cursor)
 {
-	json_t *report = CONTAINER_OF(cursor, struct remote_cursor, cursor)->report;
+	struct remote_cursor *remote = CONTAINER_OF(cursor, struct remote_cursor, cursor);
+	struct error error = { "" };
+	struct packet packet;
 
-	/* The recorder reports only at the end. Until then nothing is known to be missing. */
-	if (!report)
-		return json_pack("{sb s[] s[] s[]}", "complete", true, "gaps", "warnings", "plan");
-	return json_deep_copy(report);
+	if (!remote->report && !channel_put(&remote->channel, FRAME_FINISH, NULL, 0, NULL, 0))
+		channel_flush(&remote->channel);
+	while (remote_next(cursor, &packet, NULL, &error) > 0)
+		;
+	if (!remote->report)
+		return json_pack("{sb s[] s[o] s[]}", "complete", false, "gaps", "warnings",
+				 json_of_text(error.message), "plan");
+	return json_deep_copy(remote->report);
 }
 
 static void remote_cursor_close(struct archive_cursor *cursor)

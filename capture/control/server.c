@@ -1,6 +1,7 @@
 /* The recorder's end of the control socket. */
 #include <errno.h>
 #include <poll.h>
+#include <sys/socket.h>
 
 #include "capture/control/channel.h"
 #include "capture/control/control.h"
@@ -14,6 +15,7 @@ struct session {
 	struct archive *archive;
 	struct control_channel channel;
 	uint64_t flushed_ns;
+	bool has_enough;
 };
 
 static bool client_has_left(void *context)
@@ -27,6 +29,15 @@ static bool client_has_left(void *context)
 		return false;
 	session->flushed_ns = now;
 	return poll(&watch, 1, 0) > 0 || channel_flush(&session->channel);
+}
+
+static bool client_wants_no_more(void *context)
+{
+	struct session *session = context;
+	char byte;
+
+	session->has_enough = recv(session->channel.fd, &byte, 1, MSG_PEEK | MSG_DONTWAIT) > 0;
+	return session->has_enough || client_has_left(session);
 }
 
 static int send_packets(struct session *session, struct archive_cursor *cursor, struct error *error)
@@ -62,13 +73,16 @@ static int serve_question(struct session *session, const json_t *json, bool sear
 
 	if (result)
 		return result;
-	question.query.cancel = (struct archive_cancel){ client_has_left, session };
+	question.query.cancel =
+		(struct archive_cancel){ search ? client_wants_no_more : client_has_left, session };
 	if (!search)
 		return archive_ask(session->archive, &question, answer, error);
 	result = archive_search(session->archive, &question.query, &cursor, error);
 	if (result)
 		return result;
 	result = send_packets(session, cursor, error);
+	if (result == -ECANCELED && session->has_enough)
+		result = 0;
 	if (!result)
 		*answer = archive_cursor_report(cursor);
 	archive_cursor_close(cursor);

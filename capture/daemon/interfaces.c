@@ -272,8 +272,8 @@ static void watch_link(struct recorded_interface *interface)
 	interface->link = now;
 }
 
-static void replace_tap(struct interfaces *interfaces, struct recorded_interface *interface,
-			struct tap *tap)
+static int replace_tap(struct interfaces *interfaces, struct recorded_interface *interface,
+		       struct tap *tap, struct error *error)
 {
 	int64_t handover = has_tap(interface) || !tap->pcap ? handover_time() : tap->opened;
 
@@ -281,8 +281,11 @@ static void replace_tap(struct interfaces *interfaces, struct recorded_interface
 	if (interface->recorder)
 		recorder_stop(interface->recorder, handover);
 	finish(interface);
-	start_recorder(interfaces, interface, tap, handover, NULL);
+
+	int result = start_recorder(interfaces, interface, tap, handover, error);
+
 	pthread_mutex_unlock(&interfaces->lock);
+	return result;
 }
 
 /* Opens the interface that has the name, or failing that the one that had it and was renamed. */
@@ -304,9 +307,11 @@ static void follow_name(struct interfaces *interfaces, struct recorded_interface
 			return;
 		result = tap_open(&tap, &settings, &error);
 	}
-	if (!result) {
-		replace_tap(interfaces, interface, &tap);
-	} else if (result != -ENODEV && result != -ENETDOWN) {
+	if (!result)
+		result = replace_tap(interfaces, interface, &tap, &error);
+	if (!result)
+		return;
+	if (result != -ENODEV && result != -ENETDOWN) {
 		if (strcmp(error.message, interface->problem.message) != 0)
 			cli_warn("%s; trying again every second", error.message);
 		interface->problem = error;
@@ -336,7 +341,7 @@ void interfaces_poll(struct interfaces *interfaces)
 		if (has_tap(interface))
 			watch_link(interface);
 		if (has_tap(interface) && belongs_to_another(interfaces, interface, named))
-			replace_tap(interfaces, interface, &(struct tap){ 0 });
+			replace_tap(interfaces, interface, &(struct tap){ 0 }, NULL);
 	}
 }
 

@@ -308,7 +308,7 @@ static int add_to_case(const struct archive_source *source, struct selection *se
 
 	/* Or a forgotten name would take a one-word expression's place, and hold the whole volume.
 	 */
-	if (!query->expression && !query->bpf && !query->streams && !query->from &&
+	if (!query->expression && !query->bpf && !query->list && !query->streams && !query->from &&
 	    query->to == INT64_MAX)
 		cli_misuse(
 			"say which packets case '%s' is to hold, with an expression, --from, --to or --stream",

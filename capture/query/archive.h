@@ -216,7 +216,7 @@ static inline int archive_cursor_next(struct archive_cursor *cursor, struct pack
 }
 
 /*
- * Whole once the cursor has returned 0:
+ * Ask for no packets after this. It is whole once the cursor has returned 0:
  * {"complete": false if stored packets could not be read,
  *  "gaps": [{"stream", "cause", "from", "to", "packets"}], "warnings": [text],
  *  "plan": [text], "bytes_read", "archive_bytes", and other counters}

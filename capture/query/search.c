@@ -20,7 +20,7 @@ static int search_next(struct archive_cursor *cursor, struct packet *packet,
 
 	if (result < 0) {
 		search->failure = result;
-		search->query.incomplete = true;
+		search->query.incomplete |= result != -ECANCELED;
 		return error_set(error, result, "%s", search->problem.message);
 	}
 	if (!source)

@@ -139,6 +139,13 @@ def test_a_renamed_interface_is_recorded_until_another_takes_its_name(link, volu
         assert recorder.stop()[0]["packets"] == 15
 
 
+def test_a_query_that_its_limit_ends_still_has_its_gaps(link, volume):
+    with Recorder(volume, "-i", link.name) as recorder:
+        link.send(20000, "--length", 1000)
+        recorder.wait_for(20000)
+        assert "not recorded" in recorder.hyperion("query", "--from", "1h ago", "--limit", 1).stderr
+
+
 def test_a_cluster_tells_of_time_that_its_monitors_did_not_hear(link, tmp_path):
     with Cluster(tmp_path) as cluster:
         before = time.time()
