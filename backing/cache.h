@@ -35,12 +35,16 @@ struct cache_format_options {
 	bool force;		/* overwrite foreign data, or a cache with dirty blocks */
 	struct io_queue *queue; /* NULL for real devices */
 	uint32_t spare_slots;	/* 0 for the default */
+	const char *mirror;	/* a second SSD, or NULL */
 };
 
 struct cache_open_options {
 	bool read_only;
-	bool check_metadata;	   /* read and mend both copies of the journal, for a check */
-	bool salvage;		   /* open despite metadata that is lost for good */
+	bool check_metadata;	 /* read and mend both copies of the journal, for a check */
+	bool salvage;		 /* open despite metadata that is lost for good */
+	bool choose;		 /* trust this member, though the other has writes that it lacks */
+	bool named_only;	 /* fail if the path is no member, though it once was */
+	const char *mirror_path; /* where else a member may be, or NULL */
 	unsigned int lock_wait_ms; /* a killed process holds its lock until its I/O has landed */
 	void (*log)(void *context, const char *message);
 	void *log_context;
@@ -52,6 +56,7 @@ int cache_format(const char *path, const struct cache_format_options *options, s
 /*
  * Blocks, for a time proportional to the metadata; another thread may open a cache and hand it
  * over. -EBUSY: in use. -EUCLEAN: metadata is lost, and only `salvage` opens it.
+ * The path is that of any member of a mirror. -ESTALE: only `choose` opens it.
  */
 int cache_open(const char *path, const struct cache_open_options *options, struct cache **opened,
 	       struct error *error);
@@ -162,12 +167,22 @@ enum cache_job_kind {
 	CACHE_JOB_SCRUB,
 	/* No volume. Stores the settings and notes. Any number may wait at once. */
 	CACHE_JOB_SAVE,
+	/* No volume. Copies the cache to `new_member`, in place of `old_member` if that is given.
+	 */
+	CACHE_JOB_ADD_MEMBER,
+	/* No volume. Goes on without `old_member`. */
+	CACHE_JOB_REMOVE_MEMBER,
 };
+
+/* As `old_member`: whichever is out of service. */
+#define CACHE_MISSING_MEMBER "missing"
 
 struct cache_job {
 	enum cache_job_kind kind;
-	struct volume *volume; /* gone when done() runs, if it is then both detached and closed */
 	bool discard; /* the operator's word to give up dirty (DETACH) or lost (SCRUB) blocks */
+	bool force;   /* overwrite what is on the new member */
+	struct volume *volume; /* gone when done() runs, if it is then both detached and closed */
+	const char *old_member, *new_member;		 /* absolute paths */
 	void (*done)(struct cache_job *job, int result); /* may be NULL */
 
 	uint64_t total, remaining; /* progress, in blocks */
@@ -203,6 +218,8 @@ const void *cache_get_note(const struct cache *cache, const struct volume *volum
 /* Reports */
 
 void cache_get_stats(const struct cache *cache, struct cache_stats *stats);
+/* Changes whenever a mirror's members do. 0 for a cache that has never been mirrored. */
+uint64_t cache_members_generation(const struct cache *cache);
 void volume_get_stats(const struct volume *volume, struct volume_stats *stats);
 /* Calls back for each run of lost sectors within a block. Walks the whole map if there are any. */
 void cache_list_lost(const struct cache *cache,

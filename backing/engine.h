@@ -17,7 +17,7 @@
  * A folder calls only those in the rows below it, and scripts/check-layers refuses a circle:
  *
  *     backing/    open.c, poll.c and the rest of cache.h: the files that see everything
- *     job/        attach, flush, detach, grow, release, scrub
+ *     job/        attach, flush, detach, grow, release, scrub, changing members
  *     volume/     a volume's life in memory, and its failover from a failed SSD
  *     request/    read, write, bypass, sync, and admission to the cache
  *     writeback/  the cleaner, its batches, and the throttle on writers
@@ -27,6 +27,7 @@
  *     disk/       a hard disk's flushes, its load, and whether it is writable
  *     block/      entries, slots, counts, the RAM tier
  *     core/       the log, the wake-up, the failed flag, volume states, the superblock writer
+ *     mirror/     the SSD as one device, and the one or two members behind it
  *     metadata/   what is stored: superblock, journal, recovery
  *     policy/ io/
  *
@@ -66,6 +67,7 @@
 #include "backing/identity/registration.h"
 #include "backing/io/ahead.h"
 #include "backing/metadata/journal.h"
+#include "backing/mirror/mirror.h"
 #include "backing/policy/policy.h"
 #include "backing/block/ram.h"
 #include "backing/task/task.h"
@@ -144,13 +146,15 @@ struct volume {
 struct cache {
 	/* open.c and poll.c */
 	char *path;
-	char identity[DEVICE_IDENTITY_SIZE];
 	struct cache_open_options options;
 	struct io_queue *queue;
-	struct device ssd;
 	struct policy *policy;
 	uint64_t now_ns, ticked_ns;
 	bool closing;
+
+	/* mirror/ */
+	struct mirror mirror;
+	struct device ssd; /* takes reads, writes and flushes, only on the engine's thread */
 
 	/* metadata/ */
 	struct superblock superblock;
@@ -187,6 +191,10 @@ struct cache {
 	/* job/ */
 	struct cache_job *jobs;
 	struct scrub *scrub;
+	char identity[DEVICE_IDENTITY_SIZE]; /* of one member */
+	struct member_change *member_change;
+	struct cache_job rebuild_job;
+	char rebuild_path[LABEL_PATH_SIZE];
 
 	/* Counters only, each added to where it happens. `classes` has those of forgotten volumes.
 	 */

@@ -6,11 +6,11 @@
 
 #include "backing/block/blocks.h"
 #include "backing/io/file.h"
+#include "backing/job/member.h"
 #include "backing/metadata/marker.h"
 #include "backing/metadata/recovery.h"
+#include "backing/mirror/assemble.h"
 #include "backing/volume/volume.h"
-
-#define SSD_DEPTH_LIMIT 512
 
 static void destroy(struct cache *cache)
 {
@@ -30,23 +30,31 @@ static void destroy(struct cache *cache)
 	free(cache);
 }
 
+static void log_for_mirror(void *cache, const char *message)
+{
+	cache_log(cache, "%s", message);
+}
+
 static int open_ssd(struct cache *cache, struct error *error)
 {
-	struct device_open_options options = {
-		.read_only = cache->options.read_only,
-		.lock_wait_ms = cache->options.lock_wait_ms,
-	};
+	struct mirror *mirror = &cache->mirror;
 	int result = cache->queue ? 0 : uring_queue_create(&cache->queue, error);
 
-	if (!result)
-		result = cache->queue->operations->identify(cache->queue, cache->path,
-							    cache->identity, error);
-	if (!result)
-		result = device_open(&cache->ssd, cache->queue, cache->path, &options, error);
 	if (result)
 		return result;
-	cache->ssd.depth_limit = SSD_DEPTH_LIMIT;
-	return superblock_read(&cache->superblock, &cache->ssd, cache->path, error);
+	mirror_init(mirror, &cache->ssd, cache->queue, cache->path);
+	mirror->log = log_for_mirror;
+	mirror->log_context = cache;
+	result = mirror_assemble(mirror, &cache->superblock, &cache->options, error);
+	if (result)
+		return result;
+
+	int named = mirror_find(mirror, cache->path, NULL);
+
+	memcpy(cache->identity,
+	       mirror->label.members[named < 0 ? mirror->label.self : (unsigned int)named].identity,
+	       sizeof(cache->identity));
+	return 0;
 }
 
 static bool is_marked(const struct superblock *superblock, int number, enum marker_kind kind)
@@ -69,8 +77,11 @@ static bool find_stale_volumes(struct cache *cache)
 			continue;
 		record->stale |= is_marked(superblock, number, MARKER_STALE);
 		record->copies_stale = is_marked(superblock, number, MARKER_RESCUE);
-		if (!record->stale && !record->copies_stale)
+		if (!record->stale && !record->copies_stale) {
+			/* The member that was not chosen may have written the disk. */
+			record->copies_stale = cache->options.choose;
 			continue;
+		}
 		blob_set(&record->fields[RECORD_EVIDENCE], NULL, 0);
 		cache_log(cache, "%s was written after this SSD had failed; dropping %s blocks",
 			  blob_text(&record->fields[RECORD_PATH]),
@@ -100,19 +111,61 @@ static int clear_stale_marks(struct cache *cache)
 	return result;
 }
 
-static int recover(struct cache *cache, struct error *error)
+/* No sooner, or a member that cannot be loaded would condemn one that is only missing. */
+static int commit_members(void *context)
 {
-	struct recovery recovery = {
+	struct cache *cache = context;
+
+	return mirror_begin(&cache->mirror, &cache->superblock);
+}
+
+static void plan_recovery(struct cache *cache, struct recovery *recovery)
+{
+	*recovery = (struct recovery){
 		.device = &cache->ssd,
 		.superblock = &cache->superblock,
 		.map = &cache->map,
 		.options = &cache->options,
+		.commit = commit_members,
+		.context = cache,
 	};
-	bool stale = find_stale_volumes(cache);
+	recovery->member_count = mirror_devices(&cache->mirror, recovery->members);
+}
+
+static int compare_members(struct cache *cache, struct recovery *recovery)
+{
+	plan_recovery(cache, recovery);
+
+	int result = recovery_compare_members(recovery);
+
+	if (recovery->unfit)
+		mirror_expel(&cache->mirror, recovery->unfit == recovery->members[1], HEALTH_STALE,
+			     "has missed writes");
+	return result;
+}
+
+static int replay_journal(struct cache *cache, struct recovery *recovery)
+{
+	plan_recovery(cache, recovery);
+
 	int result = map_init(&cache->map, cache->superblock.geometry.slots);
 
+	return result ? result : recovery_run(recovery);
+}
+
+static int recover(struct cache *cache, struct error *error)
+{
+	struct recovery recovery;
+	bool stale = find_stale_volumes(cache);
+	int result = compare_members(cache, &recovery);
+
 	if (!result)
-		result = recovery_run(&recovery);
+		result = replay_journal(cache, &recovery);
+	if (result == -EREMOTEIO && recovery.unfit) {
+		map_destroy(&cache->map);
+		mirror_fail(&cache->mirror, recovery.unfit == recovery.members[1], -EIO);
+		result = replay_journal(cache, &recovery);
+	}
 	if (result == -EUCLEAN && recovery.lost_pages)
 		return error_set(
 			error, result,
@@ -121,6 +174,8 @@ static int recover(struct cache *cache, struct error *error)
 			cache->path, recovery.lost_pages, cache->path);
 	if (!result && stale && !cache->options.read_only)
 		result = clear_stale_marks(cache);
+	if (!result && cache->options.choose)
+		result = mirror_confirm_choice(&cache->mirror);
 	if (!result)
 		result = journal_init(&cache->journal, &cache->ssd, &cache->superblock, &cache->map,
 				      &recovery.head);
@@ -178,6 +233,8 @@ static int load(struct cache *cache, struct error *error)
 	if (cache->stats.mended_metadata_blocks && !cache->options.read_only)
 		cache_log(cache, "mended %" PRIu64 " blocks of metadata from their copies",
 			  cache->stats.mended_metadata_blocks);
+	if (!cache->options.read_only && !cache->options.choose)
+		member_rebuild_stale(cache);
 	return 0;
 }
 
@@ -225,7 +282,7 @@ static void release_volumes(struct cache *cache)
 static bool is_at_rest(struct cache *cache)
 {
 	return !cache->jobs && !cache->done && !cache->reservation.trying &&
-	       rounds_idle(&cache->superblock_writer.rounds) &&
+	       rounds_idle(&cache->superblock_writer.rounds) && mirror_is_settled(&cache->mirror) &&
 	       (cache->failed || journal_await_rest(&cache->journal)) &&
 	       journal_is_idle(&cache->journal);
 }

@@ -31,6 +31,7 @@ static void tick(struct cache *cache)
 	struct volume *volume;
 
 	cache->ticked_ns = cache->now_ns;
+	mirror_tick(&cache->mirror, cache->queue->operations->now(cache->queue));
 	watch(cache, &cache->ssd, "the SSD");
 	journal_tick(&cache->journal, cache->now_ns);
 	reservation_tick(cache);
@@ -47,6 +48,8 @@ static void run_round(struct cache *cache)
 {
 	struct volume *volume;
 
+	if (!cache->options.read_only)
+		mirror_advance(&cache->mirror);
 	if (cache->journal.error)
 		cache_fail(cache, cache->journal.error);
 	TAILQ_FOREACH(volume, &cache->open_volumes, open_link)

@@ -28,6 +28,8 @@ void cache_get_stats(const struct cache *cache, struct cache_stats *stats)
 	stats->lacks_space = cache->reservation.lacking;
 	stats->ram_blocks = cache->ram.used;
 	stats->ssd = cache->ssd.stats;
+	mirror_get_stats(&cache->mirror, &stats->mirror);
+	stats->mirror.writes_through = cache_writes_through(cache);
 	for (int number = 0; number < CACHE_MAX_VOLUMES; number++) {
 		const struct volume *volume = cache->volumes[number];
 
@@ -42,6 +44,11 @@ void cache_get_stats(const struct cache *cache, struct cache_stats *stats)
 				       disk_flush_memory(&volume->flush);
 		class_stats_add(stats->classes, volume->classes);
 	}
+}
+
+uint64_t cache_members_generation(const struct cache *cache)
+{
+	return cache->mirror.label.generation;
 }
 
 void volume_get_stats(const struct volume *volume, struct volume_stats *stats)

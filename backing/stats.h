@@ -5,6 +5,7 @@
 #include <stdint.h>
 
 #define CACHE_CLASSES 32
+#define CACHE_MAX_MEMBERS 2
 #define CACHE_LATENCY_BUCKETS 24
 
 /* In blocks, except for requests. Accesses count under the request's class. All are uint64_t,
@@ -71,6 +72,30 @@ struct volume_stats {
 	struct queue_stats queue;
 };
 
+enum member_health {
+	HEALTH_CURRENT,
+	HEALTH_REBUILDING,
+	HEALTH_FAILED,	/* while the cache was open */
+	HEALTH_MISSING, /* when it was opened */
+	HEALTH_STALE,	/* it is there, and has missed writes */
+};
+
+struct member_stats {
+	const char *path;
+	enum member_health health;
+	uint64_t mended_blocks;
+	struct device_stats device;
+};
+
+/* A cache that is not mirrored has one member. */
+struct mirror_stats {
+	bool degraded, writes_through;
+	uint64_t mended_blocks, expulsions;
+	uint64_t rebuild_blocks, rebuilt_blocks; /* of the copy that is under way */
+	unsigned int member_count;
+	struct member_stats members[CACHE_MAX_MEMBERS];
+};
+
 struct cache_stats {
 	const char *path, *identity;
 	uint8_t uuid[16];
@@ -86,4 +111,5 @@ struct cache_stats {
 	uint64_t load_ns;
 	struct class_stats classes[CACHE_CLASSES]; /* over all volumes */
 	struct device_stats ssd;
+	struct mirror_stats mirror;
 };

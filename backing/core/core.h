@@ -55,6 +55,17 @@ static inline const char *volume_path(const struct volume *volume)
 	return blob_text(&volume->record->fields[RECORD_PATH]);
 }
 
+/* The mirror has lost a member, so no data is to be left on the other alone. */
+static inline bool cache_is_draining(const struct cache *cache)
+{
+	return mirror_is_degraded(&cache->mirror) && !cache->superblock.settings.degraded_writeback;
+}
+
+static inline bool cache_writes_through(const struct cache *cache)
+{
+	return cache->superblock.settings.write_through || cache_is_draining(cache);
+}
+
 /* Writes then go through, and leave no copy. */
 static inline bool volume_admits_nothing(const struct volume *volume)
 {

@@ -7,10 +7,10 @@
 
 #define RETRY_NS NS_PER_SECOND
 
-static int reserve(struct cache *cache, uint64_t from, uint64_t to)
+static int reserve(struct device *device, uint64_t from, uint64_t to)
 {
-	const struct io_queue_operations *operations = cache->queue->operations;
-	int result = operations->reserve ? operations->reserve(&cache->ssd, from, to - from) : 0;
+	const struct io_queue_operations *operations = device->queue->operations;
+	int result = operations->reserve ? operations->reserve(device, from, to - from) : 0;
 
 	/* Any other failure will show, as what it is, when the device is used. */
 	return result == -ENOSPC || result == -EDQUOT ? result : 0;
@@ -20,14 +20,28 @@ static int reserve(struct cache *cache, uint64_t from, uint64_t to)
 static int reserve_all(struct cache *cache)
 {
 	const struct geometry *geometry = &cache->superblock.geometry;
+	const struct reservation *reservation = &cache->reservation;
+	int result = 0;
 
-	reserve(cache, 0, geometry->data_offset);
-	reserve(cache, geometry->mirror_offset, geometry->size);
-	return reserve(cache, 0, geometry->size);
+	for (unsigned int i = 0; i < reservation->device_count; i++) {
+		reserve(reservation->devices[i], 0, geometry->data_offset);
+		reserve(reservation->devices[i], geometry->copy_offset, geometry->size);
+	}
+	for (unsigned int i = 0; i < reservation->device_count && !result; i++)
+		result = reserve(reservation->devices[i], 0, geometry->size);
+	return result;
+}
+
+static void list_devices(struct cache *cache)
+{
+	cache->reservation.device_count =
+		mirror_devices(&cache->mirror, cache->reservation.devices);
 }
 
 void reservation_make(struct cache *cache)
 {
+	list_devices(cache);
+
 	int result = cache->options.read_only ? 0 : reserve_all(cache);
 
 	cache->reservation.lacking = result != 0;
@@ -47,6 +61,7 @@ static void tried(struct io *io, int result)
 {
 	struct cache *cache = io->context;
 
+	mirror_pin(&cache->mirror, false);
 	cache->reservation.trying = false;
 	cache->reservation.retry_ns = cache->now_ns + RETRY_NS;
 	cache->reservation.lacking = result != 0;
@@ -62,6 +77,7 @@ void reservation_tick(struct cache *cache)
 	    cache->now_ns < reservation->retry_ns)
 		return;
 	reservation->trying = true;
-
+	list_devices(cache);
+	mirror_pin(&cache->mirror, true);
 	io_start_call(cache->queue, &reservation->io, try_again, tried, cache);
 }

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "backing/io/io.h"
+#include "backing/metadata/format.h"
 
 struct cache;
 
@@ -14,6 +15,8 @@ struct reservation {
 	bool trying;
 	uint64_t retry_ns;
 	struct io io;
+	struct device *devices[MIRROR_MEMBERS];
+	unsigned int device_count;
 };
 
 /* Blocks. Needs the geometry, and comes before the first write. */

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "backing/core/core.h"
+#include "common/macros.h"
 
 uint64_t superblock_writer_request(struct cache *cache)
 {
@@ -14,22 +15,11 @@ int superblock_writer_result(const struct cache *cache, uint64_t ticket)
 	return rounds_result(&cache->superblock_writer.rounds, ticket);
 }
 
-/* On another thread, so it touches only what stays the same while the cache is open. */
-static int store(struct io *io)
+static void stored(struct twin_write *twin, int result)
 {
-	struct cache *cache = io->context;
+	struct cache *cache = CONTAINER_OF(twin, struct cache, superblock_writer.write);
 
-	if (!device_is_open(&cache->ssd))
-		return -ENODEV;
-	return superblock_store(&cache->ssd, io->buffer, io->length,
-				cache->superblock.copy_is_newer);
-}
-
-static void stored(struct io *io, int result)
-{
-	struct cache *cache = io->context;
-
-	free(io->buffer);
+	free(twin->buffer);
 	rounds_end(&cache->superblock_writer.rounds, result);
 	if (result)
 		cache_fail(cache, result);
@@ -48,13 +38,14 @@ void superblock_writer_advance(struct cache *cache)
 		return;
 	writer->rounds.started++;
 	cache->superblock.generation++;
-	writer->io = (struct io){
-		.operation = IO_CALL,
-		.buffer = buffer,
-		.length = superblock_encode(&cache->superblock, buffer),
-		.call = store,
-		.done = stored,
-		.context = cache,
-	};
-	cache->queue->operations->start(cache->queue, &writer->io);
+	writer->write = superblock_plan(&cache->mirror.aside, buffer,
+					superblock_encode(&cache->superblock, buffer),
+					cache->superblock.copy_is_newer);
+	writer->write.done = stored;
+	if (device_is_open(&cache->ssd)) {
+		twin_start(&writer->write);
+	} else {
+		stored(&writer->write, -ENODEV);
+		cache_wake(cache);
+	}
 }

@@ -2,13 +2,13 @@
 #pragma once
 
 #include "backing/core/rounds.h"
-#include "backing/io/io.h"
+#include "backing/io/twin.h"
 
 struct cache;
 
 struct superblock_writer {
 	struct rounds rounds;
-	struct io io;
+	struct twin_write write;
 };
 
 /* Returns a ticket for superblock_writer_result(), which gives -EINPROGRESS until the save has

@@ -1,5 +1,6 @@
 #include "backing/job/job.h"
 
+#include "backing/job/member.h"
 #include "backing/volume/volume.h"
 
 void job_start(struct cache *cache, struct cache_job *job, const job_step *steps)
@@ -35,7 +36,7 @@ static void job_abort(struct cache_job *job, int result)
 
 static bool takes_volume(const struct cache_job *job)
 {
-	return job->kind != CACHE_JOB_SCRUB && job->kind != CACHE_JOB_SAVE;
+	return job->kind < CACHE_JOB_SCRUB;
 }
 
 static int claim_volume(struct cache_job *job)
@@ -60,7 +61,7 @@ static int claim(struct cache *cache, struct cache_job *job)
 {
 	if (cache->options.read_only)
 		return error_set(&job->error, -EROFS, "%s is open for reading only", cache->path);
-	if (job->kind > CACHE_JOB_SAVE || (takes_volume(job) && !job->volume))
+	if (job->kind > CACHE_JOB_REMOVE_MEMBER || (takes_volume(job) && !job->volume))
 		return error_set(&job->error, -EINVAL, "no such operation, or no disk for it");
 	return takes_volume(job) ? claim_volume(job) : 0;
 }
@@ -69,10 +70,15 @@ void cache_start_job(struct cache *cache, struct cache_job *job)
 {
 	static const job_step save_steps[] = { job_request_save, job_await_save, NULL };
 	static const job_step *const tables[] = {
-		[CACHE_JOB_FLUSH] = flush_steps,     [CACHE_JOB_DETACH] = detach_steps,
-		[CACHE_JOB_RESUME] = resume_steps,   [CACHE_JOB_GROW] = grow_steps,
-		[CACHE_JOB_RELEASE] = release_steps, [CACHE_JOB_SCRUB] = scrub_steps,
+		[CACHE_JOB_FLUSH] = flush_steps,
+		[CACHE_JOB_DETACH] = detach_steps,
+		[CACHE_JOB_RESUME] = resume_steps,
+		[CACHE_JOB_GROW] = grow_steps,
+		[CACHE_JOB_RELEASE] = release_steps,
+		[CACHE_JOB_SCRUB] = scrub_steps,
 		[CACHE_JOB_SAVE] = save_steps,
+		[CACHE_JOB_ADD_MEMBER] = add_member_steps,
+		[CACHE_JOB_REMOVE_MEMBER] = remove_member_steps,
 	};
 
 	job_start(cache, job, NULL);

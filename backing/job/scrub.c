@@ -65,12 +65,31 @@ static void chunk_read(struct io *io, int result)
 	}
 }
 
+static bool is_intact(struct io *io, uint64_t index, const void *data)
+{
+	const struct cache *cache = io->context;
+	const struct entry *entry = cache_entry(cache, cache->scrub->first + index);
+
+	return !cache->watch.unchanged[index] || !entry_is_live(entry) ||
+	       (uint32_t)block_checksum(cache->journal.seed, entry->key, data) == entry->checksum;
+}
+
 static void read_chunk(struct cache *cache, struct scrub *scrub)
 {
 	scrub->stage = SCRUB_READ;
-	io_start_read(&scrub->io, &cache->ssd,
-		      geometry_slot_offset(&cache->superblock.geometry, scrub->first), scrub->data,
-		      (uint64_t)scrub->count * CACHE_BLOCK_SIZE, chunk_read, cache);
+	scrub->io = (struct io){
+		.device = &cache->ssd,
+		.operation = IO_READ,
+		.offset = geometry_slot_offset(&cache->superblock.geometry, scrub->first),
+		.length = (uint64_t)scrub->count * CACHE_BLOCK_SIZE,
+		.buffer = scrub->data,
+		.done = chunk_read,
+		.context = cache,
+	};
+	if (mirror_is_whole(&cache->mirror))
+		mirror_start_mending(&scrub->io, is_intact);
+	else
+		io_start(&scrub->io);
 }
 
 /* On the operator's word: a block that is all lost goes back to the disk's, and the rest to zeros.

@@ -3,8 +3,10 @@
  * the rules that make it safe.
  *
  *   0          superblock
+ *   512 KiB    a mirror's label
+ *   768 KiB    label's copy
  *   1 MiB      superblock's copy
- *   1152 KiB   journal | data slots | journal's mirror
+ *   1152 KiB   journal | data slots | journal's copy
  */
 #pragma once
 
@@ -48,6 +50,7 @@ enum disk_record_type {
 	/* Evidence about a volume's disk. It is left out when it does not fit, last type first. */
 	RECORD_HISTORY, /* struct disk_history */
 	RECORD_EVIDENCE,
+	RECORD_MIRROR, /* of the cache, and empty: this device counts only with its label */
 	RECORD_TYPES,
 };
 
@@ -78,6 +81,41 @@ struct disk_history {
 } __attribute__((packed));
 
 static_assert(sizeof(struct disk_history) == 16, "on-disk size");
+
+#define MIRROR_MEMBERS 2
+#define LABEL_MAGIC "DSSLABEL"
+#define LABEL_OFFSET (UINT64_C(512) * 1024)
+#define LABEL_COPY_OFFSET (UINT64_C(768) * 1024)
+#define LABEL_SIZE 4096
+#define LABEL_PATH_SIZE 1536
+
+enum disk_member_state {
+	MEMBER_NONE,
+	MEMBER_CURRENT, /* it has every write that was acknowledged */
+	MEMBER_JOINING,
+	MEMBER_OUT,
+};
+
+struct disk_member {
+	uint64_t id;
+	uint32_t state;
+	uint32_t reserved;
+	char identity[256];
+	char path[LABEL_PATH_SIZE];
+} __attribute__((packed));
+
+struct disk_label {
+	char magic[8];
+	uint64_t checksum; /* XXH3 of the rest */
+	uint8_t uuid[16];
+	uint64_t generation;
+	uint64_t token, previous_token; /* random; of this generation and the one before */
+	uint32_t self;			/* which of the members this device is */
+	uint32_t reserved;
+	struct disk_member members[MIRROR_MEMBERS];
+} __attribute__((packed));
+
+static_assert(sizeof(struct disk_label) == 3680, "on-disk size");
 
 /* What a slot holds, in 64 bits. */
 #define TAG_BLOCK_BITS 38

@@ -27,8 +27,8 @@ bool geometry_derive(struct geometry *geometry)
 	uint64_t journal_size = (uint64_t)geometry->journal_pages * PAGE_BYTES;
 
 	geometry->data_offset = JOURNAL_OFFSET + journal_size;
-	geometry->mirror_offset = geometry_slot_offset(geometry, geometry->slots);
-	geometry->size = geometry->mirror_offset + journal_size;
+	geometry->copy_offset = geometry_slot_offset(geometry, geometry->slots);
+	geometry->size = geometry->copy_offset + journal_size;
 	return true;
 }
 
@@ -67,9 +67,9 @@ uint64_t geometry_slot_offset(const struct geometry *geometry, uint32_t slot)
 	return geometry->data_offset + (uint64_t)slot * CACHE_BLOCK_SIZE;
 }
 
-uint64_t geometry_page_offset(const struct geometry *geometry, uint64_t sequence, bool mirror)
+uint64_t geometry_page_offset(const struct geometry *geometry, uint64_t sequence, bool copy)
 {
-	return (mirror ? geometry->mirror_offset : JOURNAL_OFFSET) +
+	return (copy ? geometry->copy_offset : JOURNAL_OFFSET) +
 	       (sequence - 1) % geometry->journal_pages * PAGE_BYTES;
 }
 

@@ -7,7 +7,7 @@
 
 /* While this many writes are out, deltas gather in the open page and share the next one. */
 #define PAGE_WRITES_IN_FLIGHT 2
-#define MIRROR_BATCH (JOURNAL_BUFFERED_PAGES / 2)
+#define COPY_BATCH (JOURNAL_BUFFERED_PAGES / 2)
 #define FLUSH_INTERVAL_NS NS_PER_SECOND
 
 static struct buffered_page *state_of(struct journal *journal, uint64_t sequence)
@@ -41,7 +41,7 @@ int journal_init(struct journal *journal, struct device *device,
 		.written = head->sequence,
 		.completed = head->sequence,
 		.durable = head->sequence,
-		.mirrored = head->sequence,
+		.copied = head->sequence,
 		.swept = head->swept,
 		.buffer = io_allocate(JOURNAL_BUFFERED_PAGES * PAGE_BYTES),
 	};
@@ -60,7 +60,7 @@ void journal_destroy(struct journal *journal)
 bool journal_has_room(const struct journal *journal)
 {
 	return journal->error ||
-	       journal->open - MIN(journal->mirrored, journal->completed) < JOURNAL_BUFFERED_PAGES;
+	       journal->open - MIN(journal->copied, journal->completed) < JOURNAL_BUFFERED_PAGES;
 }
 
 static void seal(struct journal *journal)
@@ -131,14 +131,14 @@ bool journal_await_rest(struct journal *journal)
 			journal_await_written(journal, journal->open);
 		return false;
 	}
-	journal->mirror_wanted = true;
-	return journal->mirrored + 1 == journal->open &&
-	       journal_await_durable(journal, journal->mirrored);
+	journal->copy_wanted = true;
+	return journal->copied + 1 == journal->open &&
+	       journal_await_durable(journal, journal->copied);
 }
 
 bool journal_is_idle(const struct journal *journal)
 {
-	return !journal->page_writes && !journal->flushing && !journal->mirroring;
+	return !journal->page_writes && !journal->flushing && !journal->copying;
 }
 
 static bool succeeded(struct journal *journal, int result)
@@ -161,13 +161,13 @@ static void pages_written(struct io *io, int result)
 	note_progress(journal);
 }
 
-static void mirror_written(struct io *io, int result)
+static void copy_written(struct io *io, int result)
 {
 	struct journal *journal = io->context;
 
-	journal->mirroring = false;
+	journal->copying = false;
 	if (succeeded(journal, result))
-		journal->mirrored += io->length / PAGE_BYTES;
+		journal->copied += io->length / PAGE_BYTES;
 }
 
 static void flushed(struct io *io, int result)
@@ -180,7 +180,7 @@ static void flushed(struct io *io, int result)
 }
 
 /* As many of the pages from first to last as lie side by side, in memory and on the SSD. */
-static struct io page_run(struct journal *journal, uint64_t first, uint64_t last, bool mirror)
+static struct io page_run(struct journal *journal, uint64_t first, uint64_t last, bool copy)
 {
 	uint64_t count = MIN(last - first + 1, geometry_pages_to_wrap(journal->geometry, first));
 
@@ -188,10 +188,10 @@ static struct io page_run(struct journal *journal, uint64_t first, uint64_t last
 	return (struct io){
 		.device = journal->device,
 		.operation = IO_WRITE,
-		.offset = geometry_page_offset(journal->geometry, first, mirror),
+		.offset = geometry_page_offset(journal->geometry, first, copy),
 		.length = count * PAGE_BYTES,
 		.buffer = bytes_of(journal, first),
-		.done = mirror ? mirror_written : pages_written,
+		.done = copy ? copy_written : pages_written,
 		.context = journal,
 	};
 }
@@ -223,19 +223,19 @@ static void write_pages(struct journal *journal)
 	}
 }
 
-static void write_mirror(struct journal *journal)
+static void write_copy(struct journal *journal)
 {
-	uint64_t behind = journal->written - journal->mirrored;
+	uint64_t behind = journal->written - journal->copied;
 
-	if (journal->mirroring)
+	if (journal->copying)
 		return;
 	if (!behind)
-		journal->mirror_wanted = false;
-	if (behind < MIRROR_BATCH && !journal->mirror_wanted)
+		journal->copy_wanted = false;
+	if (behind < COPY_BATCH && !journal->copy_wanted)
 		return;
-	journal->mirroring = true;
-	journal->mirror_io = page_run(journal, journal->mirrored + 1, journal->written, true);
-	io_start(&journal->mirror_io);
+	journal->copying = true;
+	journal->copy_io = page_run(journal, journal->copied + 1, journal->written, true);
+	io_start(&journal->copy_io);
 }
 
 static void flush(struct journal *journal)
@@ -265,7 +265,7 @@ void journal_advance(struct journal *journal)
 		seal(journal);
 	write_pages(journal);
 	flush(journal);
-	write_mirror(journal);
+	write_copy(journal);
 }
 
 void journal_tick(struct journal *journal, uint64_t now_ns)
@@ -273,7 +273,7 @@ void journal_tick(struct journal *journal, uint64_t now_ns)
 	journal_await_written(journal, journal->last_with_deltas);
 	if (now_ns - journal->flushed_ns >= FLUSH_INTERVAL_NS) {
 		journal->flushed_ns = now_ns;
-		journal->mirror_wanted = true;
+		journal->copy_wanted = true;
 		journal_await_durable(journal, MIN(journal->completed, journal->last_with_deltas));
 	}
 	/* Once a page confirms them, damage to the last writes cannot pass for a torn tail. */

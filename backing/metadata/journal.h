@@ -4,7 +4,7 @@
  *   written    it and all before it are on the SSD, so they survive the death of the process
  *   completed  so is the data that their deltas describe
  *   durable    and a flush has followed, so they survive power loss
- * The mirror is written behind, in batches. After a failure the journal drops what it is given.
+ * The copy is written behind, in batches. After a failure the journal drops what it is given.
  */
 #pragma once
 
@@ -14,7 +14,7 @@
 
 #define JOURNAL_BUFFERED_PAGES 64
 
-/* Where the journal ends. Recovery leaves all of it durable and mirrored. */
+/* Where the journal ends. Recovery leaves all of it durable and copied. */
 struct journal_head {
 	uint64_t sequence;
 	uint64_t swept;
@@ -35,18 +35,18 @@ struct journal {
 	int error;
 
 	uint64_t open; /* the page that takes deltas; the rest are the last page at each stage */
-	uint64_t submitted, written, completed, durable, mirrored;
+	uint64_t submitted, written, completed, durable, copied;
 	uint64_t swept;
 	uint64_t last_with_deltas, confirmed; /* confirmed: as durable, by a later page */
 	uint64_t wanted_written, flushing_to;
-	bool flush_wanted, mirror_wanted, flushing, mirroring;
+	bool flush_wanted, copy_wanted, flushing, copying;
 	bool flushes_held; /* by the owner, while something else flushes the device */
 	unsigned int page_writes;
 	uint64_t flushed_ns;
 
 	uint8_t *buffer;
 	struct buffered_page pages[JOURNAL_BUFFERED_PAGES];
-	struct io flush_io, mirror_io;
+	struct io flush_io, copy_io;
 };
 
 int journal_init(struct journal *journal, struct device *device,
@@ -65,7 +65,7 @@ void journal_data_written(struct journal *journal, uint64_t sequence);
 bool journal_await_written(struct journal *journal, uint64_t sequence);
 bool journal_await_completed(struct journal *journal, uint64_t sequence);
 bool journal_await_durable(struct journal *journal, uint64_t sequence);
-/* Every delta is durable, a later page says so, and the mirror has it all. */
+/* Every delta is durable, a later page says so, and the copy has it all. */
 bool journal_await_rest(struct journal *journal);
 bool journal_is_idle(const struct journal *journal);
 

@@ -19,6 +19,8 @@ struct journal_replay {
 	uint64_t confirmed, last; /* the tail lies after the one, up to the other */
 	uint32_t *touched;	  /* slots that the tail may have changed */
 	size_t touched_count;
+	uint32_t *uneven; /* slots whose write reached only one member */
+	size_t uneven_count;
 	bool must_rewrite; /* the map differs from the journal beyond those */
 };
 
@@ -152,13 +154,53 @@ static void apply_page(struct journal_replay *replay, const void *page,
 	}
 }
 
-/* 0 if the slot cannot be read. */
-static uint64_t checksum_in_slot(struct journal_replay *replay, uint32_t slot, uint64_t key)
+/* A bit for each member whose slot has the checksum, of which only the bits in `mask` count. */
+static unsigned int holders(struct journal_replay *replay, uint32_t slot, uint64_t key,
+			    uint64_t checksum, uint64_t mask)
 {
-	if (device_read(replay->recovery->device, geometry_slot_offset(replay->geometry, slot),
-			replay->block, CACHE_BLOCK_SIZE))
-		return 0;
-	return block_checksum(replay->ring.seed, key, replay->block);
+	const struct recovery *recovery = replay->recovery;
+	unsigned int found = 0;
+
+	for (unsigned int i = 0; i < recovery->member_count; i++)
+		if (!device_read(recovery->members[i], geometry_slot_offset(replay->geometry, slot),
+				 replay->block, CACHE_BLOCK_SIZE) &&
+		    !((block_checksum(replay->ring.seed, key, replay->block) ^ checksum) & mask))
+			found |= 1u << i;
+	return found;
+}
+
+static unsigned int entry_holders(struct journal_replay *replay, uint32_t slot)
+{
+	const struct entry *entry = &replay->map->entries[slot];
+
+	return holders(replay, slot, entry->key, entry->checksum, UINT32_MAX);
+}
+
+static bool is_uneven(const struct journal_replay *replay, unsigned int found)
+{
+	return found && found != (1u << replay->recovery->member_count) - 1;
+}
+
+/* Only after the whole tail, in which a slot may have been used twice. */
+static void level_slots(struct journal_replay *replay)
+{
+	struct device *const *members = replay->recovery->members;
+
+	for (size_t i = 0; i < replay->uneven_count; i++) {
+		uint32_t slot = replay->uneven[i];
+		uint64_t offset = geometry_slot_offset(replay->geometry, slot);
+
+		if (slot >= replay->map->touched || !entry_is_live(&replay->map->entries[slot]))
+			continue;
+
+		unsigned int found = entry_holders(replay, slot);
+		unsigned int source = found == 2;
+
+		if (is_uneven(replay, found) &&
+		    !device_read(members[source], offset, replay->block, CACHE_BLOCK_SIZE) &&
+		    device_write(members[!source], offset, replay->block, CACHE_BLOCK_SIZE))
+			replay->ring.refused = members[!source];
+	}
 }
 
 static void apply_tail_delta(struct journal_replay *replay, const struct delta *delta)
@@ -172,7 +214,12 @@ static void apply_tail_delta(struct journal_replay *replay, const struct delta *
 		replay->touched[replay->touched_count++] = current;
 
 	if (delta->with_data) {
-		holds = checksum_in_slot(replay, delta->slot, delta->entry.key) == delta->checksum;
+		unsigned int found =
+			holders(replay, delta->slot, delta->entry.key, delta->checksum, UINT64_MAX);
+
+		if (is_uneven(replay, found))
+			replay->uneven[replay->uneven_count++] = delta->slot;
+		holds = found != 0;
 		replay->recovery->torn_blocks += !holds;
 	} else {
 		holds = current == delta->slot &&
@@ -210,7 +257,7 @@ static void replay_pages(struct journal_replay *replay)
 	if (recovery->options->salvage)
 		replay_older_pages(replay, start);
 	for (uint64_t sequence = start; sequence <= replay->last; sequence++) {
-		/* The mirror lags, so near the end its pages are missing, not damaged. */
+		/* The second copy lags, so near the end its pages are missing, not damaged. */
 		bool recent =
 			sequence + JOURNAL_BUFFERED_PAGES + replay->geometry->unflushed_pages >
 			replay->last;
@@ -266,8 +313,7 @@ static bool is_worth_salvaging(struct journal_replay *replay, uint32_t slot,
 
 	if (!entry_is_dirty(entry))
 		return false;
-	if (entry->state == BLOCK_DAMAGED ||
-	    (uint32_t)checksum_in_slot(replay, slot, entry->key) == entry->checksum)
+	if (entry->state == BLOCK_DAMAGED || entry_holders(replay, slot))
 		return true;
 	report_loss(replay->recovery, volume, entry->key);
 	return false;
@@ -402,16 +448,48 @@ static int recover(struct journal_replay *replay)
 	}
 	replay->touched = calloc((replay->last - replay->confirmed) * PAGE_MAX_DELTAS * 2 + 1,
 				 sizeof(uint32_t));
-	if (!replay->touched)
+	replay->uneven =
+		calloc((replay->last - replay->confirmed) * PAGE_MAX_DELTAS + 1, sizeof(uint32_t));
+	if (!replay->touched || !replay->uneven)
 		return -ENOMEM;
 	replay_pages(replay);
 	if (recovery->lost_pages && !recovery->options->salvage)
 		return -EUCLEAN;
 	drop_unusable(replay);
-	return recovery->options->read_only ? 0 : start_epoch(replay);
+	if (recovery->options->read_only)
+		return 0;
+	level_slots(replay);
+	if (replay->ring.refused && recovery->member_count > 1) {
+		recovery->unfit = replay->ring.refused;
+		return -EREMOTEIO;
+	}
+
+	int result = recovery->commit(recovery->context);
+
+	return result ? result : start_epoch(replay);
 }
 
-int recovery_run(struct recovery *recovery)
+static bool has_kept_up(struct journal_replay *replay, unsigned int member)
+{
+	for (uint64_t sequence = replay->confirmed; sequence <= replay->last; sequence++)
+		if (ring_member_has(&replay->ring, member, sequence))
+			return true;
+	return false;
+}
+
+/* A page is confirmed only once both members have flushed it, so one without it is an old image. */
+static int compare_members(struct journal_replay *replay)
+{
+	find_end(replay);
+
+	bool first = has_kept_up(replay, 0);
+
+	if (replay->confirmed && first != has_kept_up(replay, 1))
+		replay->recovery->unfit = replay->recovery->members[first];
+	return 0;
+}
+
+static int with_replay(struct recovery *recovery, int (*work)(struct journal_replay *replay))
 {
 	struct journal_replay replay = {
 		.recovery = recovery,
@@ -420,12 +498,24 @@ int recovery_run(struct recovery *recovery)
 		.block = io_allocate(CACHE_BLOCK_SIZE),
 		.mend = recovery->options->read_only ? 0 : RING_MEND,
 	};
-	int result = ring_init(&replay.ring, recovery->device, recovery->superblock);
+	int result = ring_init(&replay.ring, recovery->device, recovery->members,
+			       recovery->member_count, recovery->superblock);
 
 	if (!result)
-		result = replay.block ? recover(&replay) : -ENOMEM;
+		result = replay.block ? work(&replay) : -ENOMEM;
 	ring_destroy(&replay.ring);
 	free(replay.touched);
+	free(replay.uneven);
 	free(replay.block);
 	return result;
+}
+
+int recovery_compare_members(struct recovery *recovery)
+{
+	return recovery->member_count > 1 ? with_replay(recovery, compare_members) : 0;
+}
+
+int recovery_run(struct recovery *recovery)
+{
+	return with_replay(recovery, recover);
 }

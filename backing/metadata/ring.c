@@ -12,28 +12,34 @@ static uint32_t chunk_pages(const struct ring *ring)
 	return MIN(ring->geometry->journal_pages, CHUNK_PAGES);
 }
 
-int ring_init(struct ring *ring, struct device *device, const struct superblock *superblock)
+int ring_init(struct ring *ring, struct device *device, struct device *const *members,
+	      unsigned int member_count, const struct superblock *superblock)
 {
 	*ring = (struct ring){
 		.device = device,
 		.geometry = &superblock->geometry,
 		.seed = superblock_seed(superblock),
+		.copy_count = 2 * member_count,
 	};
-	for (int mirror = 0; mirror < 2; mirror++)
-		ring->copies[mirror].pages = io_allocate((size_t)chunk_pages(ring) * PAGE_BYTES);
-	return ring->copies[0].pages && ring->copies[1].pages ? 0 : -ENOMEM;
+	for (unsigned int i = 0; i < ring->copy_count; i++) {
+		ring->copies[i].device = members[i / 2];
+		ring->copies[i].pages = io_allocate((size_t)chunk_pages(ring) * PAGE_BYTES);
+		if (!ring->copies[i].pages)
+			return -ENOMEM;
+	}
+	return 0;
 }
 
 void ring_destroy(struct ring *ring)
 {
-	free(ring->copies[0].pages);
-	free(ring->copies[1].pages);
+	for (unsigned int i = 0; i < ring->copy_count; i++)
+		free(ring->copies[i].pages);
 }
 
-static uint8_t *load(struct ring *ring, uint64_t sequence, bool mirror, bool ahead)
+static uint8_t *load(struct ring *ring, uint64_t sequence, unsigned int index, bool ahead)
 {
-	struct ring_copy *copy = &ring->copies[mirror];
-	uint64_t offset = geometry_page_offset(ring->geometry, sequence, mirror);
+	struct ring_copy *copy = &ring->copies[index];
+	uint64_t offset = geometry_page_offset(ring->geometry, sequence, index % 2);
 	uint64_t pages = MIN(chunk_pages(ring), geometry_pages_to_wrap(ring->geometry, sequence));
 
 	if (offset >= copy->offset && offset < copy->offset + copy->length)
@@ -41,11 +47,11 @@ static uint8_t *load(struct ring *ring, uint64_t sequence, bool mirror, bool ahe
 
 	copy->offset = offset;
 	copy->length = pages * PAGE_BYTES;
-	if (ahead && !device_read(ring->device, offset, copy->pages, copy->length))
+	if (ahead && !device_read(copy->device, offset, copy->pages, copy->length))
 		return copy->pages;
 	/* One bad sector must not take its neighbours with it. */
 	copy->length = PAGE_BYTES;
-	if (device_read(ring->device, offset, copy->pages, PAGE_BYTES))
+	if (device_read(copy->device, offset, copy->pages, PAGE_BYTES))
 		memset(copy->pages, 0, PAGE_BYTES);
 	return copy->pages;
 }
@@ -56,48 +62,63 @@ static bool is_newer(const struct page_header *page, const struct page_header *o
 						 : page->epoch > other->epoch;
 }
 
+static void mend(struct ring *ring, uint64_t sequence, unsigned int index, uint8_t *page)
+{
+	struct device *device = ring->copies[index].device;
+
+	if (device_write(device, geometry_page_offset(ring->geometry, sequence, index % 2), page,
+			 PAGE_BYTES))
+		ring->refused = device;
+	else
+		ring->mended++;
+}
+
 const void *ring_read(struct ring *ring, uint64_t sequence, uint32_t least_epoch, int flags,
 		      struct page_header *header)
 {
-	uint8_t *pages[2] = { NULL, NULL };
-	int best = -1;
+	uint8_t *pages[RING_COPIES];
+	const uint8_t *best = NULL;
+	unsigned int count = 0;
 
-	for (int mirror = 0; mirror < 2 && (best < 0 || (flags & RING_BOTH)); mirror++) {
+	for (; count < ring->copy_count && (!best || (flags & RING_BOTH)); count++) {
 		struct page_header found;
 
-		pages[mirror] = load(ring, sequence, mirror, flags & RING_AHEAD);
-		if (!page_decode(pages[mirror], ring->seed, ring->geometry->slots, &found) ||
+		pages[count] = load(ring, sequence, count, flags & RING_AHEAD);
+		if (!page_decode(pages[count], ring->seed, ring->geometry->slots, &found) ||
 		    found.epoch < least_epoch ||
 		    (found.sequence != sequence && !(flags & RING_ANY_LAP)))
 			continue;
-		if (best < 0 || is_newer(&found, header)) {
-			best = mirror;
+		if (!best || is_newer(&found, header)) {
+			best = pages[count];
 			*header = found;
 		}
 	}
-	if (best < 0)
-		return NULL;
+	for (unsigned int i = 0; best && (flags & RING_MEND) && i < count; i++)
+		if (pages[i] != best && memcmp(pages[i], best, PAGE_BYTES) != 0)
+			mend(ring, sequence, i, memcpy(pages[i], best, PAGE_BYTES));
+	return best;
+}
 
-	uint8_t *other = pages[!best];
+bool ring_member_has(struct ring *ring, unsigned int member, uint64_t sequence)
+{
+	struct page_header found;
 
-	if ((flags & RING_MEND) && other && memcmp(other, pages[best], PAGE_BYTES) != 0) {
-		memcpy(other, pages[best], PAGE_BYTES);
-		if (!device_write(ring->device,
-				  geometry_page_offset(ring->geometry, sequence, !best), other,
-				  PAGE_BYTES))
-			ring->mended++;
-	}
-	return pages[best];
+	for (unsigned int i = 2 * member; i < 2 * member + 2; i++)
+		if (page_decode(load(ring, sequence, i, true), ring->seed, ring->geometry->slots,
+				&found) &&
+		    found.sequence == sequence)
+			return true;
+	return false;
 }
 
 static int write_out(struct ring *ring)
 {
 	int result = 0;
 
-	for (int mirror = 0; mirror < 2 && ring->unwritten && !result; mirror++)
+	for (int copy = 0; copy < 2 && ring->unwritten && !result; copy++)
 		result = device_write(
 			ring->device,
-			geometry_page_offset(ring->geometry, ring->unwritten_first, mirror),
+			geometry_page_offset(ring->geometry, ring->unwritten_first, copy),
 			ring->copies[0].pages, (uint64_t)ring->unwritten * PAGE_BYTES);
 	ring->unwritten = 0;
 	return result;
@@ -105,8 +126,8 @@ static int write_out(struct ring *ring)
 
 int ring_append(struct ring *ring, uint64_t sequence, const void *page)
 {
-	ring->copies[0].length = 0;
-	ring->copies[1].length = 0;
+	for (unsigned int i = 0; i < ring->copy_count; i++)
+		ring->copies[i].length = 0;
 	if (!ring->unwritten)
 		ring->unwritten_first = sequence;
 	memcpy(ring->copies[0].pages + (size_t)ring->unwritten++ * PAGE_BYTES, page, PAGE_BYTES);

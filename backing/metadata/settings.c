@@ -26,15 +26,25 @@ void cache_settings_init(struct cache_settings *settings)
 	policy_settings_init(&settings->policy);
 }
 
-static int set_mode(struct cache_settings *settings, const char *value, struct error *error)
+static int set_mode(bool *is_through, const char *value, struct error *error)
 {
 	bool through = !strcasecmp(value, "writethrough") || !strcasecmp(value, "write-through");
 
 	if (!through && strcasecmp(value, "writeback") != 0 && strcasecmp(value, "write-back") != 0)
 		return error_set(error, -EINVAL,
 				 "'%s' is not a mode; use writeback or writethrough", value);
-	settings->write_through = through;
+	*is_through = through;
 	return 0;
+}
+
+static int set_degraded(struct cache_settings *settings, const char *value, struct error *error)
+{
+	bool through = true;
+	int result = set_mode(&through, value, error);
+
+	if (!result)
+		settings->degraded_writeback = !through;
+	return result;
 }
 
 static int set_seconds(uint32_t *seconds, const char *key, const char *value, struct error *error)
@@ -80,8 +90,7 @@ int cache_settings_parse_rate(const char *key, const char *value, uint64_t *rate
 		length -= 2;
 	if (strcasecmp(value, "off") != 0 &&
 	    (snprintf(size, sizeof(size), "%.*s", (int)length, value) >= (int)sizeof(size) ||
-	     units_parse_size(size, &bytes, NULL) || bytes < LOWEST_RATE ||
-	     bytes > HIGHEST_RATE))
+	     units_parse_size(size, &bytes, NULL) || bytes < LOWEST_RATE || bytes > HIGHEST_RATE))
 		return error_set(
 			error, -EINVAL,
 			"%s cannot be '%s'; use a size a second from 4K to 1T, such as 20M, or off",
@@ -129,7 +138,9 @@ int cache_settings_set(struct cache_settings *settings, const char *key, const c
 		       struct error *error)
 {
 	if (!strcasecmp(key, "mode"))
-		return set_mode(settings, value, error);
+		return set_mode(&settings->write_through, value, error);
+	if (!strcasecmp(key, "degraded"))
+		return set_degraded(settings, value, error);
 	if (!strcasecmp(key, "ram"))
 		return units_parse_size(value, &settings->ram_bytes, error);
 	if (!strcasecmp(key, "read_ahead"))
@@ -171,6 +182,7 @@ void cache_settings_each(const struct cache_settings *settings,
 
 	snprintf(share, sizeof(share), "%u%%", settings->max_dirty_percent);
 	visit(context, "mode", settings->write_through ? "writethrough" : "writeback");
+	visit(context, "degraded", settings->degraded_writeback ? "writeback" : "writethrough");
 	visit(context, "ram", units_exact_size(settings->ram_bytes).text);
 	visit(context, "read_ahead", units_exact_size(settings->read_ahead_bytes).text);
 	visit(context, "idle_clean", seconds_text(settings->idle_clean_seconds).text);

@@ -100,7 +100,8 @@ static void put_settings(struct superblock_encoder *encoder, const struct cache_
 
 	uint32_t start = encoder->length;
 
-	encoder->limit = start + SETTINGS_MAX_SIZE;
+	/* A mirror's record takes its room from here, so that a full cache can be mirrored. */
+	encoder->limit = start + SETTINGS_MAX_SIZE - sizeof(struct disk_record);
 	cache_settings_each(settings, put_setting, encoder);
 	record->length = htole32(encoder->length - start);
 }
@@ -140,12 +141,14 @@ uint32_t superblock_encode(const struct superblock *superblock, uint8_t *buffer)
 	struct superblock_encoder encoder = { .buffer = buffer, .length = sizeof(*header) };
 
 	put_settings(&encoder, &superblock->settings);
+	if (superblock->mirrored)
+		put_record(&encoder, RECORD_MIRROR, RECORD_OF_CACHE, NULL, 0);
 	put_record(&encoder, RECORD_NOTE, RECORD_OF_CACHE, superblock->note.bytes,
 		   superblock->note.length);
 	for (int number = 0; number < CACHE_MAX_VOLUMES; number++)
 		if (superblock->volumes[number].used)
 			put_volume(&encoder, number, &superblock->volumes[number]);
-	for (int type = RECORD_HISTORY; type < RECORD_TYPES; type++)
+	for (int type = RECORD_HISTORY; type <= RECORD_EVIDENCE; type++)
 		for (int number = 0; number < CACHE_MAX_VOLUMES; number++)
 			if (superblock->volumes[number].used)
 				put_evidence(&encoder, type, number, &superblock->volumes[number]);
@@ -227,6 +230,10 @@ static int decode_record(struct superblock *superblock, const struct disk_record
 		return -EPROTONOSUPPORT;
 	if (type == RECORD_SETTINGS)
 		return decode_settings(&superblock->settings, (const char *)bytes, length);
+	if (type == RECORD_MIRROR) {
+		superblock->mirrored = true;
+		return 0;
+	}
 	if (type == RECORD_NOTE && number == RECORD_OF_CACHE)
 		return blob_set(&superblock->note, bytes, length);
 	if (number >= CACHE_MAX_VOLUMES)
@@ -396,19 +403,16 @@ int superblock_read(struct superblock *superblock, struct device *device, const 
 	return result;
 }
 
-int superblock_store(struct device *device, void *buffer, uint32_t length, bool copy_is_newer)
+struct twin_write superblock_plan(struct device *device, void *buffer, uint32_t length,
+				  bool copy_is_newer)
 {
-	int result = 0;
-
-	/* The better copy is overwritten last. */
-	for (int turn = 0; turn < 2 && !result; turn++) {
-		bool copy = turn ? copy_is_newer : !copy_is_newer;
-
-		result = device_write(device, copy ? SUPERBLOCK_COPY_OFFSET : 0, buffer, length);
-		if (!result)
-			result = device_flush(device);
-	}
-	return result;
+	return (struct twin_write){
+		.device = device,
+		.offsets = { copy_is_newer ? 0 : SUPERBLOCK_COPY_OFFSET,
+			     copy_is_newer ? SUPERBLOCK_COPY_OFFSET : 0 },
+		.buffer = buffer,
+		.length = length,
+	};
 }
 
 int superblock_write(struct superblock *superblock, struct device *device)
@@ -419,8 +423,9 @@ int superblock_write(struct superblock *superblock, struct device *device)
 		return -ENOMEM;
 	superblock->generation++;
 
-	int result = superblock_store(device, buffer, superblock_encode(superblock, buffer),
-				      superblock->copy_is_newer);
+	struct twin_write twin = superblock_plan(
+		device, buffer, superblock_encode(superblock, buffer), superblock->copy_is_newer);
+	int result = twin_run(&twin);
 
 	free(buffer);
 	return result;

@@ -4,7 +4,7 @@
 #include "backing/cache.h"
 #include "backing/metadata/format.h"
 #include "backing/metadata/geometry.h"
-#include "backing/io/io.h"
+#include "backing/io/twin.h"
 
 /* Always followed by a NUL, so that text can be used as it is. */
 struct blob {
@@ -28,6 +28,7 @@ struct superblock {
 	struct geometry geometry;
 	uint32_t epoch, purged_epoch;
 	uint64_t journal_floor;
+	bool mirrored; /* now or formerly */
 	struct cache_settings settings;
 	struct blob note;
 	struct volume_record volumes[CACHE_MAX_VOLUMES];
@@ -56,5 +57,6 @@ uint32_t superblock_encode(const struct superblock *superblock, uint8_t *buffer)
 int superblock_read(struct superblock *superblock, struct device *device, const char *path,
 		    struct error *error);
 int superblock_write(struct superblock *superblock, struct device *device);
-/* Writes what superblock_encode() made. Safe on any thread. */
-int superblock_store(struct device *device, void *buffer, uint32_t length, bool copy_is_newer);
+/* The writing of what superblock_encode() made. */
+struct twin_write superblock_plan(struct device *device, void *buffer, uint32_t length,
+				  bool copy_is_newer);

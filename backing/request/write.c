@@ -7,7 +7,7 @@
 static bool goes_through(const struct volume *volume)
 {
 	return volume->draining || volume_admits_nothing(volume) ||
-	       volume->cache->superblock.settings.write_through;
+	       cache_writes_through(volume->cache);
 }
 
 static bool covers_block(const struct task *task, uint64_t index)

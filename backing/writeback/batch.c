@@ -116,7 +116,7 @@ static bool wants_everything(const struct volume *volume)
 {
 	const struct cache *cache = volume->cache;
 
-	return volume->draining || cache->failed || cache->superblock.settings.write_through ||
+	return volume->draining || cache->failed || cache_writes_through(cache) ||
 	       cache->throttle.too_dirty || volume->flush.error || is_idle(volume);
 }
 

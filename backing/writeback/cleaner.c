@@ -166,7 +166,7 @@ static unsigned int run_limit(const struct volume *volume)
 
 	/* Somebody waits for the end, so the cleaner takes two places in the queue to a host's one.
 	 */
-	if (volume->draining || cache->failed)
+	if (volume->draining || cache->failed || cache_is_draining(cache))
 		return MIN(MAX(2 * others, RUNS_ALONE), MOST_RUNS);
 	if (cache->superblock.settings.clean_rate && cleaner->budget <= 0 && !writers_wait(volume))
 		return 0;

@@ -7,6 +7,7 @@
 #include <string.h>
 
 #include "backing/metadata/settings.h"
+#include "backing/io/file.h"
 #include "classifier/class.h"
 #include "common/units.h"
 
@@ -98,11 +99,12 @@ json_t *lun_settings_describe(const struct lun_settings *settings)
 
 	snprintf(weight, sizeof(weight), "%u", share->weight);
 	snprintf(iops, sizeof(iops), "%u", share->requests_per_second);
-	return json_pack("{s:s, s:s, s:s, s:s, s:s, s:s, s:s}", "class", class_name(settings->default_class),
-			 "duration_limits", settings->duration_limits ? "on" : "off", "detect",
-			 settings->detect ? "on" : "off", "batching",
-			 settings->batching ? "on" : "off", "disk_weight", weight, "disk_rate",
- share->bytes_per_second ? rate.text : "off", "disk_iops", share->requests_per_second ? iops : "off");
+	return json_pack(
+		"{s:s, s:s, s:s, s:s, s:s, s:s, s:s}", "class", class_name(settings->default_class),
+		"duration_limits", settings->duration_limits ? "on" : "off", "detect",
+		settings->detect ? "on" : "off", "batching", settings->batching ? "on" : "off",
+		"disk_weight", weight, "disk_rate", share->bytes_per_second ? rate.text : "off",
+		"disk_iops", share->requests_per_second ? iops : "off");
 }
 
 static size_t key_length(const char *text)
@@ -145,6 +147,13 @@ static int take_option(struct lun_options *options, char *key, struct error *err
 		options->cache = strdup(value);
 		return options->cache ? 0 : error_set(error, -ENOMEM, "out of memory");
 	}
+	if (!strcmp(key, "mirror")) {
+		if (options->mirror)
+			return error_set(error, -EINVAL,
+					 "mirror= is given twice; a mirror has two members");
+		options->mirror = file_absolute_path(value);
+		return options->mirror ? 0 : error_set(error, -ENOMEM, "out of memory");
+	}
 	result = lun_settings_set(&trial, key, value, error);
 	if (!result && json_object_set_new(options->settings, key, json_string(value)))
 		return error_set(error, -ENOMEM, "out of memory");
@@ -176,6 +185,7 @@ void lun_options_release(struct lun_options *options)
 {
 	free(options->text);
 	free(options->cache);
+	free(options->mirror);
 	json_decref(options->settings);
 	*options = (struct lun_options){ 0 };
 }

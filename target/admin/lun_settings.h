@@ -9,16 +9,17 @@
 #include "common/error.h"
 
 struct lun_settings {
-	uint8_t default_class; /* class=NAME */
-	bool duration_limits;  /* duration_limits=on|off */
-	bool detect;	       /* detect=on|off */
-	bool batching;	       /* batching=on|off */
+	uint8_t default_class;	 /* class=NAME */
+	bool duration_limits;	 /* duration_limits=on|off */
+	bool detect;		 /* detect=on|off */
+	bool batching;		 /* batching=on|off */
 	struct disk_share share; /* disk_weight=N, disk_rate=SIZE|off, disk_iops=N|off */
 };
 
 struct lun_options {
 	char *text; /* as given */
 	char *cache;
+	char *mirror;	  /* the cache's other member, or NULL */
 	json_t *settings; /* an object of strings */
 };
 

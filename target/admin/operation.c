@@ -126,6 +126,9 @@ static step_function *const *const procedures[] = {
 		STEPS(admin_start_growing, admin_await_disk_jobs, refresh_luns, answer_stats),
 	[ADMIN_REPLACE] = STEPS(open_successor, admin_list_idle_disks, admin_start_detaching,
 				admin_await_disk_jobs, start_retiring, await_job, hand_over),
+	[ADMIN_MEMBERS] = STEPS(admin_start_mending, await_job, admin_start_changing_members,
+				await_job, answer_stats),
+	[ADMIN_CHOOSE] = STEPS(admin_start_overruling, await_job, answer_stats),
 };
 
 struct operation *operation_create(struct admin_context *admin, struct admin_request *request)

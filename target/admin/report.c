@@ -155,6 +155,37 @@ static json_t *describe_uuid(const uint8_t *uuid)
 	return json_string(text);
 }
 
+static json_t *describe_member(const struct member_stats *stats)
+{
+	static const char *const states[] = {
+		[HEALTH_CURRENT] = "current", [HEALTH_REBUILDING] = "rebuilding",
+		[HEALTH_FAILED] = "failed",   [HEALTH_MISSING] = "missing",
+		[HEALTH_STALE] = "stale",
+	};
+	json_t *object =
+		json_pack("{s:o, s:s, s:o}", "path", admin_string(stats->path), "state",
+			  states[stats->health], "device", describe_device(&stats->device));
+
+	PUT_FIELD(object, stats, mended_blocks);
+	return object;
+}
+
+static json_t *describe_mirror(const struct mirror_stats *stats)
+{
+	json_t *members = json_array();
+	json_t *object = json_pack("{s:b, s:b}", "degraded", stats->degraded, "writes_through",
+				   stats->writes_through);
+
+	PUT_FIELD(object, stats, mended_blocks);
+	PUT_FIELD(object, stats, expulsions);
+	PUT_FIELD(object, stats, rebuild_blocks);
+	PUT_FIELD(object, stats, rebuilt_blocks);
+	for (unsigned int i = 0; i < stats->member_count; i++)
+		json_array_append_new(members, describe_member(&stats->members[i]));
+	json_object_set_new(object, "members", members);
+	return object;
+}
+
 static void put_health(json_t *object, const struct cache_stats *stats)
 {
 	json_object_set_new(object, "path", admin_string(stats->path));
@@ -168,6 +199,7 @@ static void put_health(json_t *object, const struct cache_stats *stats)
 	PUT_FIELD(object, stats, mended_metadata_blocks);
 	PUT_FIELD(object, stats, lost_metadata_blocks);
 	PUT_FIELD(object, stats, torn_blocks);
+	json_object_set_new(object, "mirror", describe_mirror(&stats->mirror));
 }
 
 json_t *report_stats(struct admin_context *admin)

@@ -10,11 +10,12 @@ static const struct {
 	const char *name;
 	bool needs_disk;
 } commands[] = {
-	[ADMIN_STATS] = { "stats", false },  [ADMIN_SET] = { "set", false },
-	[ADMIN_FLUSH] = { "flush", false },  [ADMIN_CHECK] = { "check", false },
-	[ADMIN_DETACH] = { "detach", true }, [ADMIN_ATTACH] = { "attach", true },
-	[ADMIN_GROW] = { "grow", true },     [ADMIN_REPLACE] = { "replace", false },
-	[ADMIN_TRACE] = { "trace", false },
+	[ADMIN_STATS] = { "stats", false },   [ADMIN_SET] = { "set", false },
+	[ADMIN_FLUSH] = { "flush", false },   [ADMIN_CHECK] = { "check", false },
+	[ADMIN_DETACH] = { "detach", true },  [ADMIN_ATTACH] = { "attach", true },
+	[ADMIN_GROW] = { "grow", true },      [ADMIN_REPLACE] = { "replace", false },
+	[ADMIN_TRACE] = { "trace", false },   [ADMIN_MEMBERS] = { "members", false },
+	[ADMIN_CHOOSE] = { "choose", false },
 };
 
 static bool holds_only_strings(json_t *object)
@@ -43,6 +44,9 @@ static int check_fields(struct admin_request *request, const char *name, struct 
 	if (index == ADMIN_REPLACE &&
 	    (request->disk || !request->successor || request->successor[0] != '/'))
 		return error_set(error, -EINVAL, "replace needs the absolute path of a cache");
+	if (index == ADMIN_MEMBERS &&
+	    (request->new_member ? request->new_member[0] != '/' : !request->old_member))
+		return error_set(error, -EINVAL, "members needs the absolute path of a member");
 	if (index == ADMIN_SET && !holds_only_strings(request->settings))
 		return error_set(error, -EINVAL, "set needs an object of strings");
 	if (request->note && !json_is_object(request->note))
@@ -56,20 +60,23 @@ static int unpack(struct admin_request *request, struct error *error)
 	const char *name;
 	int discard = 0;
 	int adopt = 0;
+	int force = 0;
 
 	if (json_integer_value(json_object_get(request->message, "version")) != ADMIN_VERSION)
 		return error_set(
 			error, -EPROTO,
 			"dssadm and the plugin are of different releases; restart tgtd after an upgrade");
 	if (json_unpack_ex(request->message, &problem, JSON_STRICT,
-			   "{s:o, s:s, s?s, s?s, s?s, s?s, s?o, s?o, s?b, s?b}", "version",
-			   &(json_t *){ NULL }, "command", &name, "disk", &request->disk,
+			   "{s:o, s:s, s?s, s?s, s?s, s?s, s?o, s?o, s?b, s?b, s?s, s?s, s?b}",
+			   "version", &(json_t *){ NULL }, "command", &name, "disk", &request->disk,
 			   "successor", &request->successor, "label", &request->label, "from",
 			   &request->from, "settings", &request->settings, "note", &request->note,
-			   "discard", &discard, "adopt", &adopt))
+			   "discard", &discard, "adopt", &adopt, "old_member", &request->old_member,
+			   "new_member", &request->new_member, "force", &force))
 		return error_set(error, -EINVAL, "bad request: %s", problem.text);
 	request->discard = discard;
 	request->adopt = adopt;
+	request->force = force;
 	return check_fields(request, name, error);
 }
 

@@ -23,6 +23,8 @@ enum admin_command {
 	ADMIN_GROW,
 	ADMIN_REPLACE,
 	ADMIN_TRACE,
+	ADMIN_MEMBERS,
+	ADMIN_CHOOSE,
 };
 
 struct admin_request {
@@ -34,7 +36,8 @@ struct admin_request {
 	const char *from;      /* attach: the recorded path of the disk to adopt it as */
 	json_t *settings;      /* set: an object of strings */
 	json_t *note;	       /* attach: the note that the disk had in another cache */
-	bool discard, adopt;
+	const char *old_member, *new_member; /* members: either or both */
+	bool discard, adopt, force;
 };
 
 int admin_request_parse(struct admin_request *request, const char *text, size_t length,

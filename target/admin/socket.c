@@ -13,6 +13,7 @@
 #include <xxhash.h>
 
 #include "backing/io/file.h"
+#include "backing/mirror/witness.h"
 
 #define SYSTEM_FOLDER "/run/tgt-dss"
 #define FOLDER_CHOICES 2
@@ -34,6 +35,34 @@ int control_key(const char *device, char key[CONTROL_KEY_SIZE], struct error *er
 		snprintf(key, CONTROL_KEY_SIZE, "f%jx-%jx", (uintmax_t)status.st_dev,
 			 (uintmax_t)status.st_ino);
 	return 0;
+}
+
+bool control_has_key(const struct control_keys *keys, const char *key)
+{
+	for (unsigned int i = 0; i < keys->count; i++)
+		if (!strcmp(keys->keys[i], key))
+			return true;
+	return false;
+}
+
+void control_add_key(struct control_keys *keys, const char *device)
+{
+	char key[CONTROL_KEY_SIZE] = "";
+
+	if (!control_key(device, key, NULL) && !control_has_key(keys, key))
+		memcpy(keys->keys[keys->count++], key, sizeof(key));
+}
+
+int control_find_keys(const char *device, struct control_keys *keys, struct error *error)
+{
+	struct witness_paths known;
+	int result = control_key(device, keys->keys[0], error);
+
+	keys->count = !result;
+	if (witness_find_paths(device, &known))
+		for (unsigned int i = 0; i < CACHE_MAX_MEMBERS; i++)
+			control_add_key(keys, known.paths[i]);
+	return keys->count ? 0 : result;
 }
 
 static void path_key(char kind, const char *device, char key[CONTROL_KEY_SIZE])
@@ -132,7 +161,9 @@ static int listen_in(struct control_listener *listener, const char *folder, cons
 		return result;
 	}
 	listener->descriptor = descriptor;
-	memcpy(listener->path, address.sun_path, CONTROL_PATH_SIZE);
+	memcpy(listener->folder, folder, strlen(folder) + 1);
+	listener->keys.count = 1;
+	snprintf(listener->keys.keys[0], CONTROL_KEY_SIZE, "%s", key);
 	return 0;
 }
 
@@ -161,6 +192,43 @@ int control_listen(struct control_listener *listener, const char *device, const 
 	return 0;
 }
 
+static void drop_names(const struct control_listener *listener, const struct control_keys *kept)
+{
+	char path[CONTROL_PATH_SIZE];
+
+	for (unsigned int i = 0; i < listener->keys.count; i++)
+		if (!control_has_key(kept, listener->keys.keys[i]) &&
+		    !join(path, listener->folder, listener->keys.keys[i]))
+			unlink(path);
+}
+
+static bool add_name(const struct control_listener *listener, const char *key)
+{
+	char from[CONTROL_PATH_SIZE], to[CONTROL_PATH_SIZE];
+
+	if (join(from, listener->folder, listener->keys.keys[0]) || join(to, listener->folder, key))
+		return false;
+	unlink(to);
+	return !link(from, to);
+}
+
+void control_rename(struct control_listener *listener, const struct control_keys *keys)
+{
+	struct control_keys named = { 0 };
+
+	for (unsigned int i = 0; i < keys->count; i++)
+		if (control_has_key(&listener->keys, keys->keys[i]) ||
+		    add_name(listener, keys->keys[i]))
+			memcpy(named.keys[named.count++], keys->keys[i], CONTROL_KEY_SIZE);
+	if (!named.count)
+		return;
+	drop_names(listener, &named);
+	listener->keys = named;
+	if (*listener->alias &&
+	    (unlink(listener->alias) || symlink(named.keys[0], listener->alias)))
+		listener->alias[0] = '\0';
+}
+
 int control_accept(const struct control_listener *listener)
 {
 	int descriptor = accept4(listener->descriptor, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
@@ -176,7 +244,7 @@ int control_accept(const struct control_listener *listener)
 void control_unlisten(struct control_listener *listener)
 {
 	unlink(listener->alias);
-	unlink(listener->path);
+	drop_names(listener, &(struct control_keys){ 0 });
 	close(listener->descriptor);
 }
 
@@ -212,10 +280,16 @@ static int connect_by(const char *key)
 
 int control_connect(const char *device)
 {
+	struct control_keys keys;
 	char key[CONTROL_KEY_SIZE];
+	int result = -ENOENT;
 
-	if (control_key(device, key, NULL))
-		path_key(ALIAS_KEY, device, key);
+	control_find_keys(device, &keys, NULL);
+	for (unsigned int i = 0; i < keys.count && result == -ENOENT; i++)
+		result = connect_by(keys.keys[i]);
+	if (result != -ENOENT || !control_key(device, key, NULL))
+		return result;
+	path_key(ALIAS_KEY, device, key);
 	return connect_by(key);
 }
 

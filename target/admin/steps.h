@@ -1,6 +1,8 @@
 /* An operation is a list of steps, which operation.c runs in order. Private to this folder. */
 #pragma once
 
+#include <limits.h>
+
 #include "target/admin/disk_job.h"
 #include "target/admin/request.h"
 
@@ -16,6 +18,7 @@ struct operation {
 	struct cache_job job;
 	struct disk_job disk_jobs[CACHE_MAX_VOLUMES];
 	size_t disk_job_count;
+	char loser[PATH_MAX]; /* the member that was not chosen */
 	json_t *result;
 	struct error error;
 };
@@ -28,6 +31,9 @@ struct volume *admin_named_volume(struct operation *operation);
 step_function admin_start_flushing, admin_start_detaching, admin_start_growing;
 step_function admin_start_attaching;
 step_function admin_await_disk_jobs, admin_list_idle_disks;
+
+/* member_steps.c. Each may start the operation's job. */
+step_function admin_start_mending, admin_start_changing_members, admin_start_overruling;
 
 /* configure.c */
 /* `settings` is an object of strings: the cache's keys, or with a volume those of one LUN. */

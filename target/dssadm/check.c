@@ -78,6 +78,8 @@ static void print_findings(const json_t *findings, bool discarded)
 	       field_blocks(findings, "dirty_blocks").text);
 	print_count(findings, "damaged_clean_blocks", "Damaged clean blocks, dropped with no loss");
 	print_count(findings, "mended_metadata_blocks", "Metadata blocks mended from their copy");
+	print_count(json_object_get(findings, "mirror"), "mended_blocks",
+		    "Blocks mended from the other member");
 	print_count(findings, "torn_blocks", "Unflushed writes undone by a power cut");
 	print_count(findings, "lost_metadata_blocks",
 		    "Metadata blocks lost, so that any disk may be out of date anywhere");

@@ -167,6 +167,7 @@ static json_t *answer_here(const char *path, const char *text, bool last_attempt
 		.read_only = request.command == ADMIN_STATS,
 		.check_metadata = request.command == ADMIN_CHECK,
 		.salvage = request.command == ADMIN_CHECK && request.discard,
+		.choose = request.command == ADMIN_CHOOSE,
 		.lock_wait_ms = LOCK_WAIT_MS,
 		.log = log_message,
 	};

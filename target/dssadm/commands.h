@@ -14,6 +14,7 @@ int detach_main(int argc, char **argv);
 int attach_main(int argc, char **argv);
 int grow_main(int argc, char **argv);
 int replace_main(int argc, char **argv);
+int mirror_main(int argc, char **argv);
 int trace_main(int argc, char **argv);
 
 /* Whether the SSD is missing or unreadable, and no tgtd has it open. */

@@ -45,6 +45,16 @@ static inline json_t *field_lun(const json_t *stats, const char *path)
 	return NULL;
 }
 
+static inline json_t *field_members(const json_t *stats)
+{
+	return json_object_get(json_object_get(stats, "mirror"), "members");
+}
+
+static inline bool field_is_mirrored(const json_t *stats)
+{
+	return json_array_size(field_members(stats)) > 1;
+}
+
 static inline void print_json(const json_t *value)
 {
 	json_dumpf(value, stdout, JSON_INDENT(2));

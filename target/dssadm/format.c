@@ -2,10 +2,12 @@
 #include "target/dssadm/client.h"
 #include "target/dssadm/commands.h"
 #include "target/dssadm/fields.h"
+#include "target/dssadm/summary.h"
 
 static const char help[] =
 	"usage: dssadm format SSD [OPTION]...\n"
 	"Makes a block device or a file into an empty cache.\n\n"
+	"  --mirror SSD2  keep everything on SSD2 too. Either path then names the cache\n"
 	"  --size SIZE    use this much of SSD, creating it if it is a new file (default: all)\n"
 	"  --blocks N     make room for exactly N cached blocks of 4 KiB instead\n"
 	"  --policy NAME  adaptive (the default), paper or lru\n"
@@ -13,6 +15,7 @@ static const char help[] =
 	"  --json         print the new cache as 'dssadm stats --json' does\n\n"
 	"Examples:\n"
 	"  dssadm format /dev/nvme0n1\n"
+	"  dssadm format /dev/nvme0n1 --mirror /dev/nvme1n1\n"
 	"  dssadm format cache.img --size 10G --policy paper\n";
 
 static int describe(const char *path, bool json)
@@ -28,6 +31,8 @@ static int describe(const char *path, bool json)
 		       field_blocks(stats, "capacity_blocks").text,
 		       units_count(field_number(stats, "capacity_blocks")).text,
 		       field_text(json_object_get(stats, "settings"), "policy"));
+	if (!json && field_is_mirrored(stats))
+		summary_print_members(stdout, stats);
 	json_decref(stats);
 	return CLI_OK;
 }
@@ -36,6 +41,7 @@ int format_main(int argc, char **argv)
 {
 	static const struct option flags[] = {
 		{ "size", required_argument, NULL, 's' },
+		{ "mirror", required_argument, NULL, 'm' },
 		{ "blocks", required_argument, NULL, 'b' },
 		{ "policy", required_argument, NULL, 'p' },
 		{ "force", no_argument, NULL, 'f' },
@@ -56,6 +62,10 @@ int format_main(int argc, char **argv)
 			options.blocks = cli_number("--blocks", optarg, 1, UINT32_MAX);
 		if (option == 'p' && cache_settings_set(&settings, "policy", optarg, &error))
 			cli_misuse("%s", error.message);
+		if (option == 'm' && options.mirror)
+			cli_misuse("a mirror has two members, so give --mirror once");
+		if (option == 'm')
+			options.mirror = optarg;
 		options.force |= option == 'f';
 		json |= option == 'j';
 	}

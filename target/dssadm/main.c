@@ -15,6 +15,7 @@ static const struct cli_command commands[] = {
 	{ "attach", "cache a disk again", attach_main },
 	{ "grow", "take up a disk's larger size", grow_main },
 	{ "replace", "move every disk to another SSD", replace_main },
+	{ "mirror", "add, replace or remove a second SSD that holds the cache", mirror_main },
 	{ "trace", "record requests and their classes", trace_main },
 	{ "advise", "show hit ratio against cache size, from a trace", advise_main },
 };

@@ -43,6 +43,19 @@ static const struct family cache_families[] = {
 	  "Damaged blocks that had no other copy." },
 };
 
+static const struct family mirror_families[] = {
+	{ "dss_mirror_degraded", "degraded", 1, "1 if the mirror has lost a member." },
+	{ "dss_mirror_mended_blocks_total", "mended_blocks", 1,
+	  "Damaged blocks that were rewritten from the other member." },
+	{ "dss_mirror_expulsions_total", "expulsions", 1, "Members taken out of service." },
+	{ "dss_mirror_rebuild_bytes", "rebuild_blocks", BLOCKS,
+	  "Size of the copy to a new member that is under way." },
+	{ "dss_mirror_rebuilt_bytes", "rebuilt_blocks", BLOCKS, "How far that copy has come." },
+};
+
+static const struct family member_family = { "dss_mirror_member_state", "state", 1,
+					     "1 for the state that a member is in." };
+
 static const struct family lun_families[] = {
 	{ "dss_lun_size_bytes", "size", 1, "Size of the disk." },
 	{ "dss_lun_cached_bytes", "cached_blocks", BLOCKS, "The disk's data in the cache." },
@@ -137,6 +150,26 @@ static void write_histogram(struct metric_sample *sample, const json_t *transfer
 	metrics_histogram(sample->out, sample->family->name, sample->labels, bounds, counts,
 			  CACHE_LATENCY_BUCKETS,
 			  (double)field_number(transfers, "total_ns") / (double)NS_PER_SECOND);
+}
+
+static void write_mirror(struct metric_sample *sample, const json_t *cache)
+{
+	if (field_is_mirrored(cache))
+		write_value(sample, json_object_get(cache, "mirror"));
+}
+
+static void write_members(struct metric_sample *sample, const json_t *cache)
+{
+	json_t *member;
+	size_t index;
+
+	if (!field_is_mirrored(cache))
+		return;
+	json_array_foreach(field_members(cache), index, member) {
+		label(sample, 1, "member", field_text(member, "path"));
+		label(sample, 2, "state", field_text(member, "state"));
+		write_value(sample, member);
+	}
 }
 
 static void write_luns(struct metric_sample *sample, const json_t *cache)
@@ -254,6 +287,8 @@ static void write_families(FILE *out, const json_t *reports, const struct family
 void prometheus_print(FILE *out, const json_t *reports)
 {
 	write_families(out, reports, cache_families, ARRAY_LENGTH(cache_families), write_value);
+	write_families(out, reports, mirror_families, ARRAY_LENGTH(mirror_families), write_mirror);
+	write_families(out, reports, &member_family, 1, write_members);
 	write_families(out, reports, lun_families, ARRAY_LENGTH(lun_families), write_luns);
 	write_families(out, reports, &state_family, 1, write_luns);
 	write_families(out, reports, disk_queue_families, ARRAY_LENGTH(disk_queue_families),

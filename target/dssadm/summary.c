@@ -151,6 +151,19 @@ static void print_device(FILE *out, const char *name, struct view device)
 		(unsigned int)field_number(device.now, "in_flight"), units_count(errors).text);
 }
 
+static void print_member_devices(FILE *out, struct view cache)
+{
+	json_t *member;
+	size_t index;
+
+	json_array_foreach(field_members(cache.now), index, member) {
+		struct view view = { member, json_array_get(field_members(cache.before), index),
+				     cache.seconds };
+
+		print_device(out, index ? " member 2" : " member 1", enter(view, "device"));
+	}
+}
+
 static void print_devices(FILE *out, struct view cache)
 {
 	json_t *lun;
@@ -159,8 +172,35 @@ static void print_devices(FILE *out, struct view cache)
 	fprintf(out, "\n%-12s %11s %10s %9s %11s %10s %9s %8s %6s %6s\n", "DEVICE", "READS", "READ",
 		"LATENCY", "WRITES", "WRITTEN", "LATENCY", "FLUSHES", "QUEUE", "ERRORS");
 	print_device(out, "SSD", enter(cache, "ssd"));
+	if (field_is_mirrored(cache.now))
+		print_member_devices(out, cache);
 	json_array_foreach(json_object_get(cache.now, "luns"), index, lun)
 		print_device(out, disk_name(lun).text, enter(enter_lun(cache, lun), "disk"));
+}
+
+void summary_print_members(FILE *out, const json_t *stats)
+{
+	const json_t *mirror = json_object_get(stats, "mirror");
+	json_t *member;
+	size_t index;
+
+	json_array_foreach(field_members(stats), index, member) {
+		const char *path = field_text(member, "path");
+
+		fprintf(out, "member %zu: %s, %s", index + 1, *path ? path : "unknown",
+			field_text(member, "state"));
+		if (!strcmp(field_text(member, "state"), "rebuilding"))
+			fprintf(out, " (%s)",
+				percent(field_number(mirror, "rebuilt_blocks"),
+					field_number(mirror, "rebuild_blocks"))
+					.text);
+		fputc('\n', out);
+	}
+	if (field_flag(mirror, "degraded"))
+		fprintf(out,
+			"! The mirror is degraded: %s of dirty data has one copy, and writes %s. See 'dssadm mirror --help'.\n",
+			field_blocks(stats, "dirty_blocks").text,
+			field_flag(mirror, "writes_through") ? "go through" : "add to it");
 }
 
 static void print_warnings(FILE *out, const json_t *stats)
@@ -234,6 +274,8 @@ static void print_heading(FILE *out, const json_t *stats)
 		if (field_number(lun, "unverified_blocks"))
 			fprintf(out, "%s: %s of clean data is still to be compared with the disk\n",
 				disk_name(lun).text, field_blocks(lun, "unverified_blocks").text);
+	if (field_is_mirrored(stats))
+		summary_print_members(out, stats);
 	print_warnings(out, stats);
 }
 

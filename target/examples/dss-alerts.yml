@@ -9,6 +9,20 @@ groups:
         annotations:
           summary: "The SSD {{ $labels.cache }} has failed; run dssadm stats, then dssadm replace"
 
+      - alert: DssMirrorDegraded
+        expr: dss_mirror_degraded == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "The mirror {{ $labels.cache }} has lost a member; run dssadm stats, then dssadm mirror add"
+
+      - alert: DssMirrorMendsData
+        expr: increase(dss_mirror_mended_blocks_total[1h]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "A member of {{ $labels.cache }} returns damaged blocks; dssadm stats --json shows which"
+
       - alert: DssLunRefused
         expr: dss_lun_refused == 1
         labels:

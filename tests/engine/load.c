@@ -286,7 +286,7 @@ void load_crash(struct load *load, enum sim_crash kind)
 	load->tolerates_errors = false;
 }
 
-struct load *load_create(uint64_t seed)
+static struct load *create(uint64_t seed, bool mirrored)
 {
 	struct load *load = must_allocate(sizeof(*load));
 	struct rig *rig = &load->rig;
@@ -308,9 +308,23 @@ struct load *load_create(uint64_t seed)
 	rig_ssd(rig)->slowness = 1 + pick(load, 3);
 	rig_disk(rig, 0)->slowness = 1 + pick(load, 6);
 	rig_disk(rig, 1)->alignment = pick(load, 2) ? CACHE_BLOCK_SIZE : CACHE_SECTOR_SIZE;
+	if (mirrored) {
+		rig_add_mirror(rig);
+		rig_member(rig, 1)->slowness = 1 + pick(load, 3);
+	}
 	REQUIRE(load, !rig_format(rig, load->capacity, load->spare_slots, false) && !rig_open(rig),
 		rig->error.message);
 	return load;
+}
+
+struct load *load_create(uint64_t seed)
+{
+	return create(seed, false);
+}
+
+struct load *load_create_mirrored(uint64_t seed)
+{
+	return create(seed, true);
 }
 
 void load_destroy(struct load *load)

@@ -27,6 +27,7 @@ struct load {
 
 /* Chooses sizes from the seed, formats and opens. */
 struct load *load_create(uint64_t seed);
+struct load *load_create_mirrored(uint64_t seed);
 void load_destroy(struct load *load);
 
 /* Submits that many requests, and leaves the last ones in flight. */

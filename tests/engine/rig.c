@@ -28,12 +28,29 @@ void rig_destroy(struct rig *rig)
 	sim_destroy(rig->sim);
 }
 
+void rig_add_mirror(struct rig *rig)
+{
+	sim_add_disk(rig->sim, RIG_MIRROR, 0);
+}
+
+bool rig_has_mirror(const struct rig *rig)
+{
+	return rig->sim->disk_count > 1 + RIG_VOLUMES &&
+	       !strcmp(rig_member(rig, 1)->identity, RIG_MIRROR);
+}
+
+void rig_plug(struct rig *rig, int member, bool present)
+{
+	rig_member(rig, member)->path = present ? rig_member(rig, member)->identity : "unplugged";
+}
+
 int rig_format(struct rig *rig, uint32_t capacity, uint32_t spare_slots, bool force)
 {
 	struct cache_format_options options = {
 		.blocks = capacity,
 		.spare_slots = spare_slots,
 		.force = force,
+		.mirror = rig_has_mirror(rig) ? RIG_MIRROR : NULL,
 		.queue = &rig->sim->queue,
 	};
 
@@ -53,6 +70,7 @@ int rig_open_with(struct rig *rig, struct cache_open_options options)
 	rig->log[0] = '\0';
 	options.log = keep_message;
 	options.log_context = rig;
+	options.mirror_path = rig_has_mirror(rig) ? RIG_MIRROR : NULL;
 	options.queue = &rig->sim->queue;
 	return cache_open(RIG_SSD, &options, &rig->cache, &rig->error);
 }

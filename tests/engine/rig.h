@@ -5,6 +5,7 @@
 #include "tests/engine/sim.h"
 
 #define RIG_SSD "/ssd"
+#define RIG_MIRROR "/mirror"
 #define RIG_VOLUMES 2
 #define BLOCK ((uint64_t)CACHE_BLOCK_SIZE)
 
@@ -33,6 +34,18 @@ static inline struct sim_disk *rig_disk(const struct rig *rig, int volume)
 {
 	return &rig->sim->disks[1 + volume];
 }
+
+/* Gives the rig a second SSD, which rig_format() makes a member. */
+void rig_add_mirror(struct rig *rig);
+bool rig_has_mirror(const struct rig *rig);
+
+static inline struct sim_disk *rig_member(const struct rig *rig, int member)
+{
+	return &rig->sim->disks[member ? 1 + RIG_VOLUMES : 0];
+}
+
+/* Takes a member away, or puts it back. */
+void rig_plug(struct rig *rig, int member, bool present);
 
 int rig_format(struct rig *rig, uint32_t capacity, uint32_t spare_slots, bool force);
 int rig_open_with(struct rig *rig, struct cache_open_options options);

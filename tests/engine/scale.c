@@ -68,7 +68,7 @@ static void write_journal(struct device *ssd, struct superblock *superblock, con
 	struct page_header header = { .epoch = superblock->epoch };
 	struct ring ring;
 
-	check(ring_init(&ring, ssd, superblock));
+	check(ring_init(&ring, ssd, &ssd, 1, superblock));
 	for (uint64_t swept = map->slots; swept < 2 * (uint64_t)map->slots;) {
 		header.durable = superblock->journal_floor;
 		header.sequence = ++superblock->journal_floor;

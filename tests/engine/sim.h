@@ -8,7 +8,7 @@
 #include "backing/io/io.h"
 #include "tests/engine/image.h"
 
-#define SIM_DISKS 4
+#define SIM_DISKS 5
 
 struct volatile_write {
 	uint64_t offset, length;

@@ -16,14 +16,40 @@
 
 static struct rig rig;
 static struct geometry geometry;
+/* On a mirror, each fault of the SSD strikes every member, or all but one that is lost. */
+static int members = 1;
 
 static void set_up(void)
 {
 	rig_create(&rig, 1, 1024 * BLOCK, 1024 * BLOCK);
+	if (members > 1)
+		rig_add_mirror(&rig);
 	ck_assert(geometry_for_capacity(&geometry, CAPACITY, SPARE));
 	ck_assert_int_eq(rig_format(&rig, CAPACITY, SPARE, false), 0);
 	ck_assert_int_eq(rig_open(&rig), 0);
 	ck_assert_int_eq(rig_set(&rig, "policy", "paper"), 0);
+}
+
+static void set_up_mirror(void)
+{
+	members = 2;
+	set_up();
+}
+
+static void set_up_degraded(void)
+{
+	set_up_mirror();
+	ck_assert_int_eq(rig_set(&rig, "degraded", "writeback"), 0);
+	ck_assert_int_eq(rig_close(&rig), 0);
+	rig_plug(&rig, 1, false);
+	ck_assert_int_eq(rig_open(&rig), 0);
+	ck_assert(rig_stats(&rig).mirror.degraded);
+}
+
+static void set_ssd_faults(struct sim_faults faults)
+{
+	for (int member = 0; member < members; member++)
+		rig_member(&rig, member)->faults = faults;
 }
 
 static void tear_down(void)
@@ -39,7 +65,8 @@ static void reopen(void)
 
 static void damage(uint64_t offset)
 {
-	sim_overwrite(rig_ssd(&rig), offset + 20, "rot", 3);
+	for (int member = 0; member < members; member++)
+		sim_overwrite(rig_member(&rig, member), offset + 20, "rot", 3);
 }
 
 /* Block number `value` of the volume, filled with `value`. */
@@ -118,14 +145,13 @@ START_TEST(an_unreadable_sector_costs_one_block_and_only_while_it_lasts)
 
 	uint64_t offset = rig_find_on_ssd(&rig, 2);
 
-	rig_ssd(&rig)->faults =
-		(struct sim_faults){ .read = -EIO, .from = offset, .to = offset + 1 };
+	set_ssd_faults((struct sim_faults){ .read = -EIO, .from = offset, .to = offset + 1 });
 	if (_i)
 		ck_assert_int_eq(rig_job(&rig, CACHE_JOB_SCRUB, 0, false), 0);
 	else
 		ck_assert_int_eq(rig_job(&rig, CACHE_JOB_FLUSH, 0, false), -EBADMSG);
 	ck_assert_uint_eq(lost_sectors(), 0xff0000);
-	rig_ssd(&rig)->faults.read = 0;
+	set_ssd_faults((struct sim_faults){ 0 });
 	ck_assert_int_eq(get(0, 2), 2);
 	ck_assert_uint_eq(lost_sectors(), 0);
 }
@@ -149,8 +175,7 @@ END_TEST
 
 static void fail_ssd(int read_error)
 {
-	rig_ssd(&rig)->faults =
-		(struct sim_faults){ .read = read_error, .write = -EIO, .flush = -EIO };
+	set_ssd_faults((struct sim_faults){ .read = read_error, .write = -EIO, .flush = -EIO });
 }
 
 START_TEST(a_failed_ssd_is_not_trusted_when_it_returns)
@@ -280,11 +305,11 @@ START_TEST(one_copy_of_all_metadata_may_be_damaged)
 	for (int value = 1; value <= 40; value++)
 		put(0, value, true);
 	/* Whichever copy is damaged is mended, so the other can go next. */
-	for (int mirror = _i; mirror < _i + 2; mirror++) {
+	for (int copy = _i; copy < _i + 2; copy++) {
 		ck_assert_int_eq(rig_close(&rig), 0);
-		damage(mirror % 2 ? SUPERBLOCK_COPY_OFFSET : 0);
+		damage(copy % 2 ? SUPERBLOCK_COPY_OFFSET : 0);
 		for (uint64_t page = 1; page <= geometry.journal_pages; page++)
-			damage(geometry_page_offset(&geometry, page, mirror % 2));
+			damage(geometry_page_offset(&geometry, page, copy % 2));
 		ck_assert_int_eq(rig_open(&rig), 0);
 		ck_assert_uint_gt(rig_stats(&rig).mended_metadata_blocks, 1);
 		for (int value = 1; value <= 40; value++)
@@ -360,13 +385,11 @@ START_TEST(no_acknowledged_write_is_lost_when_a_device_fails_under_load)
 }
 END_TEST
 
-Suite *unit_suite(void)
+static TCase *chosen_cases(const char *name, void (*prepare)(void))
 {
-	Suite *suite = suite_create("cache faults");
-	TCase *cases = tcase_create("chosen");
-	TCase *random = tcase_create("random");
+	TCase *cases = tcase_create(name);
 
-	tcase_add_checked_fixture(cases, set_up, tear_down);
+	tcase_add_checked_fixture(cases, prepare, tear_down);
 	tcase_add_test(cases, a_damaged_clean_block_is_read_from_the_disk);
 	tcase_add_loop_test(cases, a_damaged_dirty_block_is_lost_until_rewritten, 0, 2);
 	tcase_add_loop_test(cases, an_unreadable_sector_costs_one_block_and_only_while_it_lasts, 0,
@@ -382,9 +405,19 @@ Suite *unit_suite(void)
 	tcase_add_test(cases, a_failed_background_flush_is_reported_by_the_next_sync);
 	tcase_add_loop_test(cases, one_copy_of_all_metadata_may_be_damaged, 0, 2);
 	tcase_add_test(cases, lost_metadata_does_not_pass_for_a_torn_tail);
+	return cases;
+}
+
+Suite *unit_suite(void)
+{
+	Suite *suite = suite_create("cache faults");
+	TCase *random = tcase_create("random");
+
 	tcase_add_loop_test(random, no_acknowledged_write_is_lost_when_a_device_fails_under_load, 0,
 			    getenv("DSS_LONG") ? 1000 : 8);
-	suite_add_tcase(suite, cases);
+	suite_add_tcase(suite, chosen_cases("chosen", set_up));
+	suite_add_tcase(suite, chosen_cases("mirrored", set_up_mirror));
+	suite_add_tcase(suite, chosen_cases("degraded", set_up_degraded));
 	suite_add_tcase(suite, random);
 	return suite;
 }

@@ -281,7 +281,7 @@ static struct admin_server *server_start(struct shared_cache *shared, struct err
 	error_set(error, 0, "tgtd is out of memory or descriptors");
 	if (!server ||
 	    control_listen(&server->listener, shared_cache_stands_in(shared) ? NULL : shared->path,
-			   shared->key, error)) {
+			   shared->keys.keys[0], error)) {
 		free(server);
 		return NULL;
 	}
@@ -294,4 +294,11 @@ static struct admin_server *server_start(struct shared_cache *shared, struct err
 	return NULL;
 }
 
-const struct cache_service admin_service = { .start = server_start, .stop = server_stop };
+static void server_rename(struct admin_server *server)
+{
+	control_rename(&server->listener, &server->served.shared->keys);
+}
+
+const struct cache_service admin_service = { .start = server_start,
+					     .keys_changed = server_rename,
+					     .stop = server_stop };

@@ -51,6 +51,7 @@ static void destroy(struct lun *lun)
 	free(lun->label);
 	free(lun->bsopts);
 	free(lun->cache_path);
+	free(lun->mirror_path);
 	free(lun);
 }
 
@@ -142,6 +143,8 @@ static void move_or_stop(struct lun *lun)
 		leave(lun);
 		join(lun, lun->successor);
 		lun->successor = NULL;
+		free(lun->mirror_path);
+		lun->mirror_path = NULL;
 	} else if (lun->unit && lun->fallback) {
 		leave(lun);
 		join(lun, lun->fallback);
@@ -155,7 +158,8 @@ static void move_or_stop(struct lun *lun)
 
 static void start(struct lun *lun)
 {
-	struct shared_cache *shared = shared_cache_acquire(lun->cache_path, &lun->error);
+	struct shared_cache *shared =
+		shared_cache_acquire(lun->cache_path, lun->mirror_path, &lun->error);
 
 	if (shared)
 		join(lun, shared);
@@ -335,6 +339,7 @@ static struct lun *create(struct scsi_lu *unit, const char *path, const struct l
 		return NULL;
 	lun->unit = unit;
 	lun->path = file_absolute_path(path);
+	lun->mirror_path = options->mirror ? strdup(options->mirror) : NULL;
 	lun->cache_path = file_absolute_path(options->cache);
 	lun->bsopts = strdup(options->text);
 	INIT_LIST_HEAD(&lun->tasks.held);

@@ -36,7 +36,8 @@ struct lun {
 	struct list_head link;
 	struct scsi_lu *unit; /* NULL once tgt has deleted it */
 	char *path, *label, *bsopts;
-	char *cache_path; /* of the cache that it joined last */
+	char *mirror_path; /* from its bsopts, or NULL */
+	char *cache_path;  /* of the cache that it joined last */
 	enum lun_state state;
 	struct error error;
 

@@ -65,7 +65,7 @@ static int open_successor(struct admin_context *admin, const char *path, struct 
 	struct shared_cache *shared = shared_of(admin);
 
 	if (!shared->successor)
-		shared->successor = shared_cache_acquire(path, error);
+		shared->successor = shared_cache_acquire(path, NULL, error);
 	if (!shared->successor)
 		return -EINVAL;
 	if (shared->successor == shared)

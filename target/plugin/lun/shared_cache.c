@@ -29,6 +29,7 @@ static void *work(void *context)
 {
 	struct shared_cache *shared = context;
 	struct cache_open_options options = { .lock_wait_ms = shared->lock_wait_ms,
+					      .mirror_path = shared->mirror_path,
 					      .log = log_message };
 
 	if (shared->worker_cache)
@@ -127,12 +128,33 @@ static void call_watchers(struct shared_cache *shared)
 	}
 }
 
+/* A LUN or dssadm may name any member that is in service, and no former one. */
+static void follow_members(struct shared_cache *shared)
+{
+	struct control_keys keys = { 0 };
+	struct cache_stats stats;
+
+	if (cache_members_generation(shared->cache) == shared->keyed_generation)
+		return;
+	shared->keyed_generation = cache_members_generation(shared->cache);
+	cache_get_stats(shared->cache, &stats);
+	for (unsigned int i = 0; i < stats.mirror.member_count; i++)
+		if (stats.mirror.members[i].health <= HEALTH_REBUILDING)
+			control_add_key(&keys, stats.mirror.members[i].path);
+	if (!keys.count)
+		return;
+	shared->keys = keys;
+	service->keys_changed(shared->server);
+}
+
 static void advance(struct shared_cache *shared)
 {
 	if (shared->state == SHARED_CACHE_LOADING || shared->state == SHARED_CACHE_CLOSING)
 		collect_worker(shared);
-	if (shared->state == SHARED_CACHE_OPEN)
+	if (shared->state == SHARED_CACHE_OPEN) {
 		cache_poll(shared->cache);
+		follow_members(shared);
+	}
 	call_watchers(shared);
 	if (!shared->references && shared->state == SHARED_CACHE_OPEN)
 		start_closing(shared);
@@ -149,6 +171,7 @@ static void destroy(struct shared_cache *shared)
 		close(shared->worker_done);
 	}
 	free(shared->path);
+	free(shared->mirror_path);
 	free(shared);
 }
 
@@ -161,7 +184,8 @@ static void run_polling(struct deferred *polling)
 		destroy(shared);
 }
 
-static struct shared_cache *create(const char *path, const char *key, bool closing_here,
+static struct shared_cache *create(const char *path, const char *mirror_path,
+				   const struct control_keys *keys, bool closing_here,
 				   const struct error *open_error, struct error *error)
 {
 	struct shared_cache *shared = calloc(1, sizeof(*shared));
@@ -176,7 +200,7 @@ static struct shared_cache *create(const char *path, const char *key, bool closi
 	INIT_LIST_HEAD(&shared->watchers);
 	INIT_LIST_HEAD(&shared->tracers);
 	deferred_init(&shared->polling, run_polling);
-	memcpy(shared->key, key, CONTROL_KEY_SIZE);
+	shared->keys = *keys;
 	shared->references = 1;
 	if (open_error)
 		shared->open_error = *open_error;
@@ -184,6 +208,7 @@ static struct shared_cache *create(const char *path, const char *key, bool closi
 	 * restart. */
 	if (!control_is_served(path) && (closing_here || !loop_is_serving()))
 		shared->lock_wait_ms = LOCK_WAIT_MS;
+	shared->mirror_path = mirror_path ? strdup(mirror_path) : NULL;
 	shared->path = file_absolute_path(path);
 	shared->worker_done = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
 	if (shared->path && shared->worker_done >= 0 &&
@@ -195,38 +220,51 @@ static struct shared_cache *create(const char *path, const char *key, bool closi
 	return NULL;
 }
 
-static struct shared_cache *acquire(const char *path, const char *key,
-				    const struct error *open_error, struct error *error)
+static bool has_any_key(const struct shared_cache *shared, const struct control_keys *keys)
+{
+	for (unsigned int i = 0; i < keys->count; i++)
+		if (control_has_key(&shared->keys, keys->keys[i]))
+			return true;
+	return false;
+}
+
+static struct shared_cache *acquire(const char *path, const char *mirror_path,
+				    const struct control_keys *keys, const struct error *open_error,
+				    struct error *error)
 {
 	struct shared_cache *shared;
 	bool closing_here = false;
 
 	list_for_each_entry(shared, &caches, link)
 	{
-		if (strcmp(shared->key, key) != 0)
+		if (!has_any_key(shared, keys))
 			continue;
 		if (shared->state == SHARED_CACHE_LOADING || shared->state == SHARED_CACHE_OPEN)
 			return shared_cache_hold(shared);
 		closing_here |= shared->state == SHARED_CACHE_CLOSING;
 	}
-	return create(path, key, closing_here, open_error, error);
+	return create(path, mirror_path, keys, closing_here, open_error, error);
 }
 
-struct shared_cache *shared_cache_acquire(const char *path, struct error *error)
+struct shared_cache *shared_cache_acquire(const char *path, const char *mirror_path,
+					  struct error *error)
 {
-	char key[CONTROL_KEY_SIZE] = "";
+	struct control_keys keys = { 0 };
 
-	return control_key(path, key, error) ? NULL : acquire(path, key, NULL, error);
+	control_find_keys(path, &keys, error);
+	if (mirror_path && !keys.count)
+		control_add_key(&keys, mirror_path);
+	return keys.count ? acquire(path, mirror_path, &keys, NULL, error) : NULL;
 }
 
 struct shared_cache *shared_cache_acquire_stand_in(const char *path, const struct error *open_error,
 						   struct error *error)
 {
-	char key[CONTROL_KEY_SIZE] = "";
+	struct control_keys keys = { .count = 1 };
 
-	control_stand_in_key(path, key);
+	control_stand_in_key(path, keys.keys[0]);
 
-	struct shared_cache *shared = acquire(path, key, open_error, error);
+	struct shared_cache *shared = acquire(path, NULL, &keys, open_error, error);
 
 	/* The worker reads it. */
 	if (shared && shared->state == SHARED_CACHE_OPEN)

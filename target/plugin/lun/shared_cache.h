@@ -24,8 +24,9 @@ enum shared_cache_state {
 
 struct shared_cache {
 	struct list_head link;
-	char *path;
-	char key[CONTROL_KEY_SIZE];
+	char *path, *mirror_path;
+	struct control_keys keys;
+	uint64_t keyed_generation; /* of the mirror's members */
 	unsigned int references;
 	enum shared_cache_state state;
 	struct error error;
@@ -49,14 +50,16 @@ struct shared_cache {
 /* What runs for as long as a cache is open. One whose service does not start is closed again. */
 struct cache_service {
 	struct admin_server *(*start)(struct shared_cache *shared, struct error *error);
+	void (*keys_changed)(struct admin_server *server);
 	void (*stop)(struct admin_server *server);
 };
 
 /* Once, before any cache is opened. */
 void shared_cache_set_service(const struct cache_service *each);
 
-/* Finds the cache, or starts to open it. */
-struct shared_cache *shared_cache_acquire(const char *path, struct error *error);
+/* Finds the cache, or starts to open it. `mirror_path` is another of its members, or NULL. */
+struct shared_cache *shared_cache_acquire(const char *path, const char *mirror_path,
+					  struct error *error);
 /* The same for what stands in for a cache that cannot be opened: see backing/stand_in.h. */
 struct shared_cache *shared_cache_acquire_stand_in(const char *path, const struct error *open_error,
 						   struct error *error);

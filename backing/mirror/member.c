@@ -1,0 +1,106 @@
+/* One device of a mirror. */
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "backing/mirror/mirror.h"
+
+/* The mirror's own device sets the limit; this leaves room for repairs beside that. */
+#define MEMBER_DEPTH_LIMIT 640
+
+int member_open(struct member **opened, struct io_queue *queue, const char *path,
+		const struct device_open_options *options, struct error *error)
+{
+	struct member *member = calloc(1, sizeof(*member));
+
+	if (!member || !(member->label_bytes = io_allocate(LABEL_SIZE))) {
+		free(member);
+		error_set(error, -ENOMEM, "no memory to open %s", path);
+		return -ENOMEM;
+	}
+
+	int result = device_open(&member->device, queue, path, options, error);
+
+	if (!result)
+		result = queue->operations->identify(queue, path, member->identity, error);
+	if (result) {
+		member_close(member);
+		return result;
+	}
+	snprintf(member->path, sizeof(member->path), "%s", path);
+	member->device.depth_limit = MEMBER_DEPTH_LIMIT;
+	*opened = member;
+	return 0;
+}
+
+void member_close(struct member *member)
+{
+	if (!member)
+		return;
+	device_close(&member->device);
+	free(member->label_bytes);
+	free(member);
+}
+
+int member_wipe(struct member *member)
+{
+	void *zeros = io_allocate(JOURNAL_OFFSET);
+
+	if (!zeros)
+		return -ENOMEM;
+	memset(zeros, 0, JOURNAL_OFFSET);
+
+	int result = device_write(&member->device, 0, zeros, JOURNAL_OFFSET);
+
+	free(zeros);
+	return result ? result : device_flush(&member->device);
+}
+
+static int check_former_member(const struct member *member, const struct label *label,
+			       struct error *error)
+{
+	if (!label_is_whole(label) || label->members[!label->self].state == MEMBER_CURRENT)
+		return 0;
+	return error_set(
+		error, -ENOTEMPTY,
+		"%s has gone on alone, and may have writes that this cache lacks; use --force to lose them",
+		member->path);
+}
+
+static int check_cache(const struct member *member, const struct superblock *superblock,
+		       struct error *error)
+{
+	for (int number = 0; number < CACHE_MAX_VOLUMES; number++)
+		if (superblock->volumes[number].used)
+			return error_set(
+				error, -ENOTEMPTY,
+				"%s is another cache, and has disks; detach them, or use --force to overwrite it",
+				member->path);
+	return 0;
+}
+
+int member_check_unused(struct member *member, const struct label *label, struct error *error)
+{
+	struct superblock *superblock = calloc(1, sizeof(*superblock));
+	struct label theirs;
+	struct error cause;
+
+	if (!superblock)
+		return error_set(error, -ENOMEM, "no memory to read %s", member->path);
+
+	int result = superblock_read(superblock, &member->device, member->path, &cause);
+
+	if ((!result || result == -EBADMSG) &&
+	    label_read(&theirs, &member->device, label->uuid, &member->label_copy_is_newer))
+		result = check_former_member(member, &theirs, error);
+	else if (!result)
+		result = check_cache(member, superblock, error);
+	else if (result == -EMEDIUMTYPE)
+		result = 0;
+	else
+		error_set(error, result, "%.400s, or use --force to overwrite it", cause.message);
+	superblock_clear(superblock);
+	free(superblock);
+	return result;
+}

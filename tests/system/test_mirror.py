@@ -1,0 +1,311 @@
+"""A mirrored cache, through tgtd and dssadm. doc/availability.md says what is promised."""
+import json
+import shutil
+import tarfile
+import threading
+
+import pytest
+
+from support.cached import BLOCK, KIB, MIB, contents, noise
+from support.environment import TOP, wait_until
+from support.promtool import promtool
+from support.target import dssadm, make_disk, stats
+from system.test_cache_fixture import DISKS, expected
+
+TEMP = 1
+DATA = noise(256 * KIB)
+
+
+def serve(rig, first=None, second=None, options="", **settings):
+    """Returns the members' paths. The LUN names the first, and has DATA dirty."""
+    members = [first or rig.folder / "first", second or rig.folder / "second"]
+    dssadm("format", members[0], "--mirror", members[1], "--blocks=1024", "--policy=paper")
+    dssadm("set", members[0], "idle_clean=off", "write_buffer=50",
+           *(f"{key}={value}" for key, value in settings.items()))
+    rig.ssd, rig.disk = members[0], make_disk(rig.folder / "disk", "16M")
+    rig.url = rig.target.add_lun(rig.disk, cache=rig.ssd, options=options)
+    rig.connect().write(0, DATA, group=TEMP)
+    assert rig.stats()["dirty_blocks"] == len(DATA) // BLOCK
+    return members
+
+
+def states(cache):
+    return [member["state"] for member in stats(cache)["mirror"]["members"]]
+
+
+def read(rig):
+    return rig.connect().read(0, len(DATA) // 512, group=TEMP)
+
+
+def kill(rig):
+    rig.hang_up()
+    rig.target.kill()
+
+
+def hide(path):
+    return path.rename(path.with_suffix(".away"))
+
+
+def forget_mirrors(state_folder):
+    """As on another server."""
+    for path in [*state_folder.glob("*.mirror"), *state_folder.glob("*.stale-member")]:
+        path.unlink()
+
+
+@pytest.fixture
+def state_folder(tmp_path, monkeypatch, rig):
+    folder = tmp_path / "state"
+    monkeypatch.setenv("DSS_STATE_DIR", str(folder))
+    rig.target.environment["DSS_STATE_DIR"] = str(folder)
+    rig.target.restart()
+    return folder
+
+
+def test_either_path_names_the_cache(rig):
+    first, second = serve(rig)
+    rig.target.add_lun(make_disk(rig.folder / "other", "4M"), cache=second)
+    assert [len(stats(path)["luns"]) for path in (first, second)] == [2, 2]
+    assert stats(second)["online"] and states(second) == ["current", "current"]
+    kill(rig)
+    dssadm("flush", second)
+    assert contents(rig.disk, 0, len(DATA)) == DATA
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+@pytest.mark.parametrize("fate", ["gone", "blank"])
+def test_dirty_data_outlives_a_member_that_is_lost_at_the_start(rig, lost, fate):
+    members = serve(rig)
+    kill(rig)
+    size = hide(members[lost]).stat().st_size
+    if fate == "blank":
+        make_disk(members[lost], size)
+    rig.target.start()
+    assert read(rig) == DATA
+    assert "the mirror is degraded" in rig.target.log()
+    assert "! The mirror is degraded" in rig.admin("stats").stdout
+    wait_until(lambda: stats(members[1 - lost])["dirty_blocks"] == 0, "the cache to drain")
+    assert contents(rig.disk, 0, len(DATA)) == DATA
+
+    dssadm("mirror", "add", members[1 - lost], members[lost])
+    assert states(members[lost]) == ["current", "current"]
+    rig.connect().write(0, noise(BLOCK, 2), group=TEMP)
+    assert rig.stats()["dirty_blocks"] == 1
+
+
+def test_a_host_that_has_never_seen_the_mirror_is_told_both_paths(rig, state_folder):
+    first, _ = serve(rig, options=f"mirror={rig.folder}/second")
+    kill(rig)
+    hide(first)
+    forget_mirrors(state_folder)
+    rig.target.start()
+    assert read(rig) == DATA
+
+
+@pytest.mark.parametrize("fault", ["fail", "stall"])
+def test_serving_goes_on_when_a_member_fails_or_hangs(rig, fault, tmp_path):
+    model = rig.model_disk("ssd", "8M")
+    _, second = serve(rig, first=model.path)
+    getattr(model, fault)()
+    session = rig.connect()
+    session.write(MIB // 512, DATA, group=TEMP)
+    assert session.read(MIB // 512, len(DATA) // 512) == DATA and read(rig) == DATA
+    assert states(second) == ["failed", "current"]
+
+    metrics = dssadm("stats", second, "--prometheus").stdout
+    assert f'dss_mirror_degraded{{cache="{model.path}"}} 1' in metrics
+    assert f'member="{model.path}",state="failed"}} 1' in metrics
+    promtool("check", "metrics", input=metrics)
+
+    dssadm("mirror", "add", second, tmp_path / "third")
+    assert states(tmp_path / "third") == ["current", "current"]
+
+
+def test_the_alerts_fire(tmp_path):
+    def case(series, values, name):
+        return {"interval": "1m",
+                "input_series": [{"series": series + '{cache="/a"}', "values": values}],
+                "promql_expr_test": [
+                    {"expr": f'count(ALERTS{{alertname="{name}",alertstate="firing"}})',
+                     "eval_time": time, "exp_samples": samples}
+                    for time, samples in (("1m", []), ("3m", [{"labels": "{}", "value": 1}]))]}
+
+    (tmp_path / "test.yml").write_text(json.dumps({
+        "rule_files": [str(TOP / "target/examples/dss-alerts.yml")],
+        "tests": [case("dss_mirror_degraded", "0 0 1 1", "DssMirrorDegraded"),
+                  case("dss_mirror_mended_blocks_total", "0 0 1 1", "DssMirrorMendsData")]}))
+    promtool("test", "rules", tmp_path / "test.yml")
+
+
+def test_a_check_mends_both_members(rig):
+    members = serve(rig)
+    for index, member in enumerate(members):
+        with open(member, "r+b") as file:
+            file.seek(member.read_bytes().index(DATA[index * BLOCK:][:BLOCK]))
+            file.write(b"rot")
+    assert "Blocks mended from the other member: 2" in rig.admin("check").stdout
+    assert all(DATA[:BLOCK] in member.read_bytes() for member in members)
+    assert read(rig) == DATA
+
+
+def miss_a_write(rig):
+    """Leaves tgtd dead, and only the first member there, which has missed a write."""
+    first, second = serve(rig, degraded="writeback")
+    kill(rig)
+    away = hide(first)
+    rig.target.start()
+    rig.connect().write(0, noise(len(DATA), 2), group=TEMP)
+    kill(rig)
+    away.rename(first)
+    return first, second, hide(second)
+
+
+def test_a_stale_member_is_not_served_alone(rig):
+    first, second, away = miss_a_write(rig)
+    before = first.read_bytes()
+    assert "has missed writes" in dssadm("flush", first, status=1).stderr
+    rig.target.history.pop()
+    rig.target.start()
+    assert "has missed writes" in rig.refusal(rig.disk, f"cache={first}")
+    assert first.read_bytes() == before
+
+    away.rename(second)
+    rig.target.add_lun(rig.disk, cache=first, lun=1)
+    assert read(rig) == noise(len(DATA), 2)
+    wait_until(lambda: states(first) == ["current", "current"], "the member to be rebuilt")
+
+
+def test_the_operator_may_choose_a_stale_member(rig):
+    first, second, away = miss_a_write(rig)
+    dssadm("mirror", "choose", first)
+    away.rename(second)
+    for path in (first, second):
+        assert "each gone on alone" in dssadm("stats", path, status=1).stderr
+    assert "member 2: " + str(second) + ", current" in dssadm("mirror", "choose", first).stdout
+    assert "nothing to choose" in dssadm("mirror", "choose", second, status=1).stderr
+    dssadm("attach", second, rig.disk, "--adopt")
+    rig.target.start()
+    assert read(rig) == DATA
+
+
+def test_members_change_under_verified_writes(rig, tmp_path):
+    first, second = serve(rig)
+    third, fourth = tmp_path / "third", tmp_path / "fourth"
+    session, image, done = rig.connect(), bytearray(DATA), threading.Event()
+
+    def change():
+        try:
+            dssadm("mirror", "replace", first, first, third)
+            dssadm("mirror", "remove", third, second)
+            dssadm("mirror", "add", third, fourth)
+        finally:
+            done.set()
+
+    threading.Thread(target=change).start()
+    writes = 0
+    while not done.is_set():
+        writes += 1
+        start = writes * 7 % 64 * BLOCK
+        image[start:start + BLOCK] = noise(BLOCK, writes)
+        session.write(start // 512, bytes(image[start:start + BLOCK]), group=TEMP)
+        assert session.read(0, len(image) // 512, group=TEMP) == image
+    assert [member["path"] for member in stats(fourth)["mirror"]["members"]] == [
+        str(third), str(fourth)]
+
+    # A former member is free for other uses, and the LUN's old name still leads to the cache.
+    dssadm("format", second)
+    assert not stats(second)["online"]
+    kill(rig)
+    hide(third)
+    rig.target.start()
+    assert read(rig) == image
+
+
+def test_a_copy_of_a_member_leaves_the_originals_alone(rig, tmp_path):
+    first, second = serve(rig)
+    kill(rig)
+    shutil.copy(first, tmp_path / "copy")
+    before = second.read_bytes()
+    for _ in range(2):
+        dssadm("check", tmp_path / "copy")
+    assert second.read_bytes() == before
+    dssadm("mirror", "remove", tmp_path / "copy", "missing")
+    assert states(tmp_path / "copy") == ["current"]
+    hide(first)
+    assert states(second) == ["missing", "current"]
+
+
+def test_formatting_one_member_does_not_give_up_the_dirty_data(rig):
+    first, second = serve(rig)
+    kill(rig)
+    dssadm("format", first, "--force")
+    dssadm("mirror", "add", second, first)
+    rig.target.start()
+    assert read(rig) == DATA
+
+
+def test_bad_members_are_refused_and_left_alone(rig, tmp_path):
+    first, second = serve(rig)
+    other = tmp_path / "other"
+    dssadm("format", other, "--size=8M")
+    dssadm("attach", other, make_disk(tmp_path / "its-disk", "1M"))
+    for arguments, words in [
+            (("add", first, tmp_path / "new"), "two members already"),
+            (("replace", first, second, first), "member of"),
+            (("replace", first, second, rig.disk, "--force"), "one of the disks"),
+            (("replace", first, second, other), "another cache"),
+            (("replace", first, second, tmp_path / "no/folder"), "cannot open"),
+            (("remove", first, other), "not a member"),
+            (("choose", first), "being served")]:
+        assert words in dssadm("mirror", *arguments, status=1).stderr
+    assert states(first) == ["current", "current"] and len(stats(other)["luns"]) == 1
+    dssadm("mirror", "add", first, status=2)
+    assert "same device" in dssadm("format", other, "--mirror", other, "--force", status=1).stderr
+    kill(rig)
+    assert "dirty blocks" in dssadm("format", other, "--mirror", second, status=1).stderr
+
+
+def restore(rig, name):
+    with tarfile.open(TOP / f"tests/fixtures/{name}.tar.xz") as archive:
+        archive.extractall(rig.folder)
+    rig.ssd = rig.folder / "ssd"
+
+
+def adopt_disks(rig):
+    for name in DISKS:
+        assert (rig.folder / name).read_bytes() != expected(name)
+        rig.admin("attach", rig.folder / name, "--adopt")
+
+
+def assert_flushes_whole(rig):
+    rig.admin("flush")
+    for name in DISKS:
+        assert (rig.folder / name).read_bytes() == expected(name)
+
+
+@pytest.mark.parametrize("served", [False, True])
+def test_a_version_1_cache_with_dirty_data_gains_a_member(rig, tmp_path, served):
+    restore(rig, "cache-v1")
+    if served:
+        adopt_disks(rig)
+        rig.target.add_lun(tmp_path / "tables", cache=rig.ssd)
+    dssadm("mirror", "add", rig.ssd, tmp_path / "second")
+    if not served:
+        adopt_disks(rig)
+    assert rig.stats()["dirty_blocks"] == 12
+    kill(rig)
+    rig.ssd.unlink()
+    rig.ssd = tmp_path / "second"
+    assert_flushes_whole(rig)
+
+
+@pytest.mark.parametrize("kept", [("ssd", "ssd2"), ("ssd",), ("ssd2",)])
+def test_the_fixture_of_a_mirror_opens(rig, state_folder, kept):
+    """It is the version-1 fixture after `dssadm mirror add`. Never make it again."""
+    restore(rig, "cache-v2-mirror")
+    for name in {"ssd", "ssd2"} - set(kept):
+        (rig.folder / name).unlink()
+    rig.ssd = rig.folder / kept[-1]
+    assert states(rig.ssd).count("current") == len(kept)
+    rig.admin("set", "degraded=writeback")
+    adopt_disks(rig)
+    assert_flushes_whole(rig)
