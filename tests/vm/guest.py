@@ -147,7 +147,7 @@ class Guest:
         view.mkdir()
         self._spawn(["unshare", "--mount", "sh", "-ec", EXPORT, "sh", view, self.folder.parent, TOP,
                      self.shared, VIRTIOFSD, f"--socket-path={address}", "--rlimit-nofile=0",
-                     "-o", f"source={view},sandbox=chroot,cache=always,log_level=warn"])
+                     "-o", f"source={view},sandbox=chroot,cache=always"])
         wait_until(lambda: address.exists() or self.processes[0].poll() is not None, "virtiofsd")
         assert address.exists(), self.log()
 
