@@ -35,9 +35,9 @@ def test_hints_with_chap_and_large_sectors(guest, tmp_path):
 def test_hints_through_device_mapper(guest, tmp_path):
     lun = HintedLun(guest, tmp_path)
     volume = "/dev/mapper/volume"
+    guest.run(f"printf 'n\\np\\n1\\n2048\\n\\nw\\n' | busybox fdisk -u {lun.disk}")
     guest.load("dm_mod")
     seen = lun.arrivals(f"""
-        printf 'n\\np\\n1\\n2048\\n\\nw\\n' | busybox fdisk -u {lun.disk}
         dmsetup create --noudevsync volume --table '0 8192 linear {lun.disk}1 2048'
         dmsetup mknodes
         dss-hint setup {volume}
