@@ -21,7 +21,7 @@ from collections import defaultdict
 from pathlib import Path
 from queue import Empty, SimpleQueue
 
-from support.environment import BIN, TOP, require, require_root, wait_until
+from support.environment import BIN, DEBIAN_12, TOP, require, require_root, wait_until
 from vm import link
 from vm.images import boot_files
 
@@ -147,7 +147,9 @@ class Guest:
         view.mkdir()
         self._spawn(["unshare", "--mount", "sh", "-ec", EXPORT, "sh", view, self.folder.parent, TOP,
                      self.shared, VIRTIOFSD, f"--socket-path={address}", "--rlimit-nofile=0",
-                     "-o", f"source={view},sandbox=chroot,cache=always"])
+                     "-o", f"source={view},sandbox=chroot,cache=always",
+                     # The guest's overlay cannot cross a mount.
+                     *([] if DEBIAN_12 else ["--no-announce-submounts"])])
         wait_until(lambda: address.exists() or self.processes[0].poll() is not None, "virtiofsd")
         assert address.exists(), self.log()
 
