@@ -107,7 +107,9 @@ int thinner_create(const struct thinner_settings *settings, struct thinner **thi
 		return error_set(error, -ENOMEM, "out of memory");
 	made->settings = *settings;
 	made->flow_buckets = settings->flow_table / sizeof(*made->flows);
-	made->recent_buckets = MIN(MAX(settings->duplicate_window / PACKET_SPACING_NS / WAYS, MIN_RECENT_BUCKETS), MAX_RECENT_BUCKETS);
+	made->recent_buckets =
+		MIN(MAX(settings->duplicate_window / PACKET_SPACING_NS / WAYS, MIN_RECENT_BUCKETS),
+		    MAX_RECENT_BUCKETS);
 	if (settings->flow_cutoff)
 		made->flows = map_table(made->flow_buckets * sizeof(*made->flows));
 	if (settings->drop_duplicates)
