@@ -4,13 +4,15 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 
 from support.cached import MIB, contents, noise
-from support.environment import run
+from support.environment import DEBIAN_12, run
 from support.target import Target, format_cache, make_disk
 
-# libiscsi 1.19 knows no INQUIRY version after SPC-4's. Linux wants SPC-5's for duration limits.
+# libiscsi knows no INQUIRY version after SPC-4's. Linux wants SPC-5's for duration limits.
 VERSION_TEST = "SCSI.Inquiry.Standard"
 # It sends a block of FFh with the UNMAP bit and wants zeros back, where SBC wants the pattern.
 PATTERN_TEST = "SCSI.WriteSame10.UnmapUntilEnd"
+# In libiscsi 1.20 it fails to spoil the command's length, and gets the miscompare of a valid one.
+SIZE_TEST = "SCSI.CompareAndWrite.InvalidDataOutSize"
 
 
 def suites():
@@ -42,13 +44,16 @@ def run_suites(folder, names, cached, options=""):
     return outputs, failed
 
 
-def test_iscsi_test_cu_fails_only_two_known_tests_that_stock_tgt_passes(tmp_path):
+def test_iscsi_test_cu_fails_only_known_tests_that_stock_tgt_passes(tmp_path):
     outputs, failed = run_suites(tmp_path / "dss", suites(), cached=True)
     assert len(outputs) >= 230
     failing_suites = sorted({name.rsplit(".", 1)[0] for name in failed})
     _, failed_on_stock = run_suites(tmp_path / "stock", failing_suites, cached=False)
     print(f"{len(failed)} of {len(outputs)} fail:", *sorted(failed), sep="\n")
     ours_alone = {name: outputs[name] for name in failed - failed_on_stock}
+    if not DEBIAN_12 and SIZE_TEST in ours_alone:
+        assert set(re.findall(r"failed with Sense: .*/(.*)", ours_alone.pop(SIZE_TEST))) == {
+            "(0x1d00)"}
     assert ours_alone.keys() == {VERSION_TEST, PATTERN_TEST}, ours_alone
     assert set(re.findall(r"\[FAILED\] (.*)", ours_alone[PATTERN_TEST])) == {
         "Blocks did not read back as zero"}
