@@ -46,7 +46,9 @@ def test_hints_on_requests(guest, hinted_lun):
 
     # The rule alone switches hints on for a disk that appears again; --undo removes it.
     switch = f"/sys/block/{lun.disk[5:]}/device/cdl_enable"
-    event = f"udevadm test --action=add /sys/block/{lun.disk[5:]} >&2; cat {switch}"
+    # Debian 13's udevadm only says what it would write.
+    event = rf"""udevadm test --action=add /sys/block/{lun.disk[5:]} 2>&1 |
+        sed -n 's/.*skipping writing ATTR{{\(.*\)}}="\(.*\)".*/echo \2 >\1/p' | sh; cat {switch}"""
     assert guest.run(f"echo 0 >{switch}; {event}; dss-hint setup --undo {lun.disk} >&2; {event}"
                      ).stdout.split() == ["1", "0"]
 
