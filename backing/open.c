@@ -35,6 +35,20 @@ static void log_for_mirror(void *cache, const char *message)
 	cache_log(cache, "%s", message);
 }
 
+static bool is_intact(void *context, uint64_t offset, const void *data)
+{
+	const struct cache *cache = context;
+	uint64_t slot = (offset - cache->superblock.geometry.data_offset) / CACHE_BLOCK_SIZE;
+
+	if (slot >= cache->map.touched)
+		return true;
+
+	const struct entry *entry = cache_entry(cache, slot);
+
+	return !entry_is_live(entry) ||
+	       (uint32_t)block_checksum(cache->journal.seed, entry->key, data) == entry->checksum;
+}
+
 static int open_ssd(struct cache *cache, struct error *error)
 {
 	struct mirror *mirror = &cache->mirror;
@@ -44,7 +58,8 @@ static int open_ssd(struct cache *cache, struct error *error)
 		return result;
 	mirror_init(mirror, &cache->ssd, cache->queue, cache->path);
 	mirror->log = log_for_mirror;
-	mirror->log_context = cache;
+	mirror->is_intact = is_intact;
+	mirror->context = cache;
 	result = mirror_assemble(mirror, &cache->superblock, &cache->options, error);
 	if (result)
 		return result;

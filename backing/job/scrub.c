@@ -65,15 +65,6 @@ static void chunk_read(struct io *io, int result)
 	}
 }
 
-static bool is_intact(struct io *io, uint64_t index, const void *data)
-{
-	const struct cache *cache = io->context;
-	const struct entry *entry = cache_entry(cache, cache->scrub->first + index);
-
-	return !cache->watch.unchanged[index] || !entry_is_live(entry) ||
-	       (uint32_t)block_checksum(cache->journal.seed, entry->key, data) == entry->checksum;
-}
-
 static void read_chunk(struct cache *cache, struct scrub *scrub)
 {
 	scrub->stage = SCRUB_READ;
@@ -87,7 +78,7 @@ static void read_chunk(struct cache *cache, struct scrub *scrub)
 		.context = cache,
 	};
 	if (mirror_is_whole(&cache->mirror))
-		mirror_start_mending(&scrub->io, is_intact);
+		mirror_start_mending(&scrub->io);
 	else
 		io_start(&scrub->io);
 }

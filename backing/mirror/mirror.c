@@ -25,7 +25,7 @@ __attribute__((format(printf, 2, 3))) static void say(const struct mirror *mirro
 	va_start(arguments, format);
 	vsnprintf(message, sizeof(message), format, arguments);
 	va_end(arguments);
-	mirror->log(mirror->log_context, message);
+	mirror->log(mirror->context, message);
 }
 
 static uint64_t now(struct io_queue *queue)

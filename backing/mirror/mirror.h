@@ -6,6 +6,7 @@
  *  M2. A member that fails one, or hangs, is expelled, unless it is the last current one. No write
  *      or flush ends from then on until the other's label durably says so.
  *  M3. An expelled member comes back only as a new one, by a copy of everything.
+ *  M4. A read that fails, or is not intact, is tried on every member, and the bad one is mended.
  *
  * So each current member is by itself a cache that a crash could have left.
  *
@@ -48,7 +49,9 @@ struct mirror {
 	struct device aside; /* the same, but outside the queue and statistics of `device` */
 	const char *name;    /* the path by which it was opened */
 	void (*log)(void *context, const char *message);
-	void *log_context;
+	/* False if the block at that offset should hold something else. */
+	bool (*is_intact)(void *context, uint64_t offset, const void *data);
+	void *context;
 
 	/* Without `labelled`, the label is only in memory, and has one member. */
 	struct label label;
@@ -145,13 +148,11 @@ int mirror_store_labels(struct mirror *mirror);
  * while they run. They bypass the device's queue and statistics.
  */
 
-typedef bool (*mirror_judge)(struct io *io, uint64_t block, const void *data);
-
 /*
  * Reads every current member, returns each block from one where it is intact, and rewrites it on
  * the other. An error of one member fails the read only if it has several blocks.
  */
-void mirror_start_mending(struct io *io, mirror_judge is_intact);
+void mirror_start_mending(struct io *io);
 /*
  * Copies the range to the joining member, and needs no buffer. The result is the read's. A single
  * block that cannot be read is copied as zeros, which fail its checksum.

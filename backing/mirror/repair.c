@@ -18,8 +18,11 @@ static bool was_read(const struct mirror_request *request, unsigned int index)
 
 static bool is_good(const struct mirror_request *request, unsigned int index, uint64_t block)
 {
+	const struct mirror *mirror = request->mirror;
+
 	return !request->results[index] &&
-	       request->is_intact(request->io, block, block_of(request, index, block));
+	       mirror->is_intact(mirror->context, request->io->offset + block * CACHE_BLOCK_SIZE,
+				 block_of(request, index, block));
 }
 
 static void mend_next(struct mirror_request *request)
@@ -73,14 +76,17 @@ static void read_all(struct mirror_request *request)
 	}
 }
 
-void mirror_start_mending(struct io *io, mirror_judge is_intact)
+void repair_start(struct io *io, enum route_kind kind)
 {
-	struct mirror_request *request = route_create(io, ROUTE_MEND, MIRROR_MEMBERS * io->length);
+	struct mirror_request *request = route_create(io, kind, MIRROR_MEMBERS * io->length);
 
-	if (!request)
-		return;
-	request->is_intact = is_intact;
-	route_enter(request, read_all);
+	if (request)
+		route_enter(request, read_all);
+}
+
+void mirror_start_mending(struct io *io)
+{
+	repair_start(io, ROUTE_MEND);
 }
 
 /* If the write failed, the member has been expelled. */

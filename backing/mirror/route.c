@@ -17,12 +17,12 @@ static struct mirror *mirror_of(const struct io *io)
 
 static bool is_repair(enum route_kind kind)
 {
-	return kind == ROUTE_MEND || kind == ROUTE_COPY;
+	return kind != ROUTE_READ && kind != ROUTE_WRITE;
 }
 
 static void answer(struct io *io, enum route_kind kind, int result)
 {
-	if (is_repair(kind))
+	if (kind == ROUTE_MEND || kind == ROUTE_COPY)
 		io->done(io, result);
 	else
 		io_complete(io, result);
@@ -128,19 +128,25 @@ static void admit_waiting(struct mirror *mirror)
 	}
 }
 
-void route_finish(struct mirror_request *request, int result)
+static void leave(struct mirror_request *request)
 {
 	struct mirror *mirror = request->mirror;
-	enum route_kind kind = request->kind;
-	struct io *io = request->io;
 
 	TAILQ_REMOVE(&mirror->requests, request, link);
-	mirror->repairs -= is_repair(kind);
+	mirror->repairs -= is_repair(request->kind);
 	request->io = NULL;
 	if (!request->flying)
 		recycle(request);
 	if (mirror->waiting)
 		admit_waiting(mirror);
+}
+
+void route_finish(struct mirror_request *request, int result)
+{
+	enum route_kind kind = request->kind;
+	struct io *io = request->io;
+
+	leave(request);
 	answer(io, kind, result);
 }
 
@@ -214,8 +220,19 @@ unsigned int route_choose_reader(struct mirror *mirror)
 
 static void start_read(struct mirror_request *request);
 
+static bool is_intact(const struct mirror *mirror, const struct io *io)
+{
+	for (uint64_t done = 0; done + CACHE_BLOCK_SIZE <= io->length; done += CACHE_BLOCK_SIZE)
+		if (!mirror->is_intact(mirror->context, io->offset + done,
+				       (const uint8_t *)io->buffer + done))
+			return false;
+	return true;
+}
+
 static void end_read(struct mirror_request *request)
 {
+	const struct mirror *mirror = request->mirror;
+	struct io *io = request->io;
 	unsigned int index = request->cursor;
 
 	if (!is_in_service(request, index)) {
@@ -225,8 +242,13 @@ static void end_read(struct mirror_request *request)
 		return;
 	}
 	if (request->buffered && !request->results[index])
-		memcpy(request->io->buffer, request->buffer, request->io->length);
-	route_finish(request, request->results[index]);
+		memcpy(io->buffer, request->buffer, io->length);
+	if (!mirror_is_whole(mirror) || (!request->results[index] && is_intact(mirror, io))) {
+		route_finish(request, request->results[index]);
+		return;
+	}
+	leave(request);
+	repair_start(io, ROUTE_REREAD);
 }
 
 static void start_read(struct mirror_request *request)

@@ -5,7 +5,8 @@
 
 enum route_kind {
 	ROUTE_READ,
-	ROUTE_WRITE, /* or a flush */
+	ROUTE_WRITE,  /* or a flush */
+	ROUTE_REREAD, /* a read that has turned into mending */
 	ROUTE_MEND,
 	ROUTE_COPY,
 };
@@ -27,7 +28,6 @@ struct mirror_request {
 	size_t buffer_size;
 	bool buffered;
 
-	mirror_judge is_intact;
 	uint64_t cursor;
 	TAILQ_ENTRY(mirror_request) link;
 };
@@ -45,5 +45,7 @@ void route_enter(struct mirror_request *request, void (*first)(struct mirror_req
 void route_start_leg(struct mirror_request *request, unsigned int index,
 		     enum io_operation operation, uint64_t offset, uint64_t length, void *buffer);
 void route_finish(struct mirror_request *request, int result);
+/* repair.c. Reads every current member, for ROUTE_MEND or ROUTE_REREAD. */
+void repair_start(struct io *io, enum route_kind kind);
 /* One of the current members. */
 unsigned int route_choose_reader(struct mirror *mirror);

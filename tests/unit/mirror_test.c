@@ -115,6 +115,28 @@ START_TEST(a_damaged_block_is_mended_from_the_other_member)
 }
 END_TEST
 
+START_TEST(the_cleaner_gets_past_damage_on_both_members)
+{
+	for (int value = 1; value <= 20; value++)
+		put(value, value);
+	for (int value = 1; value <= 20; value++)
+		damage(value % 2, rig_find_on_ssd(&rig, value));
+	ck_assert_int_eq(rig_job(&rig, CACHE_JOB_FLUSH, 0, false), 0);
+	for (int value = 1; value <= 20; value++)
+		ck_assert_int_eq(rig_disk_value(&rig, 0, value * BLOCK, BLOCK), value);
+}
+END_TEST
+
+START_TEST(a_member_that_cannot_read_costs_nothing_and_is_expelled)
+{
+	put(1, 7);
+	rig_member(&rig, _i)->faults.read = -EIO;
+	for (int round = 0; round < 100; round++)
+		ck_assert_int_eq(get(1), 7);
+	ck_assert_int_eq(health(_i), HEALTH_FAILED);
+}
+END_TEST
+
 START_TEST(three_of_four_copies_of_the_metadata_may_be_damaged)
 {
 	for (int value = 1; value <= 40; value++)
@@ -327,7 +349,9 @@ Suite *unit_suite(void)
 	TCase *cases = tcase_create("chosen");
 
 	tcase_add_checked_fixture(cases, set_up, tear_down);
-	tcase_add_loop_test(cases, a_damaged_block_is_mended_from_the_other_member, 2, 4);
+	tcase_add_loop_test(cases, a_damaged_block_is_mended_from_the_other_member, 0, 4);
+	tcase_add_test(cases, the_cleaner_gets_past_damage_on_both_members);
+	tcase_add_loop_test(cases, a_member_that_cannot_read_costs_nothing_and_is_expelled, 0, 2);
 	tcase_add_loop_test(cases, three_of_four_copies_of_the_metadata_may_be_damaged, 0, 4);
 	tcase_add_loop_test(cases, a_degraded_mirror_drains_and_writes_through_until_it_is_whole, 0,
 			    4);
