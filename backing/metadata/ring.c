@@ -94,7 +94,7 @@ const void *ring_read(struct ring *ring, uint64_t sequence, uint32_t least_epoch
 		}
 	}
 	for (unsigned int i = 0; best && (flags & RING_MEND) && i < count; i++)
-		if (pages[i] != best && memcmp(pages[i], best, PAGE_BYTES) != 0)
+		if (pages[i] && pages[i] != best && memcmp(pages[i], best, PAGE_BYTES) != 0)
 			mend(ring, sequence, i, memcpy(pages[i], best, PAGE_BYTES));
 	return best;
 }

@@ -362,8 +362,8 @@ static int assemble(struct assembly *assembly, struct superblock *superblock)
 	bool agree = false;
 	int result = find_first(assembly);
 
-	if (result)
-		return result;
+	if (result || !assembly->first->member)
+		return result ? result : -ENODEV;
 	if (assembly->first->labelled) {
 		result = find_members(assembly, &agree);
 		if (!result && !agree)

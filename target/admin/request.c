@@ -72,7 +72,7 @@ static int unpack(struct admin_request *request, struct error *error)
 			   "successor", &request->successor, "label", &request->label, "from",
 			   &request->from, "settings", &request->settings, "note", &request->note,
 			   "discard", &discard, "adopt", &adopt, "old_member", &request->old_member,
-			   "new_member", &request->new_member, "force", &force))
+			   "new_member", &request->new_member, "overwrite", &force))
 		return error_set(error, -EINVAL, "bad request: %s", problem.text);
 	request->discard = discard;
 	request->adopt = adopt;

@@ -52,7 +52,7 @@ static json_t *make_request(const struct action *action, char **members, bool fo
 		request_add_path(request, "old_member", members[0]);
 	if (action->takes_new)
 		request_add_path(request, "new_member", members[action->takes_old]);
-	json_object_set_new(request, "force", json_boolean(force));
+	json_object_set_new(request, "overwrite", json_boolean(force));
 	return request;
 }
 

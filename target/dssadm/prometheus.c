@@ -154,8 +154,7 @@ static void write_histogram(struct metric_sample *sample, const json_t *transfer
 
 static void write_mirror(struct metric_sample *sample, const json_t *cache)
 {
-	if (field_is_mirrored(cache))
-		write_value(sample, json_object_get(cache, "mirror"));
+	write_value(sample, json_object_get(cache, "mirror"));
 }
 
 static void write_members(struct metric_sample *sample, const json_t *cache)

@@ -19,9 +19,9 @@ struct volatile_write {
 
 struct sim_faults {
 	int read, write, flush; /* errors */
-	uint64_t from, to;	/* reads and writes fail only here, unless `to` is 0 */
 	bool stalled;
 	bool ignores_flushes, ignores_blocking_flushes;
+	uint64_t from, to; /* reads and writes fail only here, unless `to` is 0 */
 };
 
 struct sim_disk {

@@ -152,6 +152,8 @@ def test_the_example_alerts_fire_on_trouble_and_only_then(tmp_path):
         disk, device = 'cache="c",disk="d"', 'cache="c",device="d"'
         values = {'dss_cache_failed{cache="c"}': f"{trouble}+0x90",
                   'dss_cache_damaged_clean_blocks_total{cache="c"}': f"0+{trouble}x90",
+                  'dss_mirror_degraded{cache="c"}': f"{trouble}+0x90",
+                  'dss_mirror_mended_blocks_total{cache="c"}': f"0+{trouble}x90",
                   f"dss_lun_dirty_bytes{{{disk}}}": "4096+0x90",
                   f"dss_lun_disk_failing{{{disk}}}": f"{trouble}+0x90",
                   f"dss_lun_refused{{{disk}}}": f"{trouble}+0x90",

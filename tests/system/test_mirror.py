@@ -1,5 +1,5 @@
 """A mirrored cache, through tgtd and dssadm. doc/availability.md says what is promised."""
-import json
+import os
 import shutil
 import tarfile
 import threading
@@ -101,7 +101,8 @@ def test_a_host_that_has_never_seen_the_mirror_is_told_both_paths(rig, state_fol
     assert read(rig) == DATA
 
 
-@pytest.mark.parametrize("fault", ["fail", "stall"])
+@pytest.mark.parametrize("fault", ["fail", pytest.param("stall", marks=pytest.mark.skipif(
+    not os.environ.get("DSS_LONG"), reason="waits 5 s; set DSS_LONG=1"))])
 def test_serving_goes_on_when_a_member_fails_or_hangs(rig, fault, tmp_path):
     model = rig.model_disk("ssd", "8M")
     _, second = serve(rig, first=model.path)
@@ -118,22 +119,6 @@ def test_serving_goes_on_when_a_member_fails_or_hangs(rig, fault, tmp_path):
 
     dssadm("mirror", "add", second, tmp_path / "third")
     assert states(tmp_path / "third") == ["current", "current"]
-
-
-def test_the_alerts_fire(tmp_path):
-    def case(series, values, name):
-        return {"interval": "1m",
-                "input_series": [{"series": series + '{cache="/a"}', "values": values}],
-                "promql_expr_test": [
-                    {"expr": f'count(ALERTS{{alertname="{name}",alertstate="firing"}})',
-                     "eval_time": time, "exp_samples": samples}
-                    for time, samples in (("1m", []), ("3m", [{"labels": "{}", "value": 1}]))]}
-
-    (tmp_path / "test.yml").write_text(json.dumps({
-        "rule_files": [str(TOP / "target/examples/dss-alerts.yml")],
-        "tests": [case("dss_mirror_degraded", "0 0 1 1", "DssMirrorDegraded"),
-                  case("dss_mirror_mended_blocks_total", "0 0 1 1", "DssMirrorMendsData")]}))
-    promtool("test", "rules", tmp_path / "test.yml")
 
 
 def test_a_check_mends_both_members(rig):

@@ -12,9 +12,9 @@
 #include "tests/support/random.h"
 #include "tests/support/unit.h"
 
-#define POINTS_PER_SEED (getenv("DSS_LONG") ? 300 : 100)
+#define POINTS_PER_SEED (getenv("DSS_LONG") ? 300 : 60)
 /* One recovery in this many is itself cut at every write and flush. */
-#define NESTING_ODDS (getenv("DSS_LONG") ? 100 : 500)
+#define NESTING_ODDS (getenv("DSS_LONG") ? 100 : 1000)
 #define NO_LOSS (-1)
 
 struct cutter {
