@@ -33,6 +33,7 @@ include classifier/classifier.am
 include classifier/plan.am
 include backing/policy/policy.am
 include backing/backing.am
+include backing/io/ceph.am
 include target/target.am
 include target/dssadm/advise/advise.am
 include initiator-tools/initiator.am

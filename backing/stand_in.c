@@ -107,8 +107,11 @@ int stand_in_attach(struct cache *cache, const char *path,
 	struct device_open_options open_options = { .read_only = options->read_only };
 	struct disk_names names = { .path = (char *)path, .label = (char *)options->label };
 	struct host_record home;
-	int result = cache->queue->operations->identify(cache->queue, path, names.identity, error);
+	int result = device_reach(cache->queue, path, error);
 
+	if (!result)
+		result = cache->queue->operations->identify(cache->queue, path, names.identity,
+							    error);
 	if (result)
 		return result;
 

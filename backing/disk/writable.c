@@ -13,7 +13,7 @@ static void ask_kernel(struct volume *volume)
 	struct writable *writable = &volume->writable;
 	struct device_limits limits = { .size = volume->size };
 
-	volume->cache->queue->operations->limits(&volume->disk, &limits);
+	volume->disk.queue->operations->limits(&volume->disk, &limits);
 
 	if (limits.nameless && writable->had_name && !writable->deleted) {
 		writable->deleted = true;

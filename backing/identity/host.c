@@ -23,13 +23,6 @@ struct record_search {
 	int best, changed, result;
 };
 
-static bool leads_to(const char *path, const char *identity)
-{
-	char found[DEVICE_IDENTITY_SIZE];
-
-	return !file_identify(NULL, path, found, NULL) && !strcmp(found, identity);
-}
-
 static bool is_same_disk(const struct host_record *disk, const struct host_record *record)
 {
 	return !strcmp(disk->identity, record->identity);
@@ -69,9 +62,9 @@ static bool resembles_dirty(const struct host_record *disk, const struct host_re
 	original.gone = true;
 	if (record->state != HOST_DIRTY || is_same_disk(disk, record) ||
 	    !verdict_resembles(&facts, &original) ||
-	    !leads_to(record->cache_path, record->cache_identity))
+	    !file_may_lead_to(record->cache_path, record->cache_identity))
 		return false;
-	original.gone = !leads_to(record->path, record->identity);
+	original.gone = !file_may_lead_to(record->path, record->identity);
 	facts.blank = !original.gone && is_blank(disk);
 	return verdict_resembles(&facts, &original);
 }
@@ -205,7 +198,7 @@ int host_note_uncached(const char *path, struct error *error)
 static bool is_at_cache(const struct host_record *disk, const struct host_record *record)
 {
 	return !strcmp(disk->cache_path, record->cache_path) ||
-	       leads_to(disk->cache_path, record->cache_identity);
+	       file_may_lead_to(disk->cache_path, record->cache_identity);
 }
 
 static bool is_named(const struct host_record *disk, const struct host_record *record)
@@ -252,7 +245,7 @@ static bool has_expired(const struct host_record *record)
 {
 	return record->state != HOST_DIRTY &&
 	       record->written_at + KEEP_SECONDS < (uint64_t)time(NULL) &&
-	       !leads_to(record->path, record->identity);
+	       !file_may_lead_to(record->path, record->identity);
 }
 
 static void gather(struct host_record *record, void *context)
@@ -306,7 +299,8 @@ static void audit_record(struct host_record *record, void *context)
 
 	/* A cache that was at this path counts only while its disk is there to be misread. */
 	if (known ? record->serial > serial
-		  : is_at_cache(&audit->named, record) && leads_to(record->path, record->identity))
+		  : is_at_cache(&audit->named, record) &&
+			    file_may_lead_to(record->path, record->identity))
 		audit->result =
 			verdict_refuse_forgotten(record->path, question->cache_path, audit->error);
 	else if (!known && !record->overtaken && is_same_disk(&audit->named, record))

@@ -9,9 +9,9 @@
 static bool is_gone(struct cache *cache, const struct disk_facts *volume)
 {
 	char identity[DEVICE_IDENTITY_SIZE];
+	int result = cache->queue->operations->identify(cache->queue, volume->path, identity, NULL);
 
-	return cache->queue->operations->identify(cache->queue, volume->path, identity, NULL) ||
-	       strcmp(identity, volume->identity) != 0;
+	return result != -EAGAIN && (result || strcmp(identity, volume->identity) != 0);
 }
 
 static struct disk_facts describe(const struct volume *volume, bool look_for_disk)

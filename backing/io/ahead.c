@@ -110,7 +110,13 @@ static void start_fill(struct ahead_stream *stream, const struct io *io, uint64_
 	}
 	STAILQ_INIT(&stream->waiters);
 	stream->filling = stream->valid = true;
-	stream->fill = (struct io){ io->device, IO_READ, .offset = io->offset, .length = length, .buffer = stream->fill.buffer, .done = filled, .turn = io->turn };
+	stream->fill = (struct io){ io->device,
+				    IO_READ,
+				    .offset = io->offset,
+				    .length = length,
+				    .buffer = stream->fill.buffer,
+				    .done = filled,
+				    .turn = io->turn };
 	io_start(&stream->fill);
 }
 

@@ -14,6 +14,7 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
+#include "backing/io/ceph.h"
 #include "backing/io/physical.h"
 #include "common/units.h"
 
@@ -22,7 +23,7 @@
 
 char *file_absolute_path(const char *path)
 {
-	if (path[0] == '/')
+	if (path[0] == '/' || ceph_is_image(path))
 		return strdup(path);
 	while (!strncmp(path, "./", 2))
 		path += 2;
@@ -131,9 +132,17 @@ static void choose_access(struct device *device)
 			system.f_type == FUSE_SUPER_MAGIC || system.f_type == NFS_SUPER_MAGIC;
 }
 
+int file_reach(const char *path, struct error *error)
+{
+	return ceph_is_image(path) ? ceph_reach(path, error) : 0;
+}
+
 int file_open(struct device *device, const char *path, const struct device_open_options *options,
 	      struct error *error)
 {
+	if (ceph_is_image(path))
+		return ceph_open(device, path, error);
+
 	bool creates = options->grow_to && access(path, F_OK);
 	int descriptor = open_locked(path, options);
 

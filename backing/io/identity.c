@@ -12,6 +12,8 @@
 #include <sys/stat.h>
 #include <xxhash.h>
 
+#include "backing/io/ceph.h"
+
 #define FOLDER_SIZE 64
 #define STATUS_WANTED (STATX_TYPE | STATX_INO | STATX_BTIME)
 
@@ -122,6 +124,8 @@ int file_identify(struct io_queue *queue, const char *path, char *identity, stru
 	struct statx status;
 
 	(void)queue;
+	if (ceph_is_image(path))
+		return ceph_identify(path, identity, error);
 	if (statx(AT_FDCWD, path, 0, STATUS_WANTED, &status))
 		return error_set(error, -errno, "cannot open %s: %s", path, strerror(errno));
 	if (S_ISBLK(status.stx_mode))
@@ -129,4 +133,12 @@ int file_identify(struct io_queue *queue, const char *path, char *identity, stru
 	else
 		identify_file(path, &status, identity);
 	return 0;
+}
+
+bool file_may_lead_to(const char *path, const char *identity)
+{
+	char found[DEVICE_IDENTITY_SIZE];
+	int result = file_identify(NULL, path, found, NULL);
+
+	return result == -EAGAIN || (!result && !strcmp(found, identity));
 }

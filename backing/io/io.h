@@ -108,10 +108,15 @@ struct io_queue {
 struct stamp;
 
 struct io_queue_operations {
-	/* Names the disk behind a path in a way that survives renaming and rebooting. */
+	/*
+	 * Names the disk behind a path in a way that survives renaming and rebooting. -EAGAIN for a
+	 * remote disk that has not been reached.
+	 */
 	int (*identify)(struct io_queue *queue, const char *path, char *identity,
 			struct error *error);
-	/* Opens and locks. */
+	/* -EINPROGRESS until a remote disk can be identified and opened at once. May be NULL. */
+	int (*reach)(const char *path, struct error *error);
+	/* Opens and locks. It may give the device a queue of its own. */
 	int (*open)(struct device *device, const char *path,
 		    const struct device_open_options *options, struct error *error);
 	void (*close)(struct device *device);
@@ -131,6 +136,8 @@ struct io_queue_operations {
 
 	void (*start)(struct io_queue *queue, struct io *io);
 	void (*submit)(struct io_queue *queue);
+	/* From any thread: a request of a device with its own queue has ended. May be NULL. */
+	void (*finish)(struct io_queue *queue, struct io *io, int result);
 	/* Calls io_complete() for whatever has finished. */
 	void (*reap)(struct io_queue *queue);
 	/* Makes the descriptor readable. It also becomes so by itself every IO_TICK_NS. */
@@ -147,6 +154,11 @@ int uring_queue_create(struct io_queue **queue, struct error *error);
 
 int device_open(struct device *device, struct io_queue *queue, const char *path,
 		const struct device_open_options *options, struct error *error);
+static inline int device_reach(struct io_queue *queue, const char *path, struct error *error)
+{
+	return queue->operations->reach ? queue->operations->reach(path, error) : 0;
+}
+
 void device_close(struct device *device);
 /* Only before the first I/O. */
 void device_move(struct device *to, const struct device *from);

@@ -38,10 +38,10 @@ struct scheduler_client {
 	LIST_ENTRY(scheduler_client) link;
 	struct disk_share share;
 	struct rank_queue ranks[IO_RANKS];
-	uint32_t places[2];	  /* in flight: of urgent requests, and of the others */
-	uint32_t waiting_places;  /* that the waiting ones would take */
-	double service;		  /* work started, over the weight */
-	double bytes, requests;	  /* what the limits allow now; a large request leaves a debt */
+	uint32_t places[2];	 /* in flight: of urgent requests, and of the others */
+	uint32_t waiting_places; /* that the waiting ones would take */
+	double service;		 /* work started, over the weight */
+	double bytes, requests;	 /* what the limits allow now; a large request leaves a debt */
 	uint64_t credited_ns;
 	struct queue_stats stats;
 };
@@ -52,8 +52,8 @@ struct scheduler {
 	struct depth_tuner tuner;
 	double clock; /* the greatest key that has had a turn */
 	uint32_t in_flight;
-	uint64_t busy_ns;    /* when a request last ended, or found the disk idle */
-	uint64_t started_ns; /* when one last started */
+	uint64_t busy_ns;		 /* when a request last ended, or found the disk idle */
+	uint64_t started_ns;		 /* when one last started */
 	const struct device *last_ended; /* and where on it, in `head` */
 	uint64_t head;
 
@@ -168,8 +168,7 @@ static struct candidate next_of_client(struct scheduler_client *client, uint64_t
 	for (int rank = IO_RANK_FIRST; rank < IO_RANKS; rank++) {
 		struct candidate next = next_in_rank(client, &client->ranks[rank]);
 
-		if (next.io &&
-		    (!best.io || (has_aged(&next, now_ns) && !has_aged(&best, now_ns))))
+		if (next.io && (!best.io || (has_aged(&next, now_ns) && !has_aged(&best, now_ns))))
 			best = next;
 	}
 	if (best.io)
@@ -223,9 +222,8 @@ static void start(const struct candidate *candidate, uint64_t now_ns)
 static void dispatch(struct scheduler *scheduler, uint64_t now_ns)
 {
 	for (;;) {
-		uint32_t depth = now_ns - scheduler->started_ns < STUCK_NS
-					 ? depth_of(scheduler, now_ns)
-					 : 0;
+		uint32_t depth =
+			now_ns - scheduler->started_ns < STUCK_NS ? depth_of(scheduler, now_ns) : 0;
 		struct candidate best = { 0 };
 		struct scheduler_client *client;
 
@@ -301,9 +299,8 @@ void scheduler_end(const struct io *io)
 	uint64_t work = work_of(io, scheduler->last_ended == io->device ? scheduler->head : 0);
 
 	if (scheduler->depth_setting == DEPTH_AUTO && depth_of(scheduler, now_ns))
-		depth_tuner_sample(&scheduler->tuner,
-				   work,
-				   now_ns - scheduler->busy_ns, demand(scheduler));
+		depth_tuner_sample(&scheduler->tuner, work, now_ns - scheduler->busy_ns,
+				   demand(scheduler));
 	scheduler->last_ended = io->device;
 	scheduler->head = io->offset + io->length;
 	scheduler->busy_ns = now_ns;
@@ -360,7 +357,8 @@ void scheduler_join(struct device *device, const struct device *neighbour)
 
 	if (!client)
 		return;
-	client->scheduler = neighbour && neighbour->client ? neighbour->client->scheduler : create();
+	client->scheduler =
+		neighbour && neighbour->client ? neighbour->client->scheduler : create();
 	if (!client->scheduler) {
 		free(client);
 		return;

@@ -31,6 +31,11 @@ static void threads_submit(struct io_queue *queue)
 	(void)queue;
 }
 
+static void threads_finish(struct io_queue *queue, struct io *io, int result)
+{
+	workers_finish(&threads_of(queue)->workers, io, result);
+}
+
 static void threads_reap(struct io_queue *queue)
 {
 	uint64_t ticks;
@@ -65,13 +70,9 @@ static void threads_destroy(struct io_queue *queue)
 }
 
 static const struct io_queue_operations operations = {
-	FILE_OPERATIONS,
-	.start = threads_start,
-	.submit = threads_submit,
-	.reap = threads_reap,
-	.wake = threads_wake,
-	.wait = threads_wait,
-	.destroy = threads_destroy,
+	FILE_OPERATIONS,	  .start = threads_start,     .submit = threads_submit,
+	.finish = threads_finish, .reap = threads_reap,	      .wake = threads_wake,
+	.wait = threads_wait,	  .destroy = threads_destroy,
 };
 
 static int set_up(struct thread_queue *threads)

@@ -46,6 +46,11 @@ static void uring_start(struct io_queue *queue, struct io *io)
 		workers_start(&uring_of(queue)->workers, io);
 }
 
+static void uring_finish(struct io_queue *queue, struct io *io, int result)
+{
+	workers_finish(&uring_of(queue)->workers, io, result);
+}
+
 static void prepare(struct io_uring_sqe *entry, struct io *io)
 {
 	int descriptor = io->device->descriptor;
@@ -149,7 +154,7 @@ static void uring_destroy(struct io_queue *queue)
 
 static const struct io_queue_operations operations = {
 	FILE_OPERATIONS,    .start = uring_start, .submit = uring_submit,   .reap = uring_reap,
-	.wake = uring_wake, .wait = uring_wait,	  .destroy = uring_destroy,
+	.wake = uring_wake, .wait = uring_wait,	  .destroy = uring_destroy, .finish = uring_finish,
 };
 
 static int set_up(struct uring *uring)

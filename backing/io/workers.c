@@ -51,6 +51,13 @@ static void hand_back(struct workers *workers, struct io *io, int result)
 	STAILQ_INSERT_TAIL(&workers->finished, io, link);
 }
 
+void workers_finish(struct workers *workers, struct io *io, int result)
+{
+	pthread_mutex_lock(&workers->lock);
+	hand_back(workers, io, result);
+	pthread_mutex_unlock(&workers->lock);
+}
+
 /* Needs the lock. NULL tells the thread to end. */
 static struct io *await_work(struct workers *workers)
 {
@@ -79,7 +86,7 @@ static void *thread_main(void *argument)
 	while ((io = await_work(workers))) {
 		pthread_mutex_unlock(&workers->lock);
 
-		int result = file_run(io);
+		int result = io->device ? io->device->queue->operations->run(io) : io->call(io);
 
 		pthread_mutex_lock(&workers->lock);
 		hand_back(workers, io, result);

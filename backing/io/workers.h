@@ -22,6 +22,8 @@ int workers_init(struct workers *workers);
 /* Blocks until every thread has ended. */
 void workers_destroy(struct workers *workers);
 void workers_start(struct workers *workers, struct io *io);
+/* For a request that has ended on a thread of somebody else's. */
+void workers_finish(struct workers *workers, struct io *io, int result);
 /* Calls io_complete() for whatever has finished. */
 void workers_reap(struct workers *workers);
 void workers_wake(struct workers *workers);

@@ -370,8 +370,10 @@ static int open_volume(struct cache *cache, struct attachment *attachment,
 {
 	struct device_open_options open_options = { .read_only = options->read_only };
 	struct device disk;
-	int result = check_identity(cache, &attachment->names, error);
+	int result = device_reach(cache->queue, attachment->names.path, error);
 
+	if (!result)
+		result = check_identity(cache, &attachment->names, error);
 	if (!result)
 		result = device_open(&disk, cache->queue, attachment->names.path, &open_options,
 				     error);

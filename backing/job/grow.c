@@ -72,7 +72,7 @@ static int measure_disk(struct cache_job *job)
 	if (volume->state == VOLUME_ABSENT || volume->state == VOLUME_REFUSED)
 		return error_set(&job->error, -ENODEV, "%s is not being served; attach it", path);
 
-	int result = job->cache->queue->operations->refresh(&volume->disk);
+	int result = volume->disk.queue->operations->refresh(&volume->disk);
 
 	if (result)
 		return error_set(&job->error, result, "cannot size %s: %s", path,

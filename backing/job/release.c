@@ -33,7 +33,7 @@ static int await_disk(struct cache_job *job)
 
 	if (!disk_flush_is_idle(&volume->flush) || baseline_close(volume) == STEP_AGAIN)
 		return STEP_AGAIN;
-	if (!job->cache->queue->operations->refresh(&volume->disk))
+	if (!volume->disk.queue->operations->refresh(&volume->disk))
 		volume->record->modified_ns = volume->disk.modified_ns;
 	return STEP_NEXT;
 }

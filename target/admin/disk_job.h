@@ -4,6 +4,7 @@
 #include "target/admin/context.h"
 
 enum disk_job_phase {
+	DISK_JOB_REACHING,
 	DISK_JOB_OPENING,
 	DISK_JOB_WORKING,
 	DISK_JOB_CLOSING,
@@ -12,6 +13,9 @@ enum disk_job_phase {
 
 struct disk_job {
 	enum disk_job_phase phase;
+	char *path;			     /* while it is being reached */
+	struct cache_attach_options options; /* its strings, and `note`, are the caller's */
+	json_t *note;
 	struct volume *volume;
 	bool opened_disk; /* and so has to close it */
 	struct cache_job job, release;

@@ -10,10 +10,7 @@
 
 static bool is_at_its_path(const struct volume_stats *stats)
 {
-	char identity[DEVICE_IDENTITY_SIZE];
-
-	return !file_identify(NULL, stats->path, identity, NULL) &&
-	       !strcmp(identity, stats->identity);
+	return file_may_lead_to(stats->path, stats->identity);
 }
 
 /* Dirty data whose disk has left the path, and not that of another disk which is there now. */

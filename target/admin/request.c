@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "backing/io/ceph_name.h"
 #include "common/macros.h"
 
 static const struct {
@@ -39,7 +40,7 @@ static int check_fields(struct admin_request *request, const char *name, struct 
 		return error_set(error, -EINVAL, "unknown command '%.64s'", name);
 	request->command = index;
 	if ((commands[index].needs_disk && !request->disk) ||
-	    (request->disk && request->disk[0] != '/'))
+	    (request->disk && request->disk[0] != '/' && !ceph_is_image(request->disk)))
 		return error_set(error, -EINVAL, "%s needs the absolute path of a disk", name);
 	if (index == ADMIN_REPLACE &&
 	    (request->disk || !request->successor || request->successor[0] != '/'))

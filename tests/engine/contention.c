@@ -77,9 +77,9 @@ static void send_to_drive(struct contention *contention, struct io *io, int volu
 
 	sent->io = io;
 	sent->request.finish = drive_finished;
-	sent->request.access = (struct access){ io->operation == IO_READ ? ACCESS_READ :
-									   ACCESS_WRITE,
-						offset, io->length };
+	sent->request.access =
+		(struct access){ io->operation == IO_READ ? ACCESS_READ : ACCESS_WRITE, offset,
+				 io->length };
 	drive_submit(&contention->drives[random_below(&object, contention->drive_count)],
 		     &sent->request, contention->rig.sim->now_ns);
 }

@@ -1,4 +1,5 @@
-/* Who waits for a busy disk. All times are modelled, so these tests do not depend on the machine. */
+/* Who waits for a busy disk. All times are modelled, so these tests do not depend on the machine.
+ */
 #include "backing/io/depth.h"
 #include "classifier/class.h"
 #include "common/macros.h"

@@ -54,7 +54,8 @@ void lun_refresh(struct lun *lun)
 		policy_settings_known_classes(&cache_get_settings(lun->shared->cache)->policy);
 	if (seen && had_duration_limits != lun->settings.duration_limits)
 		unit_notify(lun->unit, ASC_INQUIRY_DATA_HAS_CHANGED);
-	unit_set_size(lun->unit, volume_size(lun->volume), seen);
+	unit_set_size(lun->unit, volume_size(lun->volume),
+		      seen || (!lun->unit->size && !unit_is_new(lun->unit)));
 }
 
 bool lun_save_note(struct lun *lun, const char *key, json_t *value, struct cache_job *save)

@@ -248,7 +248,14 @@ static void step_waiting(struct lun *lun)
 		if (volume && is_releasing(shared, volume))
 			return;
 	}
-	if (check_not_replaced(lun) || attach(lun)) {
+
+	int result = check_not_replaced(lun);
+
+	if (!result)
+		result = attach(lun);
+	if (result == -EINPROGRESS)
+		return;
+	if (result) {
 		lun->volume = NULL;
 		refuse(lun);
 		return;

@@ -1,6 +1,7 @@
 /* tgt's logical unit, and our part of it, which tgt allocates right behind its own. */
 #pragma once
 
+#include "backing/io/ceph_name.h"
 #include "target/admin/lun_settings.h"
 #include "target/plugin/tgt/tgt.h"
 
@@ -13,7 +14,7 @@ struct unit {
 	struct lun *lun; /* NULL while the unit has no disk */
 	bool ordered;	 /* the task attribute of the command being dispatched */
 	bool announced;	 /* to the sessions that are older than it */
-	command_handler *stock_mode_sense, *stock_capacity;
+	command_handler *stock_mode_sense, *stock_capacity, *stock_short_capacity;
 	void (*stock_done)(struct target *target, struct scsi_cmd *cmd);
 	struct service_action service_actions_in[3];
 };
@@ -58,9 +59,15 @@ static inline void unit_set_size(struct scsi_lu *lu, uint64_t size, bool tell_se
 	lu->size = size;
 }
 
-/* Takes the size from the disk itself. False, with errno set, if it cannot be opened. */
+/*
+ * Takes the size from the disk itself, unless that could mean waiting for Ceph. False, with errno
+ * set, if it cannot be opened.
+ */
 static inline bool unit_measure(struct scsi_lu *lu, char *path)
 {
+	if (ceph_is_image(path))
+		return true;
+
 	uint32_t block_size;
 	int descriptor = backed_file_open(path, O_RDONLY | O_NONBLOCK, &lu->size, &block_size);
 

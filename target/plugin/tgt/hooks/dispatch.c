@@ -45,6 +45,23 @@ static void set_residual(struct scsi_cmd *cmd, const struct block_command *comma
 	scsi_set_out_resid_by_actual(cmd, reads ? 0 : transfer);
 }
 
+/* A Ceph image has no size until it is reached. Hosts try again, where "out of range" would fail.
+ */
+static bool awaits_size(const struct scsi_lu *lu)
+{
+	const struct lun *lun = unit_of(lu)->lun;
+
+	return !lu->size && lun && lun->state < LUN_READY && !refusal_is_active(&lun->refusal);
+}
+
+static int read_capacity(int host_no, struct scsi_cmd *cmd)
+{
+	if (awaits_size(cmd->dev))
+		return response_refuse(cmd, SENSE_BECOMING_READY);
+	return cmd->scb[0] == READ_CAPACITY ? unit_of(cmd->dev)->stock_short_capacity(host_no, cmd)
+					    : identify_capacity(host_no, cmd);
+}
+
 /* SAM_STAT_GOOD if the command may go on. */
 static int check_access(struct scsi_cmd *cmd)
 {
@@ -56,7 +73,7 @@ static int check_access(struct scsi_cmd *cmd)
 	}
 	if (!unit_of(lu)->lun || (lu->attrs.removable && !lu->attrs.online))
 		return response_refuse(cmd, SENSE_NO_MEDIUM);
-	return SAM_STAT_GOOD;
+	return awaits_size(lu) ? response_refuse(cmd, SENSE_BECOMING_READY) : SAM_STAT_GOOD;
 }
 
 static int dispatch_block_command(int host_no, struct scsi_cmd *cmd)
@@ -160,7 +177,9 @@ void dispatch_install(struct scsi_lu *lu)
 	actions[0] =
 		*find_service_action(ops[SERVICE_ACTION_IN].service_actions, SAI_READ_CAPACITY_16);
 	unit_of(lu)->stock_capacity = actions[0].cmd_perform;
-	actions[0].cmd_perform = identify_capacity;
+	actions[0].cmd_perform = read_capacity;
+	unit_of(lu)->stock_short_capacity = ops[READ_CAPACITY].cmd_perform;
+	ops[READ_CAPACITY].cmd_perform = read_capacity;
 	actions[1] = (struct service_action){ SAI_GET_LBA_STATUS, dispatch_block_command };
 	ops[SERVICE_ACTION_IN].service_actions = actions;
 	lu->cmd_perform = perform;

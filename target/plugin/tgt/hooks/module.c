@@ -122,6 +122,16 @@ static struct backingstore_template backend = {
 	.bs_oflags_supported = O_SYNC | O_DIRECT,
 };
 
+/* tgt-admin skips a backing store that is no path, unless its type has "rbd" in its name. */
+static void register_alias(void)
+{
+	static struct backingstore_template alias;
+
+	alias = backend;
+	alias.bs_name = "dss-rbd";
+	register_backingstore_template(&alias);
+}
+
 /* tgtd exports no version, but holds the string that --version prints. It is the first object. */
 static int find_version(struct dl_phdr_info *program, size_t size, void *found)
 {
@@ -154,6 +164,7 @@ __attribute__((constructor)) static void register_backend(void)
 	} else if (!get_backingstore_template(backend.bs_name)) {
 		shared_cache_set_service(&admin_service);
 		register_backingstore_template(&backend);
+		register_alias();
 		guard_install(&backend);
 	}
 }
