@@ -33,8 +33,8 @@ struct packet_batch {
 	struct member_set chunk;
 	uint32_t new_flows; /* in this chunk so far */
 	unsigned int count;
+	struct packet packets[BATCH];
 	uint32_t minutes[BATCH];
-	uint32_t lengths[BATCH];
 	struct flow_key keys[BATCH]; /* of each first layer */
 	struct packet_fields fields[BATCH];
 };
@@ -63,6 +63,7 @@ void draft_clear(struct draft *draft)
 	table_clear(&draft->names);
 	table_clear(&draft->straddling);
 	draft->out_of_memory = false;
+	draft->lacks_names = false;
 	memset(draft->chunk_flows, 0, sizeof(draft->chunk_flows));
 }
 
@@ -222,6 +223,17 @@ static inline struct leaf *note_plain(struct draft *draft, struct packet_batch *
 	return leaf;
 }
 
+static void note_names(struct draft *draft, const struct packet_batch *batch)
+{
+	uint32_t chosen = 0;
+
+	for (unsigned int i = 0; i < batch->count; i++)
+		chosen |= (uint32_t)may_carry_names(&batch->packets[i], &batch->fields[i]) << i;
+	for (; chosen; chosen &= chosen - 1)
+		draft_note_names(draft, &batch->packets[__builtin_ctz(chosen)],
+				 &batch->fields[__builtin_ctz(chosen)]);
+}
+
 static int note_batch(struct draft *draft, struct packet_batch *batch)
 {
 	if (table_reserve(&draft->flows, BATCH * PACKET_MAX_LAYERS, sizeof(struct flow)) ||
@@ -240,7 +252,7 @@ static int note_batch(struct draft *draft, struct packet_batch *batch)
 		table_prefetch_row(&draft->flows, batch->keys[i].hash, sizeof(struct flow));
 	for (unsigned int i = 0; i < batch->count; i++) {
 		const struct packet_fields *fields = &batch->fields[i];
-		uint64_t amount = amount_of_packet(batch->lengths[i]);
+		uint64_t amount = amount_of_packet(batch->packets[i].wire_length);
 		struct leaf *leaf = is_plain(fields) ? note_plain(draft, batch, i, amount)
 						     : note_layers(draft, batch, i, amount);
 
@@ -249,13 +261,14 @@ static int note_batch(struct draft *draft, struct packet_batch *batch)
 		if (fields->tag_count)
 			note_tags(draft, fields);
 	}
+	if (!draft->lacks_names)
+		note_names(draft, batch);
 	return 0;
 }
 
 static int note_packets(struct draft *draft, const void *bytes, size_t length)
 {
 	struct chunk_reader reader;
-	struct packet packet;
 	struct packet_batch batch;
 	int result = chunk_open(&reader, bytes, length);
 
@@ -266,18 +279,17 @@ static int note_packets(struct draft *draft, const void *bytes, size_t length)
 		uint32_t longest = draft->ranges.max_length;
 
 		for (batch.count = 0; batch.count < BATCH; batch.count++) {
-			result = chunk_next(&reader, &packet);
+			struct packet *packet = &batch.packets[batch.count];
+
+			result = chunk_next(&reader, packet);
 			if (result <= 0)
 				break;
 			__builtin_prefetch(reader.next + PREFETCH_DISTANCE);
 			__builtin_prefetch(reader.next + PREFETCH_DISTANCE + 64);
-			packet_decode(&packet, &batch.fields[batch.count]);
-			if (may_carry_names(&packet, &batch.fields[batch.count]))
-				draft_note_names(draft, &packet, &batch.fields[batch.count]);
-			batch.minutes[batch.count] = (uint64_t)packet.time / TREE_MINUTE;
-			batch.lengths[batch.count] = packet.wire_length;
-			shortest = MIN(shortest, packet.wire_length);
-			longest = MAX(longest, packet.wire_length);
+			packet_decode(packet, &batch.fields[batch.count]);
+			batch.minutes[batch.count] = (uint64_t)packet->time / TREE_MINUTE;
+			shortest = MIN(shortest, packet->wire_length);
+			longest = MAX(longest, packet->wire_length);
 		}
 		draft->ranges.min_length = shortest;
 		draft->ranges.max_length = longest;

@@ -66,14 +66,15 @@ struct draft {
 	struct table names;	 /* struct key_row */
 	struct table straddling; /* struct flow_tuple */
 	bool out_of_memory;	 /* for those two */
+	bool lacks_names;
 	/* Outlives a clearing. Without it, only the names that one packet shows are indexed. */
 	struct name_finder *finder;
 	uint64_t earlier_chunks; /* that the finder has seen */
 };
 
 struct draft *draft_create(void);
-/* Has it join split messages from now on. */
-int draft_follow_messages(struct draft *draft);
+/* Has it join split messages, or else do without names until it is cleared. */
+int draft_want_names(struct draft *draft, bool wanted);
 /* Call before sealing the last draft, so that queries look for the rest of unfinished messages. */
 int draft_note_unfinished(struct draft *draft);
 void draft_clear(struct draft *draft);

@@ -3,8 +3,11 @@
 #include "capture/index/keys.h"
 #include "capture/index/tuples.h"
 
-int draft_follow_messages(struct draft *draft)
+int draft_want_names(struct draft *draft, bool wanted)
 {
+	draft->lacks_names |= !wanted;
+	if (!wanted)
+		return 0;
 	if (!draft->finder)
 		draft->finder = name_finder_create();
 	return draft->finder ? 0 : -ENOMEM;

@@ -270,6 +270,8 @@ int seal_draft(struct sealer *sealer, const struct draft *draft, uint32_t keys, 
 
 	if (key_lists_start(&sealer->keys, draft))
 		return -ENOMEM;
+	if (draft->lacks_names)
+		keys &= ~(1U << KEY_NAME);
 	if (!chosen)
 		keys &= affordable_kinds(&sealer->keys, draft);
 	*header = (struct segment_header){ .chunk_count = draft->chunk_count,

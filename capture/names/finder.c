@@ -3,13 +3,10 @@
 #include <stdlib.h>
 
 #include "capture/names/partial.h"
+#include "capture/names/quic.h"
 #include "capture/names/strays.h"
 #include "common/macros.h"
 
-#define PORT_DNS 53
-#define PORT_MDNS 5353
-#define PORT_LLMNR 5355
-#define FIRST_UNPRIVILEGED_PORT 1024
 #define SCTP_DATA_HEADER_SIZE 16
 #define IPV6_HEADER_SIZE 40
 #define MAX_STRAYS_TRIED 64
@@ -77,17 +74,6 @@ static uint64_t key_of_flow(const struct packet_layer *layer)
 {
 	return key_of(layer, (uint64_t)layer->protocol << 32 | (uint64_t)layer->source_port << 16 |
 				     layer->destination_port);
-}
-
-static bool uses_port(const struct packet_layer *layer, uint16_t port)
-{
-	return layer->source_port == port || layer->destination_port == port;
-}
-
-static bool uses_dns_port(const struct packet_layer *layer)
-{
-	return uses_port(layer, PORT_DNS) || uses_port(layer, PORT_MDNS) ||
-	       uses_port(layer, PORT_LLMNR);
 }
 
 static stream_parser *parser_by_first_byte(uint8_t byte)
@@ -210,9 +196,7 @@ static void inspect_tcp(struct inspection *inspection, const struct payload *pie
 
 	bool dns = outcome == PARSE_FOREIGN && uses_dns_port(layer);
 
-	/* Only in DNS does a server send names. */
-	if (outcome == PARSE_FOREIGN && !dns && layer->source_port < FIRST_UNPRIVILEGED_PORT &&
-	    layer->destination_port >= FIRST_UNPRIVILEGED_PORT)
+	if (outcome == PARSE_FOREIGN && !dns && comes_from_server(layer))
 		return;
 	if (dns) {
 		/* The middle of one message can pass for the start of another. */
@@ -236,6 +220,30 @@ static void inspect_tcp(struct inspection *inspection, const struct payload *pie
 		strays_keep(&inspection->finder->strays, key, inspection->since, piece);
 }
 
+static void inspect_quic(const struct inspection *inspection, const uint8_t *bytes, size_t length)
+{
+	struct partial_set *partials = &inspection->finder->partials;
+	struct quic_initial initial;
+
+	for (size_t at = 0; quic_open(&initial, bytes + at, length - at); at += initial.size) {
+		uint64_t key = mix(key_of_flow(inspection->layer), initial.connection);
+		struct partial *partial = partial_find(partials, key, inspection->packet->time);
+		struct payload piece;
+		bool grown = false;
+
+		while (quic_next_piece(&initial, &piece)) {
+			if (!partial)
+				partial = open_partial(inspection, key, parse_client_hello, 0);
+			if (!partial)
+				return;
+			note_origin(partial, inspection);
+			grown |= partial_add(partials, partial, &piece);
+		}
+		if (grown)
+			parse_partial(inspection, partial);
+	}
+}
+
 /* A message that has its datagram or SCTP chunk to itself. */
 static void inspect_message(struct inspection *inspection, const uint8_t *bytes, size_t length)
 {
@@ -244,6 +252,10 @@ static void inspect_message(struct inspection *inspection, const uint8_t *bytes,
 
 	if (uses_dns_port(inspection->layer))
 		parse_dns(bytes, length, SINK(inspection));
+	else if (length > 1 && may_start_tls(*bytes) && bytes[1] != 3)
+		parse_dtls(bytes, length, SINK(inspection));
+	else if (inspection->finder && may_start_quic(bytes, length))
+		inspect_quic(inspection, bytes, length);
 	else if (parse)
 		parse(bytes, length, &used, SINK(inspection));
 }
@@ -355,7 +367,7 @@ void name_finder_list_unfinished(const struct name_finder *finder,
 	for (uint32_t slot = 0; slot < PARTIAL_SLOTS && finder->partials.count; slot++) {
 		const struct partial *partial = finder->partials.slots[slot];
 
-		if (partial && partial->parse)
+		if (partial && partial->parse && partial_length(partial))
 			watcher->see(watcher->context,
 				     &(struct name_sighting){ NULL, 0, &partial->tuple,
 							      fragments_of(partial),

@@ -1,9 +1,12 @@
 /*
- * Finds the host names that packets carry in DNS, a TLS ClientHello or an HTTP Host, in their
- * innermost layer. A finder joins messages that are split over TCP segments or IP fragments,
- * whatever their order, in bounded memory. The indexer and queries both use this, so they agree.
+ * Finds the host names that packets carry in DNS, a ClientHello of TLS, DTLS or QUIC, or an HTTP
+ * Host, in their innermost layer. A finder joins messages that are split over TCP segments or IP
+ * fragments, whatever their order, in bounded memory. The indexer and queries both use this, so
+ * they agree.
  */
 #pragma once
+
+#include <netinet/in.h>
 
 #include "capture/names/parse.h"
 #include "capture/packet/tuple.h"
@@ -38,9 +41,39 @@ void names_find(struct name_finder *finder, const struct packet *packet,
 void name_finder_list_unfinished(const struct name_finder *finder,
 				 const struct name_watcher *watcher);
 
-/* False only if names_find() would do nothing. */
+static inline bool uses_dns_port(const struct packet_layer *layer)
+{
+	/* 5353 is multicast DNS, and 5355 LLMNR. */
+	return (layer->source_port == 53) | (layer->destination_port == 53) |
+	       ((layer->source_port | 2) == 5355) | ((layer->destination_port | 2) == 5355);
+}
+
+/* Only in DNS does a server send names. */
+static inline bool comes_from_server(const struct packet_layer *layer)
+{
+	return (layer->source_port < 1024) & (layer->destination_port >= 1024);
+}
+
+/*
+ * Whether to call names_find(). Most packets need not be, and which ones is too random for a
+ * processor to predict, so the common case has no branch.
+ */
 static inline bool may_carry_names(const struct packet *packet, const struct packet_fields *fields)
 {
-	return fields->header_length < packet->captured_length ||
-	       (fields->layer_count && fields->layers[0].flags & LAYER_FRAGMENT);
+	const struct packet_layer *layer = &fields->layers[0];
+
+	if (fields->layer_count != 1 || layer->flags & LAYER_FRAGMENT)
+		return fields->layer_count;
+
+	bool has_data = fields->header_length < packet->captured_length;
+	uint8_t first = packet->data[fields->header_length - !has_data];
+	bool udp = layer->protocol == IPPROTO_UDP;
+	bool from_server = (layer->protocol == IPPROTO_TCP) & comes_from_server(layer);
+	bool may_be_quic = udp & first >> 7;
+	bool may_be_http = may_start_http(first);
+	bool may_be_tls = may_start_tls(first);
+	bool may_be_dns = uses_dns_port(layer);
+
+	return has_data &
+	       (may_be_http | may_be_tls | may_be_quic | may_be_dns | !(udp | from_server));
 }

@@ -28,6 +28,8 @@ enum parse_outcome {
 
 /* Questions, the owners of all records, and the names that answers point to. */
 void parse_dns(const uint8_t *bytes, size_t length, const struct name_sink *sink);
+/* The server name of a ClientHello that starts a DTLS datagram. */
+void parse_dtls(const uint8_t *bytes, size_t length, const struct name_sink *sink);
 
 /*
  * These read messages from a byte stream, from the start of one. With PARSE_SHORT, *used is where

@@ -10,7 +10,7 @@
 
 #define PARTIAL_SLOTS 8192U
 #define PARTIAL_MAX_SIZE (65536U + 64)
-#define PARTIAL_MAX_RUNS 32
+#define PARTIAL_MAX_RUNS 64
 
 struct partial {
 	uint64_t key;

@@ -69,10 +69,10 @@ unsigned int flow_tuple_of(const struct packet_layer *layer, struct flow_tuple *
 
 struct community_id community_id_of(const struct flow_tuple *tuple)
 {
-	uint8_t input[2 + 2 * sizeof(struct address) + 6] = { 0 };
+	uint32_t state[] = { 0x67452301, 0xefcdab89, 0x98badcfe, 0x10325476, 0xc3d2e1f0 };
+	uint8_t input[SHA1_BLOCK_SIZE] = { 0 };
 	uint8_t *end = input + 2; /* after the seed */
 	struct community_id id;
-	struct sha1_ctx sha1;
 
 	if (address_is_ipv4(&tuple->ends[0]) && address_is_ipv4(&tuple->ends[1])) {
 		end = mempcpy(end, tuple->ends[0].bytes + 12, 4);
@@ -88,9 +88,12 @@ struct community_id community_id_of(const struct flow_tuple *tuple)
 		store_be16(end + 2, tuple->ports[1]);
 		end += 4;
 	}
-	sha1_init(&sha1);
-	sha1_update(&sha1, end - input, input);
-	sha1_digest(&sha1, sizeof(id.bytes), id.bytes);
+	/* The indexer does this for every flow, and one block is quicker to pad here. */
+	*end = 0x80;
+	store_be16(input + sizeof(input) - 2, 8 * (end - input));
+	nettle_sha1_compress(state, input);
+	for (size_t i = 0; i < ARRAY_LENGTH(state); i++)
+		store_be32(id.bytes + 4 * i, state[i]);
 	return id;
 }
 

@@ -59,7 +59,8 @@ static int fill_page(struct query_context *query, struct flow_page *page, struct
 	struct query_scope scope = { .expression = expression_widen(asked),
 				     .first = query->first,
 				     .last = query->last,
-				     .list = query->list };
+				     .list = query->list,
+				     .later_fragments = true };
 	int result;
 
 	if (!scope.expression || plan_create(scope.expression, &scope.plan)) {

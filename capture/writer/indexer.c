@@ -52,8 +52,13 @@ static int index_chunk(struct archive_writer *writer, struct writer_stream *stre
 {
 	struct draft *draft = stream->draft ? stream->draft : draft_create();
 	struct chunk_reference reference = chunk->reference;
-	int result = draft ? draft_follow_messages(draft) : -ENOMEM;
+	bool wants_names;
+	int result;
 
+	pthread_mutex_lock(&writer->lock);
+	wants_names = stream->note.keys >> KEY_NAME & 1;
+	pthread_mutex_unlock(&writer->lock);
+	result = draft ? draft_want_names(draft, wants_names) : -ENOMEM;
 	if (!result)
 		result = draft_add(draft, &chunk->row, chunk->bytes, chunk->length);
 	pthread_mutex_lock(&writer->lock);

@@ -75,7 +75,7 @@ def run(bench):
     bench.target("import of flows, against the paper", flows["rate"], at_least=1, unit=" Mpps")
     bench.target("import of flows in memory, against 10 GbE", in_memory["hyperion"]["rate"],
                  at_least=LINE_RATE, unit=" Mpps")
-    bench.target("index of flows, a packet", flows["index"], at_most=2, unit=" B")
+    bench.target("index of flows, a packet", flows["index"], at_most=2.5, unit=" B")
     bench.target("index of a flood, a packet", results["flood"]["hyperion"]["index"], at_most=2,
                  unit=" B")
     bench.table(

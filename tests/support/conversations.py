@@ -1,6 +1,9 @@
 """Frames with names in them, made to order."""
+import hmac
 import ipaddress
 import struct
+
+from cryptography.hazmat.primitives.ciphers import Cipher, aead, algorithms, modes
 
 START = 1767225600
 FIN, SYN, RST, ACK = 1, 2, 4, 16
@@ -72,6 +75,35 @@ def client_hello(name, padding=1500, record_size=16384):
                     for at in range(0, len(message), record_size))
 
 
+def quic_initial(pieces, number=0):
+    """A client's packet of version 1, with a CRYPTO frame for each (offset, bytes)."""
+    def expand(secret, label, size):
+        return hmac.digest(secret, bytes([0, size]) + vector(1, b"tls13 " + label) + b"\0\1",
+                           "sha256")[:size]
+
+    def variable(value):
+        return struct.pack(">H", 0x4000 | value)
+
+    salt, identifier = bytes.fromhex("38762cf7f55934b34d179ae6a4c80cadccbb7f0a"), b"whatever"
+    secret = expand(hmac.digest(salt, identifier, "sha256"), b"client in", 32)
+    frames = b"".join(b"\1\6" + variable(offset) + variable(len(data)) + data
+                      for offset, data in pieces).ljust(1200, b"\0")
+    header = b"\0\0\0\1" + vector(1, identifier) + b"\0\0" + variable(len(frames) + 17)
+    nonce = (int.from_bytes(expand(secret, b"quic iv", 12), "big") ^ number).to_bytes(12, "big")
+    sealed = aead.AESGCM(expand(secret, b"quic key", 16)).encrypt(
+        nonce, frames, b"\xc0" + header + bytes([number]))
+    mask = Cipher(algorithms.AES(expand(secret, b"quic hp", 16)),
+                  modes.ECB()).encryptor().update(sealed[3:19])
+    return bytes([0xc0 ^ mask[0] & 15]) + header + bytes([number ^ mask[1]]) + sealed
+
+
+def dtls_hello(name):
+    message = handshake(name, 0)
+    body = b"\xfe\xfd" + message[6:39] + vector(1, b"cookie") + message[39:]
+    return b"\x16\xfe\xfd" + bytes(8) + vector(
+        2, b"\1" + len(body).to_bytes(3, "big") + bytes(5) + vector(3, body))
+
+
 def dns(question, alias=None, padding=0):
     """A question, or with an alias its answer, which comes after a TXT record of this size."""
     def encode(name):
@@ -95,3 +127,44 @@ def write_capture(path, frames, start=START):
                 file.write(struct.pack("<4I", *divmod(time, 10**6), len(frame), len(frame)) + frame)
             time += 1000 if isinstance(frame, bytes) else frame * 10**6
     return path
+
+
+def split_messages():
+    """The frames of a flow, for each name."""
+    def tls(port, name, order=None, size=600, **options):
+        connection = Connection(port, sequence=2**32 - 700)
+        pieces = connection.pieces(client_hello(name, **options), size)
+        return [pieces[i] for i in order] if order else pieces
+
+    def stream(port, server_port, data, size, end=0):
+        return Connection(port, server_port).pieces(data, size, end)
+
+    def answer(source, destination, name):
+        return fragments(source, destination, 17, udp(53, 2000, dns("q.test", name, 3000)), 1200)
+
+    request = b"GET / HTTP/1.1\r\nCookie: " + b"x" * 2000 + b"\r\nhOsT:  %s:8080 \r\n\r\n"
+    post = b"POST / HTTP/1.1\r\nHost: q.test\r\nContent-Length: 2\r\n\r\nab"
+    transfer = vector(2, dns("q.test", "r.test", 900)) + vector(2, dns("q.test", "transfer.test"))
+    hello = handshake("quic.test")
+    initials = [quic_initial([(1100, hello[1100:])]),
+                quic_initial([(500, hello[500:1100]), (0, hello[:500])], 1)]
+    return {
+        "quic.test": [ip_frame("192.0.2.1", "192.0.2.2", 17, udp(2011, 443, each))
+                      for each in initials],
+        "dtls.test": [ip_frame("192.0.2.1", "192.0.2.2", 17,
+                               udp(2012, 4433, dtls_hello("dtls.test")))],
+        "split.test": tls(2001, "split.test"),
+        "reversed.test": tls(2002, "reversed.test", [2, 1, 0]),
+        "resent.test": tls(2003, "resent.test", [0, 2, 0, 2, 1, 1]),
+        "bytes.test": tls(2004, "bytes.test", size=1, padding=0),
+        "records.test": tls(2005, "records.test", record_size=7),
+        "tunnel.test": [in_vxlan(frame) for frame in tls(2006, "tunnel.test", [1, 0, 2])],
+        "http.test": stream(2007, 8080, request % b"HTTP.test", 700)[::-1],
+        "pipelined.test": stream(2008, 80, post + request % b"pipelined.test", 9000),
+        "prefix.test": [(each := Connection(2009, 53)).send(vector(2, dns("prefix.test"))[:2]),
+                        each.send(dns("prefix.test"))],
+        "transfer.test": stream(2010, 53, transfer, 333, end=1),
+        "mdns.local": [ip_frame("fe80::1", "ff02::fb", 17, udp(5353, 5353, dns("mDNS.local")))],
+        "fragments4.test": answer("192.0.2.53", "192.0.2.1", "fragments4.test"),
+        "fragments6.test": answer("2001:db8::53", "2001:db8::1", "fragments6.test")[::-1],
+    }

@@ -7,8 +7,8 @@ import struct
 import pytest
 
 from support.cluster import Cluster
-from support.conversations import (ACK, RST, START, SYN, Connection, client_hello, dns, fragments,
-                                   in_vxlan, ip_frame, udp, vector, write_capture)
+from support.conversations import (ACK, RST, START, SYN, Connection, client_hello, dns, ip_frame,
+                                   split_messages, udp, write_capture)
 from support.hyperion import Volume, make_traffic
 from support.web import web_server
 
@@ -33,40 +33,6 @@ def visit(port, name, **options):
 def lookup(port, name, alias="cdn.example.net"):
     return [ip_frame("192.0.2.1", "192.0.2.53", 17, udp(port, 53, dns(name))),
             ip_frame("192.0.2.53", "192.0.2.1", 17, udp(53, port, dns(name, alias)))]
-
-
-def split_messages():
-    """The frames of a flow, for each name."""
-    def tls(port, name, order=None, size=600, **options):
-        connection = Connection(port, sequence=2**32 - 700)
-        pieces = connection.pieces(client_hello(name, **options), size)
-        return [pieces[i] for i in order] if order else pieces
-
-    def stream(port, server_port, data, size, end=0):
-        return Connection(port, server_port).pieces(data, size, end)
-
-    def answer(source, destination, name):
-        return fragments(source, destination, 17, udp(53, 2000, dns("q.test", name, 3000)), 1200)
-
-    request = b"GET / HTTP/1.1\r\nCookie: " + b"x" * 2000 + b"\r\nhOsT:  %s:8080 \r\n\r\n"
-    post = b"POST / HTTP/1.1\r\nHost: q.test\r\nContent-Length: 2\r\n\r\nab"
-    transfer = vector(2, dns("q.test", "r.test", 900)) + vector(2, dns("q.test", "transfer.test"))
-    return {
-        "split.test": tls(2001, "split.test"),
-        "reversed.test": tls(2002, "reversed.test", [2, 1, 0]),
-        "resent.test": tls(2003, "resent.test", [0, 2, 0, 2, 1, 1]),
-        "bytes.test": tls(2004, "bytes.test", size=1, padding=0),
-        "records.test": tls(2005, "records.test", record_size=7),
-        "tunnel.test": [in_vxlan(frame) for frame in tls(2006, "tunnel.test", [1, 0, 2])],
-        "http.test": stream(2007, 8080, request % b"HTTP.test", 700)[::-1],
-        "pipelined.test": stream(2008, 80, post + request % b"pipelined.test", 9000),
-        "prefix.test": [(each := Connection(2009, 53)).send(vector(2, dns("prefix.test"))[:2]),
-                        each.send(dns("prefix.test"))],
-        "transfer.test": stream(2010, 53, transfer, 333, end=1),
-        "mdns.local": [ip_frame("fe80::1", "ff02::fb", 17, udp(5353, 5353, dns("mDNS.local")))],
-        "fragments4.test": answer("192.0.2.53", "192.0.2.1", "fragments4.test"),
-        "fragments6.test": answer("2001:db8::53", "2001:db8::1", "fragments6.test")[::-1],
-    }
 
 
 @pytest.mark.parametrize("apart", ["nothing", "chunks", "segments"])

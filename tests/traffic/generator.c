@@ -7,17 +7,20 @@
 #include "common/macros.h"
 #include "tests/support/random.h"
 #include "tests/traffic/frame.h"
+#include "tests/traffic/messages.h"
 
 #define FIRST_CLIENT 0x0a000001U
 #define FIRST_SERVER 0xc6120001U
 #define MOST_SERVERS 131070U
 #define FLOOD_NET 0xf0000000U
 #define NEEDLE_PEER 0xc6336401U
+#define SITES 1000000
 #define FULL_FRAME 1514
 
 struct flow {
 	struct endpoint client, server;
 	uint32_t sent, packets;
+	uint32_t site;
 	uint32_t vxlan;
 	uint16_t vlan;
 	uint8_t protocol;
@@ -91,6 +94,8 @@ static void start_flow(struct generator *generator, struct flow *flow)
 	/* A Pareto tail: half have over 10 packets, and one in a thousand over 3,000. */
 	if (service->protocol == IPPROTO_TCP || service->port == 443)
 		flow->packets = 4 + 3 * 65536 / (1 + random_below(random, 65536));
+	if (generator->settings.names)
+		flow->site = skewed_below(random, SITES);
 	if (generator->settings.variety)
 		add_variety(flow, random);
 }
@@ -113,6 +118,21 @@ static uint32_t mixed_length(const struct flow *flow, const struct frame *frame,
 	return 100 + (dice >> 2) % 900;
 }
 
+/* Returns 0 unless this is where the flow's name goes. */
+static size_t write_name(const struct flow *flow, uint8_t message[MESSAGE_SIZE])
+{
+	bool tcp = flow->protocol == IPPROTO_TCP;
+	uint16_t port = flow->server.port;
+	char name[40];
+
+	if (tcp ? flow->sent != 2 || (port != 443 && port != 80) : port != 53)
+		return 0;
+	snprintf(name, sizeof(name), "www.site-%u.example", flow->site);
+	if (!tcp)
+		return write_dns_question(message, name);
+	return port == 443 ? write_client_hello(message, name) : write_http_request(message, name);
+}
+
 static uint32_t continue_flows(struct generator *generator, struct frame *frame, uint8_t *bytes)
 {
 	uint64_t dice = random_next(&generator->random);
@@ -128,6 +148,14 @@ static uint32_t continue_flows(struct generator *generator, struct frame *frame,
 		start_flow(generator, flow);
 	frame->tcp_flags = tcp_flags(flow);
 	frame->reply = frame->tcp_flags & TCP_PUSH ? (dice >> 1 & 7) < 5 : flow->sent & 1;
+
+	uint8_t message[MESSAGE_SIZE];
+	size_t size = generator->settings.names ? write_name(flow, message) : 0;
+
+	if (size) {
+		frame->reply &= flow->protocol == IPPROTO_UDP;
+		frame->length = size + (flow->protocol == IPPROTO_TCP ? 54 : 42);
+	}
 	frame->source = frame->reply ? flow->server : flow->client;
 	frame->destination = frame->reply ? flow->client : flow->server;
 	frame->protocol = flow->protocol;
@@ -139,6 +167,7 @@ static uint32_t continue_flows(struct generator *generator, struct frame *frame,
 	flow->sent++;
 	(frame->reply ? &flow->server : &flow->client)->sequence +=
 		frame_write(frame, bytes) + !(frame->tcp_flags & TCP_PUSH);
+	memcpy(bytes + frame->length - size, message, size);
 	return frame->length;
 }
 

@@ -36,6 +36,7 @@ struct traffic_settings {
 	uint32_t hosts;	 /* clients; there are a quarter as many servers */
 	uint32_t flows;	 /* at any one time */
 	bool variety;	 /* some flows are IPv6, ICMP, tagged or in VXLAN; needs a length of 0 */
+	bool names; /* DNS, TLS and HTTP flows carry one; needs no variety, and spoils checksums */
 	struct needle needles[TRAFFIC_MAX_NEEDLES];
 	size_t needle_count;
 };

@@ -35,6 +35,7 @@ static const char help[] =
 	"  --hosts N         clients, from 10.0.0.1; servers, from 198.18.0.1, are N/4 (20000)\n"
 	"  --flows N         conversations at a time (2000)\n"
 	"  --variety         add IPv6, ICMP, VLAN 10-40 and VXLAN 5000-5003\n"
+	"  --names           put names in DNS, TLS and HTTP, in place of the number\n"
 	"  --needle IP[,N]   plant N (2) evenly spread SYNs from IP:31337 to 198.51.100.1:4444\n\n"
 	"Example: traffic -n 1000000 --length 68 --needle 192.0.2.7 -w million.pcap\n";
 
@@ -238,6 +239,9 @@ static void read_option(int option, struct options *options)
 	case 'f':
 		traffic->flows = cli_number("--flows", optarg, 1, 16000000);
 		break;
+	case 'a':
+		traffic->names = true;
+		break;
 	case 'v':
 		traffic->variety = true;
 		break;
@@ -259,6 +263,7 @@ int main(int argc, char **argv)
 		{ "hosts", required_argument, NULL, 'H' },
 		{ "flows", required_argument, NULL, 'f' },
 		{ "variety", no_argument, NULL, 'v' },
+		{ "names", no_argument, NULL, 'a' },
 		{ "needle", required_argument, NULL, 'N' },
 		{ 0 },
 	};
@@ -273,6 +278,8 @@ int main(int argc, char **argv)
 	cli_expect_operands(argc, argv, 0, 0, "");
 	if (!options.file == !options.interface)
 		cli_misuse("give either -w or -i");
+	if (options.traffic.variety && options.traffic.names)
+		cli_misuse("give either --variety or --names");
 	if (options.traffic.variety && options.traffic.length)
 		cli_misuse("--variety needs frames of several lengths; use --snap for small ones");
 
