@@ -52,7 +52,7 @@ def archive(tmp_path_factory):
 
 def names_in(rows, fields):
     def host(text):
-        return re.sub(r"^\[(.*)\].*|:\d+$", r"\1", text).lower()
+        return re.sub(r"^\[(.*)\].*|:\d+$", r"\1", text.strip()).lower()
 
     return {(row["communityid"], host(name)) for row in rows for field in fields
             for name in row[field].split(",") if name not in ("", "<Root>")}
