@@ -252,7 +252,8 @@ def test_a_cluster_asks_only_the_monitors_that_have_the_name(tmp_path, indicator
         assert cluster.route(*past, "name example.com")["asked"] == ["east"]
         assert cluster.route(*past, "community-id", everything[2]["community_id"])["asked"] == [
             "west"]
-        assert cluster.count(*past, "--from", START + 650, "name *.org and len < 60")["packets"] == 1
+        late = cluster.count(*past, "--from", START + 650, "name *.org and len < 60")
+        assert late["packets"] == 1
         report = cluster.count(*past, "--list", indicators[0])["report"]
         assert entries_seen(report) == {"Example.COM": 8, "*.example.org": 2}
         local = cluster.monitors["east"].hyperion("query", "--count", "--list", indicators[0])

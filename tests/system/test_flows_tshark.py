@@ -10,7 +10,7 @@ from support.environment import public_data, run
 from support.hyperion import Volume
 
 NAMES = ["dns.qry.name", "dns.resp.name", "dns.cname", "tls.handshake.extensions_server_name",
-         "http.host"]
+         "dtls.handshake.extensions_server_name", "http.host"]
 # These count only in the answer section, which tshark's fields do not tell from the others.
 TARGETS = ["dns.ptr.domain_name", "dns.ns", "dns.mx.mail_exchange", "dns.srv.target", "dns.dname"]
 FIELDS = ["communityid", "frame.protocols", "ip.flags.mf", "ipv6.fraghdr.more", *NAMES, *TARGETS]
@@ -19,9 +19,10 @@ FIELDS = ["communityid", "frame.protocols", "ip.flags.mf", "ipv6.fraghdr.more", 
 def unusual_frames():
     """Every type of ICMP both ways, protocols without ports, and equal addresses."""
     quoted = ip_frame("192.0.2.7", "192.0.2.8", 17, udp(1, 2, b""))[14:]
-    frames = [ip_frame("192.0.2.1", "192.0.2.1", 17, udp(*ports, b"")) for ports in ((9, 7), (7, 9))]
+    frames = [ip_frame("192.0.2.1", "192.0.2.1", 17, udp(port, 16 - port, b"")) for port in (7, 9)]
+    types6 = [1, 3, *range(128, 138), 139, 140, 144]
     for ends, icmp, types in ((("192.0.2.2", "192.0.2.1"), 1, range(19)),
-                              (("2001:db8::2", "2001:db8::1"), 58, [1, 3, *range(128, 138), 139, 140, 144])):
+                              (("2001:db8::2", "2001:db8::1"), 58, types6)):
         for hosts in (ends, ends[::-1]):
             frames += [ip_frame(*hosts, icmp, struct.pack(">BB6x", kind, 1)
                                 + (quoted if icmp == 1 else bytes(40))) for kind in types]
