@@ -26,6 +26,7 @@ static double disk_seconds(struct timing *timing, const struct access *access)
 	double slope = (figures[access->kind].mean_seek - shortest) / MEAN_ROOT;
 	double positioning = shortest + slope * sqrt(fmin(fabs(gap) / stroke, 1)) + HALF_TURN;
 
+	positioning *= 1 - timing->seek_saving;
 	/* A little way ahead, it is quicker to let the sectors pass. */
 	if (gap >= 0 && gap / rate < positioning)
 		return gap / rate + transfer;

@@ -29,6 +29,7 @@ struct timing {
 	uint64_t stroke; /* the bytes that span the platter; the image is its outer part */
 	uint64_t head;	 /* where the last transfer ended */
 	uint64_t seeks;
+	double seek_saving; /* the share of positioning time that a quicker disk is spared */
 };
 
 /* Returns nanoseconds, and moves the head. */
