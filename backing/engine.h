@@ -73,6 +73,7 @@
 #include "backing/task/task.h"
 #include "backing/core/reservation.h"
 #include "backing/writeback/throttle.h"
+#include "backing/core/wear.h"
 #include "backing/core/invariant.h"
 #include "backing/core/superblock_writer.h"
 #include "backing/disk/flush.h"
@@ -166,6 +167,7 @@ struct cache {
 	uint64_t failed_ns;
 	struct superblock_writer superblock_writer;
 	struct reservation reservation;
+	struct wear wear;
 
 	/* block/ */
 	struct map map;

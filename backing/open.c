@@ -212,9 +212,9 @@ static bool set_up_memory(struct cache *cache)
 	for (int number = 0; number < CACHE_MAX_VOLUMES; number++)
 		if (superblock->volumes[number].used && !volume_create(cache, number))
 			return false;
-	cache->policy =
-		policy_create(&superblock->settings.policy, geometry->slots, geometry->capacity,
-			      (struct policy_owner){ blocks_describe, cache });
+	cache->policy = policy_create(
+		&superblock->settings.policy, geometry->slots, geometry->capacity,
+		(struct policy_owner){ blocks_describe, blocks_find_for_policy, cache });
 	if (!cache->policy ||
 	    slots_init(&cache->slots, &cache->map, &cache->journal, geometry->spare_slots))
 		return false;

@@ -25,6 +25,7 @@ void cache_get_stats(const struct cache *cache, struct cache_stats *stats)
 	stats->metadata_bytes = geometry->size - (uint64_t)geometry->slots * CACHE_BLOCK_SIZE;
 	stats->memory_bytes = fixed_memory(cache);
 	stats->capacity_blocks = geometry->capacity;
+	stats->write_limit_reached = cache->wear.exhausted;
 	stats->lacks_space = cache->reservation.lacking;
 	stats->ram_blocks = cache->ram.used;
 	stats->ssd = cache->ssd.stats;
@@ -41,7 +42,8 @@ void cache_get_stats(const struct cache *cache, struct cache_stats *stats)
 		stats->memory_bytes += sizeof(*volume) +
 				       2 * howmany(volume->blocks.groups, 64) * sizeof(uint64_t) +
 				       batch_memory(&volume->cleaner.batch) +
-				       disk_flush_memory(&volume->flush);
+				       disk_flush_memory(&volume->flush) +
+				       ahead_memory(&volume->ahead);
 		class_stats_add(stats->classes, volume->classes);
 	}
 }
@@ -53,6 +55,8 @@ uint64_t cache_members_generation(const struct cache *cache)
 
 void volume_get_stats(const struct volume *volume, struct volume_stats *stats)
 {
+	struct disk_cost cost = cost_estimate(&volume->disk.cost);
+
 	*stats = (struct volume_stats){
 		.number = volume->number,
 		.path = volume_path(volume),
@@ -70,6 +74,8 @@ void volume_get_stats(const struct volume *volume, struct volume_stats *stats)
 		.unwritable_blocks = cleaner_unwritable(&volume->cleaner),
 		.doubtful_bytes = extents_bytes(&volume->flush.doubtful),
 		.unverified_blocks = volume->blocks.unverified,
+		.seek_ns = (uint64_t)cost.seek_ns,
+		.bytes_per_second = (uint64_t)(NS_PER_SECOND / cost.byte_ns),
 		.stale_blocks = volume->verifier.stale,
 		.disk = volume->disk.stats,
 	};

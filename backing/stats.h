@@ -65,8 +65,9 @@ struct volume_stats {
 	uint64_t doubtful_bytes;    /* acknowledged, and perhaps lost by a failed flush */
 	bool read_only;		/* the disk was found to be so, though it was opened for writing */
 	uint64_t missing_bytes; /* that it has shrunk by */
-	uint64_t unverified_blocks; /* clean, and still to be compared with the disk */
-	uint64_t stale_blocks;	    /* dropped because they differed from it */
+	uint64_t unverified_blocks;	    /* clean, and still to be compared with the disk */
+	uint64_t seek_ns, bytes_per_second; /* what its reads were measured to cost */
+	uint64_t stale_blocks;		    /* dropped because they differed from it */
 	struct class_stats classes[CACHE_CLASSES];
 	struct device_stats disk;
 	struct queue_stats queue;
@@ -101,11 +102,13 @@ struct cache_stats {
 	uint8_t uuid[16];
 	unsigned int format_version;
 	bool failed;
-	bool lacks_space; /* a sparse file without room, which takes in nothing */
+	bool write_limit_reached; /* of ssd_writes_per_day, so it takes in nothing for now */
+	bool lacks_space;	  /* a sparse file without room, which takes in nothing */
 	uint64_t size, metadata_bytes, memory_bytes; /* memory: without the RAM tier */
 	uint64_t capacity_blocks, cached_blocks, dirty_blocks, lost_blocks;
 	uint64_t ram_blocks, ram_hits;
 	uint64_t cleaned_blocks, throttled_writes;
+	uint64_t read_around_blocks;			     /* cached unasked, beside a miss */
 	uint64_t damaged_clean_blocks, damaged_dirty_blocks; /* found since opening */
 	uint64_t mended_metadata_blocks, lost_metadata_blocks, torn_blocks; /* found on opening */
 	uint64_t load_ns;

@@ -50,6 +50,11 @@ struct policy_block blocks_describe(void *cache, uint32_t slot)
 	};
 }
 
+uint32_t blocks_find_for_policy(void *cache, uint8_t volume, uint64_t block)
+{
+	return map_find(&((struct cache *)cache)->map, key_make(volume, block));
+}
+
 /* Adds the block to the gauges, or with -1 takes it out. */
 static void account(struct cache *cache, uint32_t slot, int change)
 {

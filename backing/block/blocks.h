@@ -43,6 +43,7 @@ struct block_version {
 /* NO_SLOT unless the cache has the block. An unverified one is found too, but is not to be read. */
 uint32_t blocks_find(const struct volume *volume, uint64_t block);
 struct policy_block blocks_describe(void *cache, uint32_t slot);
+uint32_t blocks_find_for_policy(void *cache, uint8_t volume, uint64_t block);
 /* Takes over what recovery left in the map. */
 void blocks_restore(struct cache *cache);
 

@@ -69,7 +69,8 @@ static inline bool cache_writes_through(const struct cache *cache)
 /* Writes then go through, and leave no copy. */
 static inline bool volume_admits_nothing(const struct volume *volume)
 {
-	return volume->detaching || volume->cache->reservation.lacking;
+	return volume->detaching || volume->cache->reservation.lacking ||
+	       volume->cache->wear.exhausted;
 }
 
 /* A bit for each sector of the block that lies within the volume. */

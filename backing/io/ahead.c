@@ -10,10 +10,14 @@
 #define LARGE_REQUEST (64 << 10)
 /* A stream may skip this many of its requests, where the host or the SSD had the data. */
 #define LONGEST_SKIP 2
+/* A window that takes as long as this many seeks leaves little to gain. */
+#define WINDOW_SEEKS 8
+#define SCAN_TRUST 8
+#define SHARED_NS (100 * NS_PER_MS)
 
 static bool covers(const struct ahead_stream *stream, const struct io *io)
 {
-	return stream->valid && io->offset >= stream->fill.offset &&
+	return stream->valid && io->offset >= stream->fill.offset && io->offset >= stream->next &&
 	       io->offset + io->length <= stream->fill.offset + stream->fill.length;
 }
 
@@ -38,7 +42,7 @@ static void forget(struct ahead *ahead, struct ahead_stream *stream)
 	*stream = (struct ahead_stream){ .run = 0 };
 }
 
-static void follow(struct ahead *ahead, const struct io *io, uint64_t now_ns)
+static struct ahead_stream *follow(struct ahead *ahead, const struct io *io, uint64_t now_ns)
 {
 	struct ahead_stream *stalest = NULL;
 
@@ -49,12 +53,13 @@ static void follow(struct ahead *ahead, const struct io *io, uint64_t now_ns)
 			stalest = stream;
 	}
 	if (!stalest)
-		return;
+		return NULL;
 	forget(ahead, stalest);
-	stalest->next = io->offset + io->length;
-	stalest->run = io->length;
+	stalest->next = io->offset;
+	stalest->run = 1;
 	stalest->used_ns = now_ns;
 	ahead->followed++;
+	return stalest;
 }
 
 static void copy_out(const struct ahead_stream *stream, struct io *io)
@@ -88,13 +93,21 @@ static void filled(struct io *fill, int result)
 	}
 }
 
-/* No more than the stream has moved already, so that a short one wastes little. */
-static uint64_t window_length(const struct ahead_stream *stream, const struct io *io, uint64_t most)
+/*
+ * No more than the stream has moved already, so that a short one wastes little. One that is known
+ * for a scan is trusted further.
+ */
+static uint64_t window_length(const struct ahead_stream *stream, const struct io *io,
+			      const struct ahead_read *read)
 {
-	uint64_t left = device_usable_size(io->device) - io->offset - io->length;
-	uint64_t extra = MIN(MIN(most, stream->run), left);
+	uint64_t end = io->offset + io->length, left = device_usable_size(io->device) - end;
+	uint64_t earned = read->is_scan ? (stream->run + io->length) * SCAN_TRUST : stream->run;
+	struct disk_cost cost = cost_estimate(&io->device->cost);
+	uint64_t useful = (uint64_t)(WINDOW_SEEKS * cost.seek_ns / cost.byte_ns);
+	uint64_t extra = MIN(MIN(read->most, earned), MIN(useful, left));
 
-	return io->length + extra - extra % io->length;
+	extra -= extra % io->length;
+	return io->length + (extra ? read->uncached(io, end, extra) : 0);
 }
 
 static void start_fill(struct ahead_stream *stream, const struct io *io, uint64_t length)
@@ -125,22 +138,32 @@ bool ahead_read(struct ahead *ahead, struct io *io, struct ahead_read read)
 	struct ahead_stream *holder = find(ahead, io, covers);
 	struct ahead_stream *stream = holder ? holder : find(ahead, io, continues);
 
-	if (!stream && (read.is_scan || io->length >= LARGE_REQUEST))
-		follow(ahead, io, read.now_ns);
 	/* A stream that has the disk to itself needs no seek, and is spared the copying. */
-	if (stream && !holder && !stream->filling && io->device->head != stream->next &&
-	    io->device->head != io->offset) {
-		uint64_t length = window_length(stream, io, read.most);
+	bool seeks = !holder && io->device->head != io->offset;
+	bool interrupted = stream && seeks && !stream->filling && io->device->head != stream->next;
+
+	if (interrupted)
+		ahead->shared_until_ns = read.now_ns + SHARED_NS;
+	if (!stream && (read.is_scan || io->length >= LARGE_REQUEST)) {
+		stream = follow(ahead, io, read.now_ns);
+		/* While others are being interrupted, so will this one be. */
+		interrupted = stream && seeks && read.now_ns < ahead->shared_until_ns;
+	}
+	if (interrupted) {
+		uint64_t length = window_length(stream, io, &read);
 
 		if (length > io->length)
 			start_fill(stream, io, length);
 	}
+
+	bool covered = stream && covers(stream, io);
+
 	if (stream && io->offset >= stream->next) {
 		stream->next = io->offset + io->length;
 		stream->run += io->length;
 		stream->used_ns = read.now_ns;
 	}
-	if (!stream || !covers(stream, io)) {
+	if (!covered) {
 		io_start(io);
 		return false;
 	}
@@ -166,4 +189,13 @@ void ahead_expire(struct ahead *ahead, uint64_t before_ns)
 	for (int i = 0; ahead->followed && i < AHEAD_STREAMS; i++)
 		if (!ahead->streams[i].filling && ahead->streams[i].used_ns < before_ns)
 			forget(ahead, &ahead->streams[i]);
+}
+
+size_t ahead_memory(const struct ahead *ahead)
+{
+	size_t bytes = 0;
+
+	for (int i = 0; i < AHEAD_STREAMS; i++)
+		bytes += ahead->streams[i].capacity;
+	return bytes;
 }

@@ -4,6 +4,8 @@
  *
  * A window mirrors the disk, not the cache. Any write that ends within it voids it, so a read sees
  * every write that had ended when it began, just as it would on the disk itself.
+ *
+ * Nor is it a cache: it serves only its stream, going forward, and so each byte at most once.
  */
 #pragma once
 
@@ -24,12 +26,16 @@ struct ahead_stream {
 struct ahead {
 	struct ahead_stream streams[AHEAD_STREAMS];
 	unsigned int followed;
+	uint64_t
+		shared_until_ns; /* a little after a stream last lost the head to another request */
 };
 
 struct ahead_read {
 	uint64_t most; /* bytes to read beyond it */
 	bool is_scan;  /* follow it, however short it is */
 	uint64_t now_ns;
+	/* How many of these bytes are left without the cached ones at their end. */
+	uint64_t (*uncached)(const struct io *io, uint64_t offset, uint64_t length);
 };
 
 /* Like io_start(), but returns true if it has the data already; done() is then not called. */
@@ -38,3 +44,4 @@ bool ahead_read(struct ahead *ahead, struct io *io, struct ahead_read read);
 void ahead_invalidate(struct ahead *ahead, uint64_t offset, uint64_t length);
 /* Frees the streams that were last used before `before_ns`. */
 void ahead_expire(struct ahead *ahead, uint64_t before_ns);
+size_t ahead_memory(const struct ahead *ahead);

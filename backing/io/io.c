@@ -148,6 +148,11 @@ void io_complete(struct io *io, int result)
 
 		count(io, result, now_ns - io->started_ns);
 		watchdog_ended(&device->watchdog, io->started_ns, now_ns, is_lengthy(io));
+		if (device->ahead)
+			cost_observe(&device->cost,
+				     (struct cost_sample){ io->offset, io->length, io->started_ns,
+							   now_ns,
+							   io->operation == IO_READ && !result });
 		if (device->ahead && io_changes_data(io))
 			ahead_invalidate(device->ahead, io->offset, io->length);
 		device->stats.in_flight--;

@@ -9,6 +9,7 @@
 #include <stdint.h>
 #include <sys/queue.h>
 
+#include "backing/io/cost.h"
 #include "backing/io/watchdog.h"
 #include "backing/stats.h"
 #include "common/clock.h"
@@ -83,6 +84,7 @@ struct device {
 	struct ahead *ahead;		 /* told of each change, if there is one */
 	struct device_stats stats;
 	struct watchdog watchdog;
+	struct cost_meter cost;		    /* only of a disk, which has an `ahead` */
 	uint64_t complaints, complaints_ns; /* errors logged since then */
 };
 

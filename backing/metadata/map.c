@@ -23,7 +23,7 @@ size_t map_memory(const struct map *map)
 
 int map_init(struct map *map, uint32_t slots)
 {
-	*map = (struct map){ .slots = slots, .bucket_count = slots / 2 };
+	*map = (struct map){ .slots = slots, .bucket_count = slots / 4 };
 
 	void *memory = huge_pages_alloc(map_memory(map));
 

@@ -1,4 +1,4 @@
-/* The slot table and its hash index by key: 18 bytes a slot. It only stores; blocks.c decides. */
+/* The slot table and its hash index by key: 17 bytes a slot. It only stores; blocks.c decides. */
 #pragma once
 
 #include <stdbool.h>

@@ -1,17 +1,15 @@
-/* The default policy: keeps the blocks that promise the most hits for the time they hold a slot. */
+/* The default policy: keeps the blocks that save the most disk time for their stay. */
+#include "backing/policy/extents.h"
+#include "backing/policy/hash.h"
 #include "backing/policy/search.h"
 #include "backing/policy/worth.h"
+#include "common/macros.h"
 
 /* Misses drive the clock. Hits and scans displace little, and move it this many times less. */
 #define MISS_WEIGHT 8
-/* Uses that are fewer ticks apart count as one burst, which says little about later. */
-#define BURST_TICKS 4
 /* A newcomer is turned away only if its victim is worth this many times more. */
 #define NEWCOMER_BONUS 1.2F
 
-/* Reading a block from the disk, in seeks. */
-#define TRANSFER_COST 0.01F
-#define SEEK_AVERAGE_BLOCKS 1024
 /*
  * A scan displaces only blocks worth far less, or each pass of a loop would rewrite the SSD. What a
  * host calls a scan has the greater hurdle: its evidence pools tables, and it is surely cheap to
@@ -20,6 +18,8 @@
 #define SCAN_HURDLE 0.01F
 #define HINTED_SCAN_MARGIN 12
 #define GUESSED_SCAN_MARGIN 2
+/* Scans may take free slots without evidence while they hold less than one in so many. */
+#define TRIAL_SHARE 4
 /* How long after its last hinted random request a host still counts as probing. */
 #define PROBING_TICKS 16
 /* Passes are counted in the history, for this many blocks at a time. */
@@ -27,27 +27,12 @@
 
 static uint64_t hash_of(struct policy_block block)
 {
-	uint64_t hash = (block.number ^ (uint64_t)block.volume << 56) + 1;
-
-	hash = (hash ^ hash >> 32) * UINT64_C(0x9e3779b97f4a7c15);
-	hash = (hash ^ hash >> 29) * UINT64_C(0xbf58476d1ce4e5b9);
-	return hash ^ hash >> 32;
+	return place_hash(block.volume, block.number, 0);
 }
 
 static uint64_t extent_hash_of(struct policy_block block)
 {
-	block.number = block.number / EXTENT_BLOCKS | UINT64_C(1) << 55;
-	return hash_of(block);
-}
-
-/* Level 1 is for blocks that have had just one burst. -1 stands for a block that is unknown. */
-static unsigned int next_level(int level, bool in_burst)
-{
-	if (level < 0)
-		return 0;
-	if (in_burst)
-		return level ? level : 1;
-	return level < 2 ? 2 : level + (level + 1 < LEVELS);
+	return place_hash(block.volume, block.number / EXTENT_BLOCKS, 15);
 }
 
 static bool host_is_probing(const struct policy *policy)
@@ -77,7 +62,7 @@ static enum scan_level scan_level(const struct policy *policy, const struct poli
 static unsigned int queue_for(const struct policy *policy, const struct policy_access *access,
 			      unsigned int level)
 {
-	unsigned int group = worth_group(policy, access->block.io_class, access->guessed);
+	unsigned int group = worth_group(policy, access);
 
 	if (queue_holds_scans(queue_of(group, 0)))
 		return queue_of(group, scan_level(policy, access));
@@ -90,6 +75,9 @@ static void pass_time(struct policy *policy, unsigned int weight)
 {
 	uint64_t tick = (uint64_t)policy->capacity * MISS_WEIGHT;
 
+	/* Each slot's turn must come within REFRESH_TICKS, spare slots included. */
+	for (unsigned int i = 0; i <= weight / 4; i++)
+		queues_refresh(&policy->queues);
 	policy->tick_fraction += weight * TICKS_PER_TURNOVER;
 	if (policy->tick_fraction < tick)
 		return;
@@ -108,28 +96,6 @@ static bool may_earn_place(const struct policy *policy, const struct policy_acce
 	       (access->guessed || !access->write);
 }
 
-/*
- * What a hit saves a scan, where a probe's saves one seek. Without hints, the other requests may be
- * as long as the scan's, and it is measured against those.
- */
-static float scan_hit_value(const struct policy *policy, bool guessed)
-{
-	float value = TRANSFER_COST + policy->seeks[true];
-
-	if (guessed)
-		value /= TRANSFER_COST + policy->seeks[false];
-	return value < 1 ? value : 1;
-}
-
-static void count_seek(struct policy *policy, uint64_t number, bool scan)
-{
-	/* A moving average. The small term keeps it away from slow, denormal numbers. */
-	policy->seeks[scan] += ((float)(number != policy->next_block) - policy->seeks[scan]) /
-				       SEEK_AVERAGE_BLOCKS +
-			       1e-9F;
-	policy->next_block = number + 1;
-}
-
 static void observe_scan(struct policy *policy, const struct policy_access *access,
 			 unsigned int queue)
 {
@@ -145,7 +111,7 @@ static void observe_scan(struct policy *policy, const struct policy_access *acce
 	bool counts = last >= 0 && (last / LEVELS != GROUP_SCAN || last % LEVELS >= SCAN_REPEATED);
 
 	if (counts)
-		reuse_credit(&policy->reuse, hash, scan_hit_value(policy, access->guessed),
+		reuse_credit(&policy->reuse, hash, worth_of_hit(policy, access, true),
 			     policy->queues.now);
 	if (last < 0 || queue_holds_scans(last))
 		reuse_follow(&policy->reuse, hash, queue, true, policy->queues.now);
@@ -163,9 +129,13 @@ static void observe(struct policy *policy, const struct policy_access *access, u
 	uint64_t hash = hash_of(access->block);
 
 	policy->last_use[queue / LEVELS] = policy->queues.now;
-	count_seek(policy, access->block.number, queue_holds_scans(queue));
-	if (queue_holds_scans(queue)) {
-
+	if (queue / LEVELS == GROUP_EXTENT) {
+		/* The extent is followed in its place. */
+		reuse_forget(&policy->reuse, hash);
+		if (!access->around)
+			worth_observe(policy, access);
+		pass_time(policy, weight);
+	} else if (queue_holds_scans(queue)) {
 		observe_scan(policy, access, queue);
 	} else if (queue / LEVELS == PRIORITY_EVICT) {
 		reuse_forget(&policy->reuse, hash);
@@ -174,7 +144,9 @@ static void observe(struct policy *policy, const struct policy_access *access, u
 
 		/* A write is taken in whether or not a scan left the block in the cache. */
 		if (last >= 0 && !(access->write && queue_holds_scans(last)))
-			reuse_credit(&policy->reuse, hash, 1, policy->queues.now);
+			reuse_credit(&policy->reuse, hash, worth_of_hit(policy, access, false),
+				     policy->queues.now);
+		worth_observe(policy, access);
 		reuse_follow(&policy->reuse, hash, queue, false, policy->queues.now);
 		pass_time(policy, weight);
 	}
@@ -182,7 +154,16 @@ static void observe(struct policy *policy, const struct policy_access *access, u
 
 static float scan_worth(const struct policy *policy, const struct policy_access *access)
 {
-	return worth_of_newcomer(policy, queue_for(policy, access, 0));
+	return worth_of_newcomer(policy, access->block.volume, queue_for(policy, access, 0));
+}
+
+/* Without evidence of reuse. */
+static bool may_try_scan(const struct policy *policy)
+{
+	const uint32_t *in_group = policy->queues.in_group;
+
+	return policy->cache_scans == CACHE_SCANS_EAGER ||
+	       in_group[GROUP_SCAN] + in_group[GROUP_GUESSED_SCAN] < policy->capacity / TRIAL_SHARE;
 }
 
 static bool adaptive_admits(const struct policy *policy, const struct policy_access *access)
@@ -190,10 +171,12 @@ static bool adaptive_admits(const struct policy *policy, const struct policy_acc
 	if (shares_shut_out(&policy->shares, access->block))
 		return false;
 	if (policy_priority(policy, access->block.io_class) < policy->threshold)
-		return true;
-	return may_earn_place(policy, access) &&
-	       ((policy->cache_scans == CACHE_SCANS_EAGER && !access->write) ||
-		scan_worth(policy, access) > LEAST_SCAN_YIELD);
+		return policy->thrift != THRIFT_PROVEN_ONLY || access->write ||
+		       history_find(&policy->history, hash_of(access->block)) >= 0;
+	if (policy->thrift != THRIFT_NONE || !may_earn_place(policy, access))
+		return false;
+	return (!access->write && may_try_scan(policy)) ||
+	       scan_worth(policy, access) > LEAST_SCAN_YIELD * policy->usual_saving;
 }
 
 static bool displaces(const struct policy *policy, const struct policy_access *access,
@@ -203,22 +186,24 @@ static bool displaces(const struct policy *policy, const struct policy_access *a
 
 	if (policy_is_scan(policy, access->block.io_class))
 		return victim_worth < 0 ||
-		       scan_worth(policy, access) > victim_worth * margin + SCAN_HURDLE;
+		       scan_worth(policy, access) >
+			       victim_worth * margin + SCAN_HURDLE * policy->usual_saving;
 	/* A write that is turned away waits for the disk. */
-	if (access->write || shares_below_reserve(&policy->shares, access->block))
+	if (access->write || access->extent_blocks ||
+	    shares_below_reserve(&policy->shares, access->block))
 		return true;
 
 	unsigned int level =
 		next_level(history_find(&policy->history, hash_of(access->block)), false);
 
-	return worth_of_newcomer(policy, queue_for(policy, access, level)) * NEWCOMER_BONUS >=
+	return worth_of_newcomer(policy, access->block.volume, queue_for(policy, access, level)) *
+		       NEWCOMER_BONUS >=
 	       victim_worth;
 }
 
 static uint32_t adaptive_victim(struct policy *policy, const struct policy_access *access)
 {
-	struct candidate victim = policy->shares.limited ? search_victim(policy, access->block)
-							 : policy_cheapest(policy);
+	struct candidate victim = search_victim(policy, access->block);
 
 	return displaces(policy, access, victim.worth) ? victim.slot : POLICY_NO_SLOT;
 }
@@ -228,10 +213,13 @@ static unsigned int adaptive_insert(struct policy *policy, const struct policy_a
 	if (access->restored)
 		return queue_for(policy, access, 0);
 
-	int remembered = policy_is_scan(policy, access->block.io_class)
+	int extent_level = extents_observe(policy, access, POLICY_NO_SLOT);
+	int remembered = extent_level >= 0 || policy_is_scan(policy, access->block.io_class)
 				 ? -1
 				 : history_take(&policy->history, hash_of(access->block));
-	unsigned int queue = queue_for(policy, access, next_level(remembered, false));
+	unsigned int queue = extent_level >= 0
+				     ? queue_of(GROUP_EXTENT, extent_level)
+				     : queue_for(policy, access, next_level(remembered, false));
 
 	observe(policy, access, queue, MISS_WEIGHT);
 	return queue;
@@ -253,15 +241,23 @@ static struct placement adaptive_hit(struct policy *policy, uint32_t slot,
 				     struct policy_block block, const struct policy_access *access)
 {
 	const struct share *share = &policy->shares.classes[access->block.io_class % CLASS_COUNT];
-	bool scanned_in = policy_is_scan(policy, block.io_class);
-	unsigned int level = next_level(scanned_in ? -1 : policy->queues.nodes[slot].rung - 1,
+	int extent_level = extents_observe(policy, access, slot);
+	unsigned int queue = queues_queue(&policy->queues, slot);
+	bool fresh = queue_holds_scans(queue) || queue / LEVELS == GROUP_EXTENT;
+	unsigned int level = next_level(fresh ? -1 : (int)(queue % LEVELS),
 					queues_age(&policy->queues, slot) < BURST_TICKS);
 	struct placement placement = {
-		.moves = scanned_in || !policy_is_scan(policy, access->block.io_class),
+		.moves =
+			queue_holds_scans(queue) || !policy_is_scan(policy, access->block.io_class),
 		.queue = queue_for(policy, access, level),
 		.io_class = share->blocks < share->cap ? access->block.io_class : block.io_class,
 	};
 
+	/* extents_observe() has moved it with the others, if that was due. */
+	if (extent_level >= 0 && queue / LEVELS == GROUP_EXTENT) {
+		placement.queue = queue;
+		placement.moves = placement.io_class != block.io_class;
+	}
 	observe(policy, access, placement.queue, 1);
 	return placement;
 }
@@ -269,18 +265,20 @@ static struct placement adaptive_hit(struct policy *policy, uint32_t slot,
 static void adaptive_removed(struct policy *policy, uint32_t slot, struct policy_block block,
 			     enum policy_departure reason)
 {
+	unsigned int queue = queues_queue(&policy->queues, slot);
+
 	if (reason == POLICY_DISCARDED)
 		reuse_forget(&policy->reuse, hash_of(block));
-	else
-		remember(policy, block, policy->queues.nodes[slot].rung - 1);
+	else if (queue / LEVELS != GROUP_EXTENT)
+		remember(policy, block, queue % LEVELS);
 }
 
 const struct policy_rules policy_adaptive_rules = {
 	.admits = adaptive_admits,
-	.worth = worth_in_queue,
 	.victim = adaptive_victim,
 	.insert = adaptive_insert,
 	.hit = adaptive_hit,
+	.read_around = extents_to_fetch,
 	.bypassed = adaptive_bypassed,
 	.removed = adaptive_removed,
 };

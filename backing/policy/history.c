@@ -9,7 +9,7 @@
 
 bool history_init(struct history *history, uint32_t capacity)
 {
-	history->bucket_count = capacity / HISTORY_WAYS + capacity / HISTORY_WAYS / 8 + 1;
+	history->bucket_count = (uint32_t)((uint64_t)capacity * 7 / 16 / HISTORY_WAYS) + 1;
 	history->buckets = huge_pages_alloc(history->bucket_count * sizeof(*history->buckets));
 	return history->buckets;
 }

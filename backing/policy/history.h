@@ -1,6 +1,6 @@
 /*
- * Remembers, by fingerprint, the level of blocks that were lately evicted or turned away: about as
- * many as the cache holds, at two bytes each. A rare false match costs only a wrong guess.
+ * Remembers, by fingerprint, the level of blocks that were lately evicted or turned away: nearly
+ * half as many as the cache holds, at two bytes each. A rare false match costs only a wrong guess.
  */
 #pragma once
 

@@ -10,10 +10,12 @@ static bool lru_admits(const struct policy *policy, const struct policy_access *
 	return true;
 }
 
-static float lru_worth(const struct policy *policy, struct queue_position position)
+static float lru_worth(const struct policy *policy, uint32_t slot)
 {
 	/* Blocks that another policy placed have not been used since, so they go first. */
-	return position.queue == LRU_QUEUE ? 1 : -(float)(policy->queues.now - position.tick);
+	return queues_queue(&policy->queues, slot) == LRU_QUEUE
+		       ? 1
+		       : -(float)queues_age(&policy->queues, slot);
 }
 
 static uint32_t lru_victim(struct policy *policy, const struct policy_access *access)

@@ -20,10 +20,9 @@ static bool paper_admits(const struct policy *policy, const struct policy_access
 	return policy_priority(policy, access->block.io_class) < policy->threshold;
 }
 
-static float paper_worth(const struct policy *policy, struct queue_position position)
+static float paper_worth(const struct policy *policy, uint32_t slot)
 {
-	/* Levels above 0 were left by `adaptive`, and so are older than anything in level 0. */
-	return -standing(policy, position.queue) - (position.queue % LEVELS ? 0.125F : 0);
+	return -standing(policy, queues_queue(&policy->queues, slot));
 }
 
 /* Selective allocation: a block displaces only one of the same or a lower priority. */

@@ -5,6 +5,9 @@
 
 #include "common/macros.h"
 
+/* For each eviction, until all are listed. */
+#define SLOTS_LISTED_AT_ONCE 1024
+
 struct policy *policy_create(const struct policy_settings *settings, uint32_t slots,
 			     uint32_t capacity, struct policy_owner owner)
 {
@@ -14,8 +17,14 @@ struct policy *policy_create(const struct policy_settings *settings, uint32_t sl
 		return NULL;
 	policy->owner = owner;
 	policy->capacity = MAX(capacity, 1);
-	policy->sampled = POLICY_NO_SLOT;
-	if (!queues_init(&policy->queues, slots) || !history_init(&policy->history, capacity) ||
+	for (unsigned int volume = 0; volume < POLICY_VOLUMES; volume++)
+		policy->disks[volume] = POLICY_HARD_DISK;
+	policy->first_disk = -1;
+	policy->usual_seek_ns = POLICY_HARD_DISK.seek_ns;
+	policy->usual_saving = 1;
+	if (!queues_init(&policy->queues, slots) || !lists_init(&policy->lists, slots) ||
+	    !around_init(&policy->around, policy->capacity) ||
+	    !history_init(&policy->history, capacity) ||
 	    !reuse_init(&policy->reuse, policy->capacity)) {
 		policy_destroy(policy);
 		return NULL;
@@ -31,6 +40,8 @@ void policy_destroy(struct policy *policy)
 	if (!policy)
 		return;
 	queues_release(&policy->queues);
+	lists_release(&policy->lists);
+	around_release(&policy->around);
 	history_release(&policy->history);
 	reuse_release(&policy->reuse);
 	free(policy);
@@ -65,9 +76,27 @@ void policy_configure(struct policy *policy, const struct policy_settings *setti
 
 size_t policy_memory(const struct policy *policy)
 {
-	return sizeof(*policy) +
-	       ((size_t)policy->queues.slots + QUEUES) * sizeof(struct queue_node) +
+	return sizeof(*policy) + policy->queues.slots * sizeof(struct queue_node) +
+	       lists_memory(&policy->lists) + around_memory(&policy->around) +
 	       history_memory(&policy->history) + reuse_memory(&policy->reuse);
+}
+
+void policy_set_disk(struct policy *policy, uint8_t volume, struct policy_disk disk)
+{
+	policy->disks[volume] = disk;
+	if (policy->first_disk < 0)
+		policy->first_disk = volume;
+	policy->several_disks |= policy->first_disk != volume;
+}
+
+void policy_set_thrift(struct policy *policy, enum policy_thrift thrift)
+{
+	policy->thrift = thrift;
+}
+
+uint16_t policy_read_around(const struct policy *policy, const struct policy_access *access)
+{
+	return policy->rules->read_around ? policy->rules->read_around(policy, access) : 0;
 }
 
 static void count(struct policy *policy, struct policy_block block, int change)
@@ -77,21 +106,27 @@ static void count(struct policy *policy, struct policy_block block, int change)
 		policy->buffer_blocks += change;
 }
 
-static void enqueue(struct policy *policy, unsigned int queue, uint32_t slot, bool dirty)
+static bool is_in_buffer(const struct policy *policy, uint32_t slot)
 {
-	queues_push(&policy->queues, queue, slot);
-	if (dirty && queue / LEVELS == PRIORITY_BUFFER) {
-		policy->queues.nodes[slot].buffered = true;
-		policy->dirty_in_buffer++;
-	}
+	return queues_queue(&policy->queues, slot) / LEVELS == PRIORITY_BUFFER;
 }
 
-static void dequeue(struct policy *policy, uint32_t slot)
+static void enqueue(struct policy *policy, unsigned int queue, uint32_t slot, bool dirty)
 {
-	policy_cleaned(policy, slot);
+	queues_add(&policy->queues, queue, slot);
+	if (policy->rules->worth)
+		lists_add_newest(&policy->lists, queue / LEVELS, slot);
+	policy->dirty_in_buffer += dirty && is_in_buffer(policy, slot);
+}
+
+static void dequeue(struct policy *policy, uint32_t slot, bool dirty)
+{
+	if (dirty)
+		policy_cleaned(policy, slot);
 	queues_remove(&policy->queues, slot);
-	if (policy->sampled == slot)
-		policy->sampled = POLICY_NO_SLOT;
+	lists_remove(&policy->lists, slot);
+	if (!policy->rules->worth)
+		lists_shrink(&policy->lists);
 }
 
 bool policy_admits(const struct policy *policy, const struct policy_access *access)
@@ -125,12 +160,15 @@ uint8_t policy_hit(struct policy *policy, uint32_t slot, const struct policy_acc
 {
 	struct policy_block block = policy_describe(policy, slot);
 	struct placement placement = policy->rules->hit(policy, slot, block, access);
+	bool dirty = access->block.dirty || (block.dirty && !access->write);
 
-	if (!placement.moves)
+	if (!placement.moves) {
+		if (is_in_buffer(policy, slot))
+			policy->dirty_in_buffer += dirty - block.dirty;
 		return block.io_class;
-	dequeue(policy, slot);
-	enqueue(policy, placement.queue, slot,
-		access->block.dirty || (block.dirty && !access->write));
+	}
+	dequeue(policy, slot, block.dirty);
+	enqueue(policy, placement.queue, slot, dirty);
 	if (placement.io_class != block.io_class) {
 		count(policy, block, -1);
 		block.io_class = placement.io_class;
@@ -142,14 +180,12 @@ uint8_t policy_hit(struct policy *policy, uint32_t slot, const struct policy_acc
 void policy_move(struct policy *policy, uint32_t from, uint32_t to)
 {
 	queues_move(&policy->queues, from, to);
-	if (policy->sampled == from)
-		policy->sampled = POLICY_NO_SLOT;
+	lists_move(&policy->lists, from, to);
 }
 
 void policy_cleaned(struct policy *policy, uint32_t slot)
 {
-	policy->dirty_in_buffer -= policy->queues.nodes[slot].buffered;
-	policy->queues.nodes[slot].buffered = false;
+	policy->dirty_in_buffer -= is_in_buffer(policy, slot);
 }
 
 void policy_remove(struct policy *policy, uint32_t slot, enum policy_departure reason)
@@ -159,20 +195,37 @@ void policy_remove(struct policy *policy, uint32_t slot, enum policy_departure r
 	if (policy->rules->removed)
 		policy->rules->removed(policy, slot, block, reason);
 	count(policy, block, -1);
-	dequeue(policy, slot);
+	dequeue(policy, slot, block.dirty);
 }
 
-struct candidate policy_cheapest(const struct policy *policy)
+/* What `adaptive` left has not been used since, so it joins the lists at their old ends. */
+static void list_leftovers(struct policy *policy)
+{
+	const struct queues *queues = &policy->queues;
+	struct lists *lists = &policy->lists;
+
+	for (unsigned int i = 0;
+	     lists->listed < queues->held && (i < SLOTS_LISTED_AT_ONCE || !lists->listed); i++) {
+		uint32_t slot = policy->next_to_list;
+
+		policy->next_to_list = slot + 1 < queues->reach ? slot + 1 : 0;
+		if (queues_hold(queues, slot) && !lists_hold(lists, slot))
+			lists_add_oldest(lists, queues_queue(queues, slot) / LEVELS, slot);
+	}
+}
+
+struct candidate policy_cheapest(struct policy *policy)
 {
 	struct candidate best = { .slot = POLICY_NO_SLOT, .worth = INFINITY };
 
-	for (uint64_t left = policy->queues.occupied; left; left &= left - 1) {
-		struct queue_position oldest =
-			queues_oldest(&policy->queues, __builtin_ctzll(left));
-		float worth = policy->rules->worth(policy, oldest);
+	list_leftovers(policy);
+	for (unsigned int group = 0; group < GROUPS; group++) {
+		uint32_t slot = lists_oldest(&policy->lists, group);
+		float worth =
+			slot < policy->lists.slots ? policy->rules->worth(policy, slot) : INFINITY;
 
 		if (worth < best.worth)
-			best = (struct candidate){ oldest.slot, worth };
+			best = (struct candidate){ slot, worth };
 	}
 	return best;
 }

@@ -24,16 +24,40 @@ struct policy_block {
 	bool dirty;
 };
 
+struct policy_range {
+	uint64_t first, count; /* in blocks */
+};
+
 struct policy_access {
 	struct policy_block block; /* dirty: the access leaves the block dirty */
 	bool write;
-	bool guessed;  /* the class came from detection, not from the host */
-	bool restored; /* not a request: the block was in the cache when it was opened */
+	bool guessed;		/* the class came from detection, not from the host */
+	bool restored;		/* not a request: the block was in the cache when it was opened */
+	bool around;		/* nobody asked for the block: it lies near those of the request */
+	uint16_t extent_blocks; /* what policy_read_around() said, if the request was widened */
+	struct policy_range request; /* may be empty, for this block alone */
+};
+
+/* What reading a volume's disk costs. Until the owner says, it is taken for a hard disk. */
+struct policy_disk {
+	float seek_ns;	/* for a request that does not follow the last one, whatever its length */
+	float block_ns; /* and for each block */
+};
+
+#define POLICY_HARD_DISK ((struct policy_disk){ 5e6F, 25e3F })
+
+/* How much the SSD may be written. Each step down keeps out what saves least for its writes. */
+enum policy_thrift {
+	THRIFT_NONE,
+	THRIFT_NO_GUESSES,  /* no scans, and no reading around */
+	THRIFT_PROVEN_ONLY, /* nor blocks that are read for the first time */
 };
 
 struct policy_owner {
 	/* Valid for every slot that the policy holds, also inside the call that removes it. */
 	struct policy_block (*describe)(void *context, uint32_t slot);
+	/* The slot of a block, or POLICY_NO_SLOT. It need not be one that the policy holds. */
+	uint32_t (*find)(void *context, uint8_t volume, uint64_t number);
 	void *context;
 };
 
@@ -48,6 +72,20 @@ void policy_destroy(struct policy *policy);
 /* Takes new settings, another policy included, keeping the blocks. Never walks all of them. */
 void policy_configure(struct policy *policy, const struct policy_settings *settings);
 size_t policy_memory(const struct policy *policy);
+/* Only `adaptive` heeds these two. */
+void policy_set_disk(struct policy *policy, uint8_t volume, struct policy_disk disk);
+void policy_set_thrift(struct policy *policy, enum policy_thrift thrift);
+
+/* For a read that misses: the size of the aligned extents to fetch it in, or 0 for itself alone. */
+uint16_t policy_read_around(const struct policy *policy, const struct policy_access *access);
+
+static inline struct policy_range policy_widen(struct policy_range range, uint32_t extent_blocks)
+{
+	uint64_t first = range.first - range.first % extent_blocks;
+	uint64_t last = range.first + range.count - 1;
+
+	return (struct policy_range){ first, last - last % extent_blocks + extent_blocks - first };
+}
 
 /* For a miss: false if the block must bypass the cache even when there is room. Changes nothing. */
 bool policy_admits(const struct policy *policy, const struct policy_access *access);

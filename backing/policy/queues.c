@@ -2,75 +2,36 @@
 
 #include "common/huge_pages.h"
 
-#define STAMP_MASK ((1U << STAMP_BITS) - 1)
+#define STAMP_MASK ((1U << NODE_STAMP_BITS) - 1)
+#define GREATEST_AGE (STAMP_MASK - REFRESH_TICKS)
 
-_Static_assert(sizeof(struct queue_node) == 10, "the cost of a slot");
+_Static_assert(sizeof(struct queue_node) == 2, "the cost of a slot");
 
 bool queues_init(struct queues *queues, uint32_t slots)
 {
 	*queues = (struct queues){ .slots = slots };
-	if (slots < UINT32_MAX - QUEUES)
-		queues->nodes =
-			huge_pages_alloc(((size_t)queues->slots + QUEUES) * sizeof(*queues->nodes));
-	if (!queues->nodes)
-		return false;
-	for (uint32_t ring = slots; ring < slots + QUEUES; ring++)
-		queues->nodes[ring].older = queues->nodes[ring].newer = ring;
-	return true;
+	queues->nodes = huge_pages_alloc((size_t)slots * sizeof(*queues->nodes));
+	return queues->nodes;
 }
 
 void queues_release(struct queues *queues)
 {
-	huge_pages_free(queues->nodes, ((size_t)queues->slots + QUEUES) * sizeof(*queues->nodes));
+	huge_pages_free(queues->nodes, (size_t)queues->slots * sizeof(*queues->nodes));
 }
 
-static void link_neighbours(struct queues *queues, uint32_t slot)
+void queues_add(struct queues *queues, unsigned int queue, uint32_t slot)
 {
-	queues->nodes[queues->nodes[slot].older].newer = slot;
-	queues->nodes[queues->nodes[slot].newer].older = slot;
-}
-
-void queues_push(struct queues *queues, unsigned int queue, uint32_t slot)
-{
-	uint32_t ring = queues->slots + queue;
-
-	if (!(queues->occupied >> queue & 1)) {
-		queues->occupied |= UINT64_C(1) << queue;
-		queues->oldest_tick[queue] = queues->now;
-	}
-	queues->nodes[slot] = (struct queue_node){
-		.older = queues->nodes[ring].older,
-		.newer = ring,
-		.stamp = queues->now & STAMP_MASK,
-		.rung = queue % LEVELS + 1,
-	};
-	link_neighbours(queues, slot);
-}
-
-/* A queue is in order of time, so each stamp is read as the first such tick after the last. */
-static void queues_step(const struct queues *queues, struct queue_position *position)
-{
-	position->slot = queues->nodes[position->slot].newer;
-	if (position->slot < queues->slots)
-		position->tick +=
-			(queues->nodes[position->slot].stamp - position->tick) & STAMP_MASK;
+	queues->nodes[slot] = (struct queue_node){ queues->now & STAMP_MASK, queue + 1 };
+	queues->reach = MAX(queues->reach, slot + 1);
+	queues->in_group[queue / LEVELS]++;
+	queues->held++;
 }
 
 void queues_remove(struct queues *queues, uint32_t slot)
 {
-	struct queue_node *node = &queues->nodes[slot];
-
-	if (node->older >= queues->slots) {
-		struct queue_position oldest = queues_oldest(queues, node->older - queues->slots);
-
-		queues_step(queues, &oldest);
-		queues->oldest_tick[oldest.queue] = oldest.tick;
-		if (oldest.slot >= queues->slots)
-			queues->occupied &= ~(UINT64_C(1) << oldest.queue);
-	}
-	queues->nodes[node->older].newer = node->newer;
-	queues->nodes[node->newer].older = node->older;
-	*node = (struct queue_node){ 0 };
+	queues->in_group[queues_queue(queues, slot) / LEVELS]--;
+	queues->held--;
+	queues->nodes[slot] = (struct queue_node){ 0 };
 }
 
 void queues_move(struct queues *queues, uint32_t from, uint32_t to)
@@ -79,10 +40,14 @@ void queues_move(struct queues *queues, uint32_t from, uint32_t to)
 
 	queues->nodes[from] = (struct queue_node){ 0 };
 	queues->nodes[to] = node;
-	link_neighbours(queues, to);
+	queues->reach = MAX(queues->reach, to + 1);
 }
 
-unsigned int queues_age(const struct queues *queues, uint32_t slot)
+void queues_refresh(struct queues *queues)
 {
-	return (queues->now - queues->nodes[slot].stamp) & STAMP_MASK;
+	uint32_t slot = queues->next_to_refresh;
+
+	queues->next_to_refresh = slot + 1 < queues->reach ? slot + 1 : 0;
+	if (queues_hold(queues, slot) && queues_age(queues, slot) > GREATEST_AGE)
+		queues->nodes[slot].stamp = (queues->now - GREATEST_AGE) & STAMP_MASK;
 }

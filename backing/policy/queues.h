@@ -1,6 +1,7 @@
 /*
- * The cached blocks, in 60 queues ordered by last use, at ten bytes a slot. All policies use the
- * same queues, which is why one can take over from another at once.
+ * What every policy knows of a cached block, in two bytes a slot: its queue, and when it was last
+ * used. A queue is a kind of block, and has no order; lists.h adds one for the policies that need
+ * it.
  */
 #pragma once
 
@@ -17,36 +18,30 @@ enum {
 	GROUP_UNCLASSED = PRIORITY_EVICT + 1, /* all of `lru` */
 	GROUP_GUESSED,			      /* reads that came without a class */
 	GROUP_GUESSED_SCAN,
+	GROUP_LONG,   /* reads so long that each block saves little of a seek */
+	GROUP_EXTENT, /* kept, and judged, with all the blocks around it */
 	GROUPS,
 };
 
 /* How often a block has been used. Only `adaptive` goes above level 0. */
 #define LEVELS 5
 #define QUEUES (GROUPS * LEVELS)
-#define STAMP_BITS 12
+#define NODE_STAMP_BITS 9
 
-_Static_assert(QUEUES <= 64, "a bit for each queue");
+_Static_assert(QUEUES < 1 << (16 - NODE_STAMP_BITS), "a node has room for its queue");
 
 struct queue_node {
-	uint32_t older, newer;
-	uint16_t stamp : STAMP_BITS; /* the low bits of the tick of the last use */
-	uint16_t rung : 3;	     /* the level plus one; 0 in an empty slot */
-	uint16_t buffered : 1;	     /* dirty, and in the write buffer */
-} __attribute__((packed));
-
-struct queues {
-	struct queue_node *nodes; /* the slots, then for each queue a node that closes its ring */
-	uint32_t slots;
-	uint64_t occupied; /* a bit for each queue that holds a block */
-	uint64_t now;	   /* in ticks, which the policy defines */
-	uint64_t oldest_tick[QUEUES];
+	uint16_t stamp : NODE_STAMP_BITS;	     /* the low bits of the tick of the last use */
+	uint16_t queue_after : 16 - NODE_STAMP_BITS; /* the queue plus one; 0 in an empty slot */
 };
 
-/* Walks one queue from its oldest block. */
-struct queue_position {
-	unsigned int queue;
-	uint32_t slot; /* not below `slots` at the end */
-	uint64_t tick;
+struct queues {
+	struct queue_node *nodes;
+	uint32_t slots;
+	uint32_t reach; /* slots from here on have never held a block */
+	uint32_t held, in_group[GROUPS];
+	uint64_t now;		  /* in ticks, which the policy defines */
+	uint32_t next_to_refresh; /* see queues_refresh() */
 };
 
 static inline unsigned int queue_of(unsigned int group, unsigned int level)
@@ -54,16 +49,28 @@ static inline unsigned int queue_of(unsigned int group, unsigned int level)
 	return group * LEVELS + level;
 }
 
-static inline struct queue_position queues_oldest(const struct queues *queues, unsigned int queue)
+static inline bool queues_hold(const struct queues *queues, uint32_t slot)
 {
-	return (struct queue_position){ queue, queues->nodes[queues->slots + queue].newer,
-					queues->oldest_tick[queue] };
+	return queues->nodes[slot].queue_after;
+}
+
+static inline unsigned int queues_queue(const struct queues *queues, uint32_t slot)
+{
+	return queues->nodes[slot].queue_after - 1U;
+}
+
+/* Ticks since a block's last use. It stops growing at some hundreds. */
+static inline unsigned int queues_age(const struct queues *queues, uint32_t slot)
+{
+	return (queues->now - queues->nodes[slot].stamp) % (1U << NODE_STAMP_BITS);
 }
 
 bool queues_init(struct queues *queues, uint32_t slots);
 void queues_release(struct queues *queues);
-void queues_push(struct queues *queues, unsigned int queue, uint32_t slot);
+void queues_add(struct queues *queues, unsigned int queue, uint32_t slot);
 void queues_remove(struct queues *queues, uint32_t slot);
 void queues_move(struct queues *queues, uint32_t from, uint32_t to);
-/* Ticks since a block's last use. Without its queue to go by, this wraps with the stamp. */
-unsigned int queues_age(const struct queues *queues, uint32_t slot);
+/* Keeps the next slot's stamp from wrapping. Every slot needs a turn in each REFRESH_TICKS. */
+void queues_refresh(struct queues *queues);
+
+#define REFRESH_TICKS 96

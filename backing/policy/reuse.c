@@ -91,9 +91,14 @@ void reuse_credit(struct reuse *reuse, uint64_t hash, float value, uint64_t now)
 {
 	const struct reuse_sample *sample = find(reuse, hash);
 
-	if (sample)
-		reuse->tables[sample->queue_after - 1].reuses[reuse_band(age_of(sample, now))] +=
-			value;
+	if (!sample)
+		return;
+
+	struct life_table *table = &reuse->tables[sample->queue_after - 1];
+	unsigned int band = reuse_band(age_of(sample, now));
+
+	table->reuses[band]++;
+	table->savings[band] += value;
 }
 
 void reuse_forget(struct reuse *reuse, uint64_t hash)
@@ -111,7 +116,7 @@ void reuse_follow(struct reuse *reuse, uint64_t hash, unsigned int queue, bool s
 	reuse_forget(reuse, hash);
 	*make_room(set_of(reuse, hash, scan), now) =
 		(struct reuse_sample){ tag_of(hash), (uint16_t)now, (uint8_t)(queue + 1) };
-	reuse->observed |= UINT64_C(1) << queue;
+	reuse->tables[queue].observed = true;
 }
 
 static void sweep(struct reuse *reuse, uint64_t now)
@@ -138,7 +143,7 @@ static float band_turnovers(unsigned int band)
 /* Looking ahead is what keeps the blocks of a loop, whose reuse comes late and all at once. */
 static void review(struct life_table *table)
 {
-	float hits[AGE_BANDS], time[AGE_BANDS], survivors[AGE_BANDS];
+	float saved[AGE_BANDS], time[AGE_BANDS], survivors[AGE_BANDS];
 
 	for (unsigned int band = 0; band < AGE_BANDS; band++) {
 		float rate = table->reuses[band] / (table->exposure[band] + DOUBT);
@@ -146,20 +151,21 @@ static void review(struct life_table *table)
 
 		/* Near enough to exp(-expected), and to the mean time that a block spends here. */
 		time[band] = width * (1 + expected / 2) / (1 + expected + expected * expected / 2);
-		hits[band] = rate * time[band];
-		survivors[band] = 1 - hits[band];
+		saved[band] = table->savings[band] / (table->exposure[band] + DOUBT) * time[band];
+		survivors[band] = 1 - rate * time[band];
 		/* The floor keeps the arithmetic away from slow, denormal numbers. */
 		table->reuses[band] = MAX(table->reuses[band] * RETAINED_PER_REVIEW, 1e-12F);
+		table->savings[band] = MAX(table->savings[band] * RETAINED_PER_REVIEW, 1e-12F);
 		table->exposure[band] = MAX(table->exposure[band] * RETAINED_PER_REVIEW, 1e-12F);
 	}
 	for (unsigned int band = 0; band < AGE_BANDS; band++) {
-		float alive = 1, all_hits = 0, all_time = 0, best = 0;
+		float alive = 1, all_saved = 0, all_time = 0, best = 0;
 
 		for (unsigned int until = band; until < AGE_BANDS && alive > 0.01F; until++) {
-			all_hits += alive * hits[until];
+			all_saved += alive * saved[until];
 			all_time += alive * time[until];
 			alive *= survivors[until];
-			best = MAX(best, all_hits / all_time);
+			best = MAX(best, all_saved / all_time);
 		}
 		table->yield[band] = best;
 	}
@@ -170,6 +176,7 @@ void reuse_tick(struct reuse *reuse, uint64_t now)
 	sweep(reuse, now);
 	if (now % REVIEW_TICKS)
 		return;
-	for (uint64_t left = reuse->observed; left; left &= left - 1)
-		review(&reuse->tables[__builtin_ctzll(left)]);
+	for (unsigned int queue = 0; queue < QUEUES; queue++)
+		if (reuse->tables[queue].observed)
+			review(&reuse->tables[queue]);
 }

@@ -2,68 +2,108 @@
 
 #include <math.h>
 
+#include "backing/policy/hash.h"
 #include "backing/policy/worth.h"
+#include "common/macros.h"
 
+#define SAMPLED_SLOTS 256
+/* The price is the worth of the block at this place in the sample, from the cheapest. */
+#define PRICE_RANK 8
+#define SEARCHES_PER_PRICE 32
 #define MOST_SLOTS 1024
-#define MOST_CANDIDATES 16
+/* Caps and reservations can put every block below the price out of reach. */
+#define MOST_CANDIDATES 128
 
-static struct candidate consider(const struct policy *policy, uint32_t slot,
-				 struct policy_block newcomer)
+static void set_price(struct policy *policy)
 {
-	struct candidate candidate = { POLICY_NO_SLOT, INFINITY };
+	struct search *search = &policy->search;
+	float cheapest[PRICE_RANK];
+	int count = 0;
 
-	if (slot == POLICY_NO_SLOT || !policy->queues.nodes[slot].rung)
-		return candidate;
+	for (unsigned int i = 0; i < SAMPLED_SLOTS; i++) {
+		uint32_t slot =
+			(place_hash(0, search->draws++, 0) >> 32) * policy->queues.reach >> 32;
+
+		if (!queues_hold(&policy->queues, slot))
+			continue;
+
+		float worth = worth_in_slot(policy, slot);
+
+		if (count == PRICE_RANK && worth >= cheapest[count - 1])
+			continue;
+
+		int place = count < PRICE_RANK ? count++ : count - 1;
+
+		for (; place && cheapest[place - 1] > worth; place--)
+			cheapest[place] = cheapest[place - 1];
+		cheapest[place] = worth;
+	}
+	search->price = count ? cheapest[count - 1] : 0;
+	search->priced_at = policy->queues.now;
+	search->searches_left = SEARCHES_PER_PRICE;
+}
+
+/* INFINITY if the slot is empty, or its block is not to be replaced by this one. */
+static float worth_to(const struct policy *policy, uint32_t slot, struct policy_block newcomer)
+{
+	if (!queues_hold(&policy->queues, slot))
+		return INFINITY;
+	if (!policy->shares.limited)
+		return worth_in_slot(policy, slot);
 
 	struct policy_block block = policy_describe(policy, slot);
 
 	if (!shares_allow(&policy->shares, newcomer, block))
-		return candidate;
-	candidate = (struct candidate){ slot, worth_in_slot(policy, slot, block) };
+		return INFINITY;
+
+	float worth = worth_in_slot(policy, slot);
+
 	/* This keeps their order among themselves. */
-	if (shares_over_cap(&policy->shares, block))
-		candidate.worth = -1 / (2 + candidate.worth);
-	return candidate;
+	return shares_over_cap(&policy->shares, block) ? -1 / (2 + worth) : worth;
 }
 
-static struct candidate sample(struct policy *policy, struct policy_block newcomer)
+/* Blocks of class `evict` and those above a cap have a worth below 0, and go before all others. */
+static bool has_unwanted(const struct policy *policy)
 {
-	struct candidate best = consider(policy, policy->sampled, newcomer);
-	unsigned int found = 0;
-
-	/* The last find competes again, so asking twice gives the same block or a cheaper one. */
-	for (unsigned int i = 0;
-	     i < MOST_SLOTS && i < policy->queues.slots && found < MOST_CANDIDATES; i++) {
-		struct candidate candidate = consider(policy, policy->hand, newcomer);
-
-		policy->hand = policy->hand + 1 < policy->queues.slots ? policy->hand + 1 : 0;
-		found += candidate.slot != POLICY_NO_SLOT;
-		if (candidate.worth < best.worth)
-			best = candidate;
-	}
-	policy->sampled = best.slot;
-	return best;
+	return policy->shares.overfull ||
+	       policy->queues.in_group[PRIORITY_EVICT] > policy->queues.reach / MOST_SLOTS;
 }
 
 struct candidate search_victim(struct policy *policy, struct policy_block newcomer)
 {
+	struct search *search = &policy->search;
 	struct candidate best = { POLICY_NO_SLOT, INFINITY };
-	float least_forbidden = INFINITY;
+	uint32_t reach = policy->queues.reach;
 
-	for (uint64_t left = policy->queues.occupied; left; left &= left - 1) {
-		struct queue_position oldest =
-			queues_oldest(&policy->queues, __builtin_ctzll(left));
-		float worth = worth_in_queue(policy, oldest);
-
-		if (!shares_allow(&policy->shares, newcomer, policy_describe(policy, oldest.slot)))
-			least_forbidden = worth < least_forbidden ? worth : least_forbidden;
-		else if (worth < best.worth)
-			best = (struct candidate){ oldest.slot, worth };
-	}
-	if (least_forbidden >= best.worth && !policy->shares.overfull)
+	if (!reach)
 		return best;
+	if (!search->searches_left || search->priced_at != policy->queues.now)
+		set_price(policy);
 
-	struct candidate hidden = sample(policy, newcomer);
+	/* Only a search whose last find has gone does any work. */
+	search->searches_left -= !queues_hold(&policy->queues, search->hand);
 
-	return hidden.worth < best.worth ? hidden : best;
+	bool thorough = has_unwanted(policy);
+	float enough = thorough ? -1e-9F : search->price;
+	unsigned int candidates = 0;
+
+	for (unsigned int i = 0; i < MIN(MOST_SLOTS, reach); i++) {
+		float worth = worth_to(policy, search->hand, newcomer);
+
+		if (worth < best.worth)
+			best = (struct candidate){ search->hand, worth };
+		/* The hand stays on its find, so that asking again costs nothing. */
+		if (worth <= enough)
+			break;
+		search->hand = search->hand + 1 < reach ? search->hand + 1 : 0;
+		candidates += worth < INFINITY;
+		if (policy->shares.limited && !thorough && candidates == MOST_CANDIDATES)
+			break;
+	}
+	return best;
+}
+
+float search_price(const struct policy *policy)
+{
+	return policy->queues.held < policy->capacity ? 0 : MAX(policy->search.price, 0);
 }

@@ -9,6 +9,7 @@
 
 #define BLOCK_SIZE 4096
 #define WHOLE 10000
+#define LOWEST_WRITE_LIMIT (1 << 20)
 
 struct setting_visitor {
 	void (*visit)(void *context, const char *key, const char *value);
@@ -189,6 +190,20 @@ static int set_member(struct policy_settings *settings, const char *key, const c
 	return set_share(settings->classes, CLASS_COUNT, io_class, field, value, error);
 }
 
+static int set_write_limit(struct policy_settings *settings, const char *value, struct error *error)
+{
+	uint64_t bytes = 0;
+
+	if (!is(value, "off") &&
+	    (units_parse_size(value, &bytes, NULL) || bytes < LOWEST_WRITE_LIMIT))
+		return error_set(
+			error, -EINVAL,
+			"'%s' is not a limit; use a size of 1M or more, such as 500G, or off",
+			value);
+	settings->ssd_writes_per_day = bytes;
+	return 0;
+}
+
 static int set(struct policy_settings *settings, const char *key, const char *value,
 	       struct error *error)
 {
@@ -199,6 +214,8 @@ static int set(struct policy_settings *settings, const char *key, const char *va
 		return set_kind(settings, value, error);
 	if (is(key, "cache_scans"))
 		return set_cache_scans(settings, value, error);
+	if (is(key, "ssd_writes_per_day"))
+		return set_write_limit(settings, value, error);
 	if (is(key, "threshold") || is(key, "t")) {
 		if (units_parse_number(value, 0, PRIORITY_EVICT, &threshold, error))
 			return -EINVAL;
@@ -272,6 +289,9 @@ void policy_settings_each(const struct policy_settings *settings,
 	visit(context, "threshold", units_count(settings->threshold).text);
 	visit(context, "write_buffer", percent_text(settings->write_buffer).text);
 	visit(context, "cache_scans", scan_words[settings->cache_scans]);
+	if (settings->ssd_writes_per_day)
+		visit(context, "ssd_writes_per_day",
+		      units_exact_size(settings->ssd_writes_per_day).text);
 	for (unsigned int io_class = 0; io_class < CLASS_COUNT; io_class++) {
 		uint8_t priority = settings->priorities[io_class];
 		struct units_text number = units_count(priority);

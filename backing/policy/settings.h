@@ -49,6 +49,7 @@ struct policy_settings {
 	uint8_t threshold;     /* t: this priority and lower ones are not cached */
 	uint16_t write_buffer; /* b, in hundredths of a per cent */
 	enum cache_scans cache_scans;
+	uint64_t ssd_writes_per_day; /* in bytes; 0 for no limit */
 	uint8_t priorities[CLASS_COUNT];
 	struct policy_share classes[CLASS_COUNT], volumes[POLICY_VOLUMES];
 };

@@ -13,7 +13,7 @@ struct simulator {
 	struct policy *policy;
 	struct simulated_block *entries;
 	uint32_t *chains;
-	uint64_t written_back;
+	uint64_t written_back, stored;
 	uint32_t capacity, first_free;
 	uint32_t *buffer, buffered; /* slots that were dirtied by a buffered class */
 };
@@ -30,6 +30,11 @@ static struct policy_block describe(void *context, uint32_t slot)
 	return simulator_block(context, slot);
 }
 
+static uint32_t find(void *context, uint8_t volume, uint64_t number)
+{
+	return simulator_find(context, volume, number);
+}
+
 struct simulator *simulator_create(const struct policy_settings *settings, uint32_t capacity)
 {
 	struct simulator *simulator = capacity ? calloc(1, sizeof(*simulator)) : NULL;
@@ -41,7 +46,7 @@ struct simulator *simulator_create(const struct policy_settings *settings, uint3
 	simulator->chains = calloc(capacity, sizeof(*simulator->chains));
 	simulator->buffer = calloc(capacity + 1UL, sizeof(*simulator->buffer));
 	simulator->policy = policy_create(settings, capacity, capacity,
-					  (struct policy_owner){ describe, simulator });
+					  (struct policy_owner){ describe, find, simulator });
 	if (!simulator->entries || !simulator->chains || !simulator->buffer || !simulator->policy) {
 		simulator_destroy(simulator);
 		return NULL;
@@ -72,6 +77,11 @@ struct policy *simulator_policy(struct simulator *simulator)
 uint64_t simulator_written_back(const struct simulator *simulator)
 {
 	return simulator->written_back;
+}
+
+uint64_t simulator_stored(const struct simulator *simulator)
+{
+	return simulator->stored;
 }
 
 /* The link that points to the block, or the one that ends its chain. */
@@ -146,10 +156,12 @@ enum simulator_outcome simulator_access(struct simulator *simulator,
 		simulator->entries[slot].io_class = policy_hit(simulator->policy, slot, access);
 		if (block->dirty && !simulator->entries[slot].dirty)
 			make_dirty(simulator, slot);
+		simulator->stored += access->write;
 		return SIMULATOR_HIT;
 	}
 	if (!make_room(simulator, access)) {
-		policy_bypassed(simulator->policy, access);
+		if (!access->around)
+			policy_bypassed(simulator->policy, access);
 		return SIMULATOR_BYPASSED;
 	}
 	slot = simulator->first_free;
@@ -161,7 +173,42 @@ enum simulator_outcome simulator_access(struct simulator *simulator,
 	policy_insert(simulator->policy, slot, access);
 	if (block->dirty)
 		make_dirty(simulator, slot);
+	simulator->stored++;
 	return SIMULATOR_ALLOCATED;
+}
+
+static bool holds_all(const struct simulator *simulator, uint8_t volume, struct policy_range range)
+{
+	for (uint64_t i = 0; i < range.count; i++)
+		if (simulator_find(simulator, volume, range.first + i) == POLICY_NO_SLOT)
+			return false;
+	return true;
+}
+
+struct simulator_read simulator_read(struct simulator *simulator, struct policy_access access)
+{
+	struct policy_range range = access.request;
+	struct simulator_read read = { 0 };
+
+	access.block.number = range.first;
+	access.extent_blocks = policy_read_around(simulator->policy, &access);
+	if (access.extent_blocks && holds_all(simulator, access.block.volume, range))
+		access.extent_blocks = 0;
+	if (access.extent_blocks)
+		range = policy_widen(range, access.extent_blocks);
+	for (uint64_t number = range.first; number < range.first + range.count; number++) {
+		access.block.number = number;
+		access.around = number - access.request.first >= access.request.count;
+		if (access.around &&
+		    simulator_find(simulator, access.block.volume, number) != POLICY_NO_SLOT)
+			continue;
+		if (simulator_access(simulator, &access) == SIMULATOR_HIT)
+			continue;
+		read.missed += !access.around;
+		read.fetched.first = read.fetched.count ? read.fetched.first : number;
+		read.fetched.count = number + 1 - read.fetched.first;
+	}
+	return read;
 }
 
 void simulator_discard(struct simulator *simulator, uint8_t volume, uint64_t first, uint64_t count)

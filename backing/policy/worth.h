@@ -1,7 +1,9 @@
 /*
- * What a block is worth to `adaptive`, in hits per turnover: the yield measured for its queue at
- * its age (reuse.h), plus a presumption from its priority and level that fades as it ages. So
- * classes decide until there is evidence, and no block stays on the strength of its class alone.
+ * What a block is worth to `adaptive`: the disk time that it saves for the time that it holds a
+ * slot, in seeks per turnover. That is the yield measured for its queue at its age (reuse.h), plus
+ * a presumption from its priority and level that fades as it ages. So classes decide until there is
+ * evidence, and no block stays on the strength of its class alone. Where disks differ, worth is
+ * scaled by the time that a seek takes on the block's own.
  */
 #pragma once
 
@@ -23,8 +25,15 @@ static inline bool queue_holds_scans(unsigned int queue)
 	return queue / LEVELS == GROUP_SCAN || queue / LEVELS == GROUP_GUESSED_SCAN;
 }
 
-unsigned int worth_group(const struct policy *policy, uint8_t io_class, bool guessed);
-float worth_of_newcomer(const struct policy *policy, unsigned int queue);
-float worth_in_queue(const struct policy *policy, struct queue_position position);
-/* For a block that was not reached through its queue, which is then inferred from its class. */
-float worth_in_slot(const struct policy *policy, uint32_t slot, struct policy_block block);
+unsigned int worth_group(const struct policy *policy, const struct policy_access *access);
+/* What a hit spares the block's disk, in its seeks. */
+float worth_of_hit(const struct policy *policy, const struct policy_access *access, bool scan);
+/* A block's transfer, in the same unit. */
+float worth_of_transfer(const struct policy *policy, uint8_t volume);
+/* A seek of the volume's disk, over the usual one. */
+float worth_of_seek(const struct policy *policy, uint8_t volume);
+/* Keeps the averages that the presumptions are scaled by. */
+void worth_observe(struct policy *policy, const struct policy_access *access);
+
+float worth_of_newcomer(const struct policy *policy, uint8_t volume, unsigned int queue);
+float worth_in_slot(const struct policy *policy, uint32_t slot);

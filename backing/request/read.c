@@ -56,6 +56,8 @@ static void plan_block(struct task *task, uint64_t index)
 	uint32_t slot = blocks_find(task->volume, task->first + index);
 
 	task->blocks[index].hit = slot != NO_SLOT;
+	if (slot != NO_SLOT && task->blocks[index].around)
+		return;
 	if (slot != NO_SLOT)
 		transfer_plan_slot(task, index, slot);
 	if (slot == NO_SLOT ? !task->prefetches || is_admitted(task, index)
@@ -68,23 +70,59 @@ static const struct entry *entry_of(const struct task *task, uint64_t index)
 	return cache_entry(task->volume->cache, task->blocks[index].slot);
 }
 
-/* Clean hits between two misses come from the disk along with them. */
+/* Clean hits between two misses come from the disk along with them, as do blocks nobody wants. */
 static void bridge_misses(struct task *task)
 {
 	uint64_t gap_start = 0; /* 0: no miss yet, or a dirty block since */
+	uint64_t longest = task->extent_blocks ? task->count : LONGEST_BRIDGE;
 
 	for (uint64_t i = 0; i < task->count; i++) {
+		if (task->blocks[i].plan == PLAN_NONE)
+			continue;
 		if (task->blocks[i].plan == PLAN_READ_SLOT) {
 			gap_start = entry_is_dirty(entry_of(task, i)) ? 0 : gap_start;
 			continue;
 		}
-		if (gap_start && i - gap_start <= LONGEST_BRIDGE)
+		if (gap_start && i - gap_start <= longest)
 			for (; gap_start < i; gap_start++) {
 				task->blocks[gap_start].plan = PLAN_FETCH;
 				task->blocks[gap_start].bridged = true;
 			}
 		gap_start = i + 1;
 	}
+}
+
+/*
+ * Widens a read that misses as far as the policy asks. It stops short of other tasks that write or
+ * fetch, so the wider range lock holds at once (invariant 7), and no block is filled twice.
+ */
+static bool read_around(struct task *task)
+{
+	const struct volume *volume = task->volume;
+
+	if (!task->locks || task->prefetches)
+		return false;
+
+	struct policy_access access = task_access(task, 0, false, false);
+	uint16_t extent_blocks = policy_read_around(volume->cache->policy, &access);
+
+	if (!extent_blocks || !admission_is_possible(volume, &access))
+		return false;
+
+	struct policy_range range = policy_widen(access.request, extent_blocks);
+	uint64_t first = range.first, own_end = task->first + task->count;
+	uint64_t end = MIN(first + range.count, howmany(volume->size, CACHE_BLOCK_SIZE));
+	const struct task *other;
+
+	TAILQ_FOREACH(other, &volume->tasks, lock_link) {
+		if (!other->exclusive && !other->fetches)
+			continue;
+		if (task_overlaps(other, first, task->first - first))
+			first = MIN(other->first + other->count, task->first);
+		if (task_overlaps(other, own_end, end - own_end))
+			end = MAX(other->first, own_end);
+	}
+	return task_widen(task, (struct policy_range){ first, end - first }, extent_blocks);
 }
 
 static void take_hit(struct task *task, uint64_t index)
@@ -110,15 +148,29 @@ static void take_hit(struct task *task, uint64_t index)
 	}
 }
 
+static void tell_policy_of_disk(const struct volume *volume)
+{
+	struct disk_cost cost = cost_estimate(&volume->disk.cost);
+
+	policy_set_disk(volume->cache->policy, volume->number,
+			(struct policy_disk){ (float)cost.seek_ns,
+					      (float)cost.byte_ns * CACHE_BLOCK_SIZE });
+}
+
 /* Counts the hits, and leaves each block planned: from its slot, from the disk, or in hand. */
 static int plan(struct task *task)
 {
 	for (uint64_t i = 0; i < task->count; i++)
 		plan_block(task, i);
+	if (task->fetches)
+		tell_policy_of_disk(task->volume);
+	if (task->fetches && read_around(task))
+		for (uint64_t i = 0; i < task->count; i++)
+			plan_block(task, i);
 	if (task->fetches && !task->prefetches)
 		bridge_misses(task);
 	for (uint64_t i = 0; i < task->count; i++)
-		if (task->blocks[i].hit)
+		if (task->blocks[i].hit && !task->blocks[i].around)
 			take_hit(task, i);
 	return STEP_NEXT;
 }
@@ -220,7 +272,8 @@ static int deliver(struct task *task)
 		}
 	}
 	if (task->buffer && task->buffer != task->data)
-		memcpy(task->buffer, task->data + task->offset % CACHE_BLOCK_SIZE, task->length);
+		memcpy(task->buffer, task->data + (task->offset - task->first * CACHE_BLOCK_SIZE),
+		       task->length);
 	return task->fetches ? STEP_NEXT : STEP_LAST;
 }
 

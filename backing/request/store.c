@@ -57,6 +57,10 @@ void store_count_miss(const struct task *task, uint64_t index, enum admission ad
 
 	if (task->quiet || task->prefetches)
 		return;
+	if (access.around) {
+		task->volume->cache->stats.read_around_blocks += admission == ADMIT_NOW;
+		return;
+	}
 	++*(write ? &stats->write_misses : &stats->read_misses);
 	if (admission == ADMIT_NOW) {
 		++*(write ? &stats->write_allocations : &stats->read_allocations);

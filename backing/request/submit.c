@@ -85,6 +85,7 @@ void cache_submit(struct volume *volume, struct cache_request *request)
 
 	const struct operation *operation = &operations[request->operation];
 
+	wear_update(volume->cache);
 	task->request = request;
 	task->finish = finish;
 	task_stats(task)->read_requests += operation->reads;

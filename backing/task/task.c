@@ -54,6 +54,26 @@ struct task *task_create_with_data(struct volume *volume, uint64_t offset, uint6
 	return NULL;
 }
 
+bool task_widen(struct task *task, struct policy_range range, uint16_t extent_blocks)
+{
+	/* The plans follow the data, and are freed with it. */
+	uint8_t *data = io_allocate(range.count * (CACHE_BLOCK_SIZE + sizeof(struct task_block)));
+
+	if (!data)
+		return false;
+	if (task->data != task->buffer)
+		free(task->data);
+	task->data = data;
+	task->blocks = (void *)task_data(task, range.count);
+	for (uint64_t i = 0; i < range.count; i++)
+		task->blocks[i] =
+			(struct task_block){ .around = !task_overlaps(task, range.first + i, 1) };
+	task->first = range.first;
+	task->count = range.count;
+	task->extent_blocks = extent_blocks;
+	return true;
+}
+
 /* Runs it from the next poll rather than from here, so that the stack stays flat. */
 static void wake(struct task *task)
 {
@@ -177,6 +197,11 @@ struct policy_access task_access(const struct task *task, uint64_t index, bool w
 			   .dirty = dirty },
 		.write = write,
 		.guessed = task->request->guessed,
+		.around = task->extent_blocks && task->blocks[index].around,
+		.extent_blocks = task->extent_blocks,
+		/* A prefetch says nothing about the reads that will follow. */
+		.request = { task->offset / CACHE_BLOCK_SIZE,
+			     task->prefetches ? 0 : blocks_spanned(task->offset, task->length) },
 	};
 }
 

@@ -37,6 +37,7 @@ struct task_block {
 	bool alone; /* a merged disk write failed, so it gets one of its own */
 	bool hit;
 	bool bridged;	   /* a hit that is read from the disk only to join two misses */
+	bool around;	   /* nobody asked for it: see task_widen() */
 	bool goes_through; /* to the disk, and then into the cache as a copy */
 	bool partial;	   /* `data` holds only the sectors that the request covers */
 };
@@ -64,6 +65,7 @@ struct task {
 	bool throttled; /* counted as such */
 	bool bypasses, saw_entry, saw_dirty;
 	uint32_t flush_failures; /* the disk flush's count before the task last went to the disk */
+	uint16_t extent_blocks;	 /* not 0 once it has been widened */
 	uint64_t cursor;
 	uint64_t sequence, flush_ticket;
 	struct walk walk;
@@ -78,6 +80,11 @@ struct task {
 struct task *task_create(struct volume *volume, uint64_t offset, uint64_t length);
 struct task *task_create_with_data(struct volume *volume, uint64_t offset, uint64_t length,
 				   void *buffer);
+/*
+ * Extends a read that has not started any I/O to more blocks, all unplanned, and marks the new ones
+ * `around`. `offset` and `length` remain the caller's. False, and no change, without memory.
+ */
+bool task_widen(struct task *task, struct policy_range range, uint16_t extent_blocks);
 void task_start(struct task *task, const task_step *steps);
 /* The parent's next step waits for the child, and finds its error in `result`. */
 void task_start_child(struct task *parent, struct task *child, const task_step *steps);

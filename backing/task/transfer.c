@@ -178,7 +178,9 @@ static void log_disk_error(const struct io *io, int result)
 			  volume_path(task->volume), strerror(-result));
 }
 
-/* The bad sector may lie under a cached block. True if there are any: each then goes its own way.
+/*
+ * The bad sector may lie under a block that the disk was not needed for. True if there are any:
+ * each then goes its own way.
  */
 static bool unbridge(struct io *io)
 {
@@ -186,9 +188,11 @@ static bool unbridge(struct io *io)
 	bool bridged = false;
 
 	for (uint64_t i = 0; i < block_count(io); i++)
-		bridged |= blocks[i].bridged;
+		bridged |= blocks[i].bridged || blocks[i].around;
 	for (uint64_t i = 0; bridged && i < block_count(io); i++) {
-		blocks[i].plan = blocks[i].bridged ? PLAN_READ_SLOT : PLAN_FETCH;
+		blocks[i].plan = blocks[i].around    ? PLAN_NONE
+				 : blocks[i].bridged ? PLAN_READ_SLOT
+						     : PLAN_FETCH;
 		blocks[i].bridged = false;
 	}
 	return bridged;
@@ -207,6 +211,16 @@ static void disk_read(struct io *io, int result)
 	task_resume(task);
 }
 
+static uint64_t uncached(const struct io *io, uint64_t offset, uint64_t length)
+{
+	const struct task *task = io->context;
+
+	while (length >= CACHE_BLOCK_SIZE &&
+	       blocks_find(task->volume, (offset + length - 1) / CACHE_BLOCK_SIZE) != NO_SLOT)
+		length -= CACHE_BLOCK_SIZE;
+	return length;
+}
+
 static void start_disk_read(struct io *io)
 {
 	struct task *task = io->context;
@@ -214,7 +228,8 @@ static void start_disk_read(struct io *io)
 	struct cache *cache = volume->cache;
 	const struct cache_settings *settings = &cache->superblock.settings;
 	struct ahead_read read = { settings->read_ahead_bytes,
-				   task->request->io_class == CLASS_SEQUENTIAL, cache->now_ns };
+				   task->request->io_class == CLASS_SEQUENTIAL, cache->now_ns,
+				   uncached };
 
 	disk_load_start_read(&volume->load);
 	if (!read.most || settings->policy.kind != POLICY_ADAPTIVE ||

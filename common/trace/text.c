@@ -57,9 +57,11 @@ static bool parse_plain(char **fields, struct trace_record *record)
 	       (!fields[4] || volume(fields[4], record));
 }
 
+/* In pages, until trace_text_parse() has applied the unit. */
 static bool parse_arc(char **fields, struct trace_record *record)
 {
-	return number(fields[0], 4096, &record->offset) && number(fields[1], 4096, &record->length);
+	return number(fields[0], TRACE_LIS_PAGE, &record->offset) &&
+	       number(fields[1], TRACE_LIS_PAGE, &record->length);
 }
 
 static bool parse_spc(char **fields, struct trace_record *record)
@@ -122,6 +124,11 @@ static const struct trace_text_format *format_headed(char **fields, size_t count
 	return NULL;
 }
 
+bool trace_text_is_lis(const struct trace_text *text)
+{
+	return text->format && text->format->parse == parse_arc;
+}
+
 int trace_text_parse(struct trace_text *text, char *line, struct trace_record *record,
 		     struct error *error)
 {
@@ -152,6 +159,10 @@ int trace_text_parse(struct trace_text *text, char *line, struct trace_record *r
 				 formats[0].layout);
 	if (!parse_as(text->format, fields, count, record))
 		return error_set(error, -EINVAL, "expected %s", text->format->layout);
+	if (trace_text_is_lis(text) && text->lis_unit) {
+		record->offset = record->offset / TRACE_LIS_PAGE * text->lis_unit;
+		record->length = record->length / TRACE_LIS_PAGE * text->lis_unit;
+	}
 	if (!text->started)
 		text->first_time_ns = record->time_ns;
 	text->started = true;

@@ -1,5 +1,6 @@
 #include "common/trace/trace.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <stdlib.h>
@@ -15,6 +16,7 @@
 #define FLAG_GUESSED 1
 #define FLAG_FUA 2
 #define BUFFER_SIZE (128 << 10)
+#define GUESSING_BYTES (64 << 10)
 
 static const uint8_t magic[8] = { 'D', 'S', 'S', 'T', 'R', 'A', 'C', 'E' };
 
@@ -167,26 +169,84 @@ static int read_binary(struct trace_reader *reader, struct trace_record *record,
 	return 1;
 }
 
+/* With a byte-order mark, or as two characters of ASCII. */
+static bool is_utf16(const uint8_t *bytes, size_t size)
+{
+	if (size < 4)
+		return false;
+	return load_le16(bytes) == 0xfeff || load_le16(bytes) == 0xfffe ||
+	       (isprint(bytes[0]) && !bytes[1] && isprint(bytes[2]) && !bytes[3]) ||
+	       (!bytes[0] && isprint(bytes[1]) && !bytes[2] && isprint(bytes[3]));
+}
+
+/*
+ * Copies a line, which may end in LF, CR or both. Returns the bytes that it took, or 0 if this is
+ * not text.
+ */
+static size_t take_line(const uint8_t *bytes, size_t size, char line[TRACE_TEXT_LONGEST + 1])
+{
+	size_t length = 0;
+
+	for (; length < size && bytes[length] != '\n' && bytes[length] != '\r'; length++) {
+		if (length == TRACE_TEXT_LONGEST || !bytes[length])
+			return 0;
+		line[length] = (char)bytes[length];
+	}
+	line[length] = '\0';
+	length += length < size && bytes[length] == '\r';
+	return length + (length < size && bytes[length] == '\n');
+}
+
 static int read_text(struct trace_reader *reader, struct trace_record *record, struct error *error)
 {
 	char line[TRACE_TEXT_LONGEST + 1];
 	uint8_t *bytes;
-	int available = peek(reader, sizeof(line), &bytes, error);
+	int available = peek(reader, sizeof(line) + 1, &bytes, error);
 
 	if (available <= 0)
 		return available;
+	if (reader->place == 1 && is_utf16(bytes, available))
+		return error_set(error, -EINVAL,
+				 "this text is UTF-16; convert it with 'iconv -f UTF-16 -t UTF-8'");
 
-	size_t span = (size_t)available < sizeof(line) ? (size_t)available : sizeof(line);
-	const uint8_t *end = memchr(bytes, '\n', span);
-	size_t length = end ? (size_t)(end - bytes) : span;
+	size_t taken = take_line(bytes, available, line);
 
-	if (length == sizeof(line) || memchr(bytes, '\0', length))
+	if (!taken)
 		return error_set(error, -EINVAL,
 				 "this is not a block trace; record one with 'dssadm trace'");
-	memcpy(line, bytes, length);
-	line[length] = '\0';
-	reader->start += length + (end != NULL);
+	reader->start += taken;
 	return trace_text_parse(&reader->text, line, record, error);
+}
+
+/* Disks are read several sectors at a time, and a database's buffer pool a page at a time. */
+static uint32_t guess_lis_unit(struct trace_reader *reader)
+{
+	char line[TRACE_TEXT_LONGEST + 1];
+	struct trace_text text = { 0 };
+	struct trace_record record;
+	struct error ignored;
+	uint8_t *bytes;
+	int available = peek(reader, GUESSING_BYTES, &bytes, &ignored), lead = 0;
+	size_t size = available > 0 ? available : 0, taken;
+
+	for (size_t at = 0; at < size && (taken = take_line(bytes + at, size - at, line));
+	     at += taken)
+		if (trace_text_parse(&text, line, &record, &ignored) > 0)
+			lead += record.length > TRACE_LIS_PAGE ? 1 : -1;
+	return lead > 0 ? TRACE_LIS_SECTOR : TRACE_LIS_PAGE;
+}
+
+void trace_set_lis_unit(struct trace_reader *reader, uint32_t bytes)
+{
+	if (!reader->record_size)
+		reader->text.lis_unit = bytes ? bytes : guess_lis_unit(reader);
+}
+
+uint32_t trace_lis_unit(const struct trace_reader *reader)
+{
+	if (!trace_text_is_lis(&reader->text))
+		return 0;
+	return reader->text.lis_unit ? reader->text.lis_unit : TRACE_LIS_PAGE;
 }
 
 int trace_read(struct trace_reader *reader, struct trace_record *record, struct error *error)

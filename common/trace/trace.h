@@ -21,6 +21,8 @@
 
 #define TRACE_HEADER_SIZE 32
 #define TRACE_RECORD_SIZE 32
+#define TRACE_LIS_PAGE 4096
+#define TRACE_LIS_SECTOR 512
 
 enum trace_operation {
 	TRACE_READ = 0,
@@ -48,6 +50,14 @@ struct trace_reader;
 
 /* Tells the format from the content. "-" is standard input. */
 int trace_open(const char *path, struct trace_reader **opened, struct error *error);
+/*
+ * ARC's .lis traces do not say whether they count pages or sectors, and are read as pages unless
+ * this comes before the first read. With 0 it guesses from the start of the file: sectors if most
+ * requests have a count above one.
+ */
+void trace_set_lis_unit(struct trace_reader *reader, uint32_t bytes);
+/* After a read: the unit, or 0 for the other formats. */
+uint32_t trace_lis_unit(const struct trace_reader *reader);
 /* 1 with a record, 0 at the end, or -errno with a message that names the file and line. */
 int trace_read(struct trace_reader *reader, struct trace_record *record, struct error *error);
 /* How much of the file has been read; the size is 0 for a pipe. */

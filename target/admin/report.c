@@ -128,6 +128,8 @@ static json_t *describe_volume(struct admin_context *admin, const struct volume 
 	PUT_FIELD(object, &stats, cleaned_blocks);
 	PUT_FIELD(object, &stats, unverified_blocks);
 	PUT_FIELD(object, &stats, stale_blocks);
+	PUT_FIELD(object, &stats, seek_ns);
+	PUT_FIELD(object, &stats, bytes_per_second);
 	PUT_FIELD(object, &stats, missing_bytes);
 	json_object_set_new(object, "read_only", json_boolean(stats.read_only));
 	json_object_set_new(object, "settings", describe_stored_settings(admin->cache, volume));
@@ -222,6 +224,8 @@ json_t *report_stats(struct admin_context *admin)
 	PUT_FIELD(object, &stats, ram_hits);
 	PUT_FIELD(object, &stats, cleaned_blocks);
 	PUT_FIELD(object, &stats, throttled_writes);
+	PUT_FIELD(object, &stats, read_around_blocks);
+	json_object_set_new(object, "write_limit_reached", json_boolean(stats.write_limit_reached));
 	PUT_FIELD(object, &stats, load_ns);
 	cache_settings_each(cache_get_settings(admin->cache), add_setting, settings);
 	json_object_set_new(object, "settings", settings);

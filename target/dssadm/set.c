@@ -22,6 +22,7 @@ static const char help[] =
 	"  verify=on|off                  compare clean blocks with a disk that may have changed\n"
 	"  threshold=N                    priorities from N on are not cached (the paper's t)\n"
 	"  write_buffer=PERCENT           the write buffer's share (the paper's b)\n"
+	"  ssd_writes_per_day=SIZE|off    write the SSD no more than this in any 24 hours\n"
 	"  cache_scans=on|off|eager       let scans use idle space\n"
 	"  class.NAME.priority=N          also class.NAME.reserve and class.NAME.cap\n"
 	"Of one LUN, with --backing:\n"

@@ -2,7 +2,8 @@
 
 `tests/bin/hitratio` drives the product's policy code, with default settings and from a cold cache,
 without devices; so the figures do not depend on the machine or its load. Every 4 KiB block that a
-request touches counts as one access. ARC is a separate implementation of the published algorithm.
+request touches counts as one access, and nothing is read around a miss. ARC is a separate
+implementation of the published algorithm.
 
 `OLTP.lis` is from N. Megiddo and D. S. Modha, "ARC: A Self-Tuning, Low Overhead Replacement Cache",
 FAST 2003, by way of moka-rs/cache-trace. `cloudPhysicsIO.csv` is from 1a1a11a/libCacheSim, whose
@@ -83,6 +84,7 @@ def run(bench):
                  sum(time_over_best(row) <= 1.03 for row in classed), at_least=len(classed),
                  unit="", spec="d")
     bench.text("Where `adaptive` trails, `lru` is ideal and `adaptive` pays once for learning. It "
-               "does not cache the first pass of a scan until it has seen scanned blocks being "
-               "probed, and it cannot tell a class that has gone stale from one that pauses until "
-               "it sees the newcomers reused. [tpch](tpch.md) has real queries.")
+               "gives a scan's first pass only a quarter of the cache until it has seen scanned "
+               "blocks being probed, and it cannot tell a class that has gone stale from one that "
+               "pauses until it sees the newcomers reused. [placement](placement.md) has real "
+               "queries.")

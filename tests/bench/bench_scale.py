@@ -42,7 +42,7 @@ def run(bench):
     for gib, result in results.items():
         resident = result["resident_bytes"] / result["cached_blocks"]
         counted = result["counted_bytes"] / result["cached_blocks"]
-        bench.target(f"resident RAM per cached block at {gib} GiB", resident, at_most=32, unit=" B")
+        bench.target(f"resident RAM per cached block at {gib} GiB", resident, at_most=20, unit=" B")
         rows.append([f"{gib:,} GiB", f"{result['metadata_bytes'].median / 2**20:,.0f} MiB",
                      f"{result['load_seconds']:.2f}",
                      f"{result['load_seconds'] / result['cached_blocks'] * 1e9:.0f}",

@@ -39,9 +39,8 @@ static void request_done(struct cache_request *request, int result)
 static int send_request(struct replay *replay, const struct trace_record *record)
 {
 	static const enum cache_operation operations[TRACE_OPERATIONS] = {
-		[TRACE_READ] = CACHE_READ,   [TRACE_WRITE] = CACHE_WRITE,
-		[TRACE_UNMAP] = CACHE_UNMAP, [TRACE_SYNC] = CACHE_SYNC,
-		[TRACE_LOST] = CACHE_SYNC,
+		[TRACE_READ] = CACHE_READ, [TRACE_WRITE] = CACHE_WRITE, [TRACE_UNMAP] = CACHE_UNMAP,
+		[TRACE_SYNC] = CACHE_SYNC, [TRACE_LOST] = CACHE_SYNC,
 	};
 	bool write = record->operation == TRACE_WRITE;
 	struct cache_request request = {

@@ -56,6 +56,45 @@ def test_unmapped_blocks_stop_hitting():
     assert only["lru"] == 0.5
 
 
+def test_disk_time_is_what_arithmetic_gives():
+    scattered = "".join(f"R {block * 2**24} 8K random1\n" for block in range(100))
+    report, _ = ratios("-", "--size", "1M", "--seek", "10ms", "--rate", "8M", input=scattered * 3)
+    (only,), each = report["sizes"], 0.010 + 8 / 8192
+    assert report["uncached_disk_seconds"] == pytest.approx(300 * each)
+    assert only["disk_seconds"]["lru"] == pytest.approx(100 * each, rel=1e-5)
+    assert only["ssd_bytes_written"]["lru"] == 100 * 8192
+
+
+def test_disk_time_shows_what_hit_ratio_hides():
+    choose = random.Random(3)
+    scan = "".join(f"R {2**40 + part * 2**17} 128K sequential\n" for part in range(24))
+    trace = "".join(scan + "".join(f"R {choose.randrange(1000) * 2**22} 4K random1\n"
+                                   for _ in range(200)) for _ in range(40))
+    report, (hits,) = ratios("-", "--size", "4M", input=trace)
+    seconds = report["sizes"][0]["disk_seconds"]
+    assert hits["lru"] > 2 * hits["adaptive"] and seconds["lru"] > 2 * seconds["adaptive"]
+    assert "It leaves the disk" in advise("-", input=trace).stdout
+
+
+@pytest.mark.parametrize("count, option, unit, blocks", [
+    (1, [], "4 KiB pages", 2), (16, [], "512-byte sectors", 4),
+    (16, ["--lis", "pages"], "4 KiB pages", 32), (1, ["--lis", "sectors"], "512-byte sectors", 2)])
+def test_lis_files_count_pages_or_sectors(count, option, unit, blocks):
+    trace = f"800 {count} 0 0\n1600 {count} 0 1\n"
+    assert f"taken as {unit}" in advise("-", *option, input=trace).stdout
+    assert ratios("-", *option, input=trace)[0]["blocks_read"] == blocks
+
+
+def test_bare_carriage_returns_end_lines():
+    assert ratios("-", input="# old\rR 0 4096\rR 0 4096\r" * 200)[0]["requests"] == 400
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be"])
+def test_utf16_is_named(encoding, tmp_path):
+    (tmp_path / "trace").write_text("R 0 4096\r\n", encoding=encoding)
+    assert "is UTF-16; convert it" in advise(tmp_path / "trace", status=1).stderr
+
+
 def test_a_sampled_trace_is_close_to_the_truth():
     choose = random.Random(2)
     trace = "".join(f"R {choose.randrange(4000) * 2**20} 128K\n" for _ in range(70000))
@@ -77,6 +116,9 @@ def test_a_sampled_trace_is_close_to_the_truth():
     (["-", "--json=yes"], "", 2, "takes no value"),
     (["-", "--size"], "", 2, "needs a value"),
     (["-", "--sise=1G"], "", 2, "option '--sise'"),
+    (["-", "--lis", "blocks"], "", 2, "pages or sectors"),
+    (["-", "--seek", "0ms"], "", 2, "not a time"),
+    (["-", "--rate", "200"], "", 2, "add a unit"),
     ([], "", 2, "expected TRACE"),
 ])
 def test_bad_input_is_explained(arguments, trace, status, words, tmp_path):

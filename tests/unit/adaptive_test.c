@@ -47,7 +47,7 @@ START_TEST(a_hot_set_survives_scans_named_or_not)
 
 	probe(cache, 0, CLASS_RANDOM3, 0, CAPACITY / 2, 8 * CAPACITY);
 	pass(cache, 0, CLASS_SEQUENTIAL, FAR, 50 * CAPACITY);
-	ck_assert_uint_eq(cached(cache, 0, FAR, 50 * CAPACITY), 0);
+	ck_assert_uint_eq(cached(cache, 0, FAR, 50 * CAPACITY), CAPACITY / 4);
 	ck_assert_uint_eq(pass(cache, 0, CLASS_RANDOM3, 0, CAPACITY / 2), CAPACITY / 2);
 
 	/* An unnamed scan starts like a new working set. It costs a little, and only until then. */
@@ -90,8 +90,13 @@ START_TEST(idle_space_takes_a_scan_once_that_seems_to_pay)
 
 		for (int number = 1; number <= 6; number++) {
 			pass(cache, 1, CLASS_RANDOM1, 0, cases[i].probing);
+			/* Before that, a quarter of the cache is tried, if scans are cached at all.
+			 */
+			uint32_t tried =
+				number > 1 && cases[i].first_pass_to_hit < 99 ? CAPACITY / 4 : 0;
+
 			ck_assert_uint_eq(pass(cache, 0, CLASS_SEQUENTIAL, 0, 1024),
-					  number >= cases[i].first_pass_to_hit ? 1024 : 0);
+					  number >= cases[i].first_pass_to_hit ? 1024 : tried);
 		}
 		simulator_destroy(cache);
 	}

@@ -137,13 +137,14 @@ START_TEST(only_scans_that_share_a_disk_are_read_ahead)
 		int streams;
 		unsigned int requests;
 	} cases[] = {
-		{ "adaptive", "2M", 2, 2 * 7 }, /* windows of 8, 16, 32 ... 512 blocks */
+		{ "adaptive", "2M", 2, 2 * 4 }, /* windows of 8, 136 and twice 520 blocks */
 		{ "adaptive", "2M", 1, 127 },
 		{ "adaptive", "0", 2, 2 * 127 },
 		{ "paper", "2M", 2, 2 * 127 },
 	};
 
 	ck_assert_int_eq(rig_set(&rig, "policy", cases[_i].policy), 0);
+	ck_assert_int_eq(rig_set(&rig, "cache_scans", "off"), 0);
 	ck_assert_int_eq(rig_set(&rig, "read_ahead", cases[_i].read_ahead), 0);
 	scan_in_turns(0, 1016, cases[_i].streams);
 	ck_assert_uint_eq(seen_count, cases[_i].requests);
@@ -153,23 +154,24 @@ END_TEST
 
 START_TEST(what_was_read_ahead_gives_way_to_every_kind_of_write)
 {
-	struct cache_request zero = { CACHE_ZERO, .offset = 200 * BLOCK, .length = 8 * BLOCK };
+	struct cache_request zero = { CACHE_ZERO, .offset = 208 * BLOCK, .length = 8 * BLOCK };
 
-	ck_assert_int_eq(write_blocks(200, 8, CLASS_SEQUENTIAL, 7), 0);
+	ck_assert_int_eq(write_blocks(200, 16, CLASS_SEQUENTIAL, 7), 0);
 	ck_assert_int_eq(rig_set(&rig, "policy", "adaptive"), 0);
-	scan_in_turns(0, 128, 2);
+	ck_assert_int_eq(rig_set(&rig, "cache_scans", "off"), 0);
+	scan_in_turns(0, 200, 2);
 	seen_count = 0;
 	ck_assert_int_eq(read_blocks(200, 8, CLASS_SEQUENTIAL), 7);
 	ck_assert_uint_eq(seen_count, 0);
 	if (_i == 0)
 		ck_assert_int_eq(rig_request(&rig, 0, zero), 0);
 	else
-		ck_assert_int_eq(write_blocks(200, 8, _i == 1 ? CLASS_SEQUENTIAL : CLASS_TEMP, 0),
+		ck_assert_int_eq(write_blocks(208, 8, _i == 1 ? CLASS_SEQUENTIAL : CLASS_TEMP, 0),
 				 0);
 	/* Cleaned, and then gone from the SSD. */
 	ck_assert_int_eq(rig_job(&rig, CACHE_JOB_DETACH, 0, false), 0);
 	ck_assert_int_eq(rig_job(&rig, CACHE_JOB_RESUME, 0, false), 0);
-	ck_assert_int_eq(read_blocks(200, 8, CLASS_SEQUENTIAL), 0);
+	ck_assert_int_eq(read_blocks(208, 8, CLASS_SEQUENTIAL), 0);
 }
 END_TEST
 

@@ -166,7 +166,7 @@ START_TEST(a_moved_block_keeps_its_place)
 {
 	struct policy_settings settings = settings_from("policy=paper");
 	struct policy *policy =
-		policy_create(&settings, 8, 3, (struct policy_owner){ describe_any, NULL });
+		policy_create(&settings, 8, 3, (struct policy_owner){ .describe = describe_any });
 	struct policy_access access = { .block.io_class = CLASS_RANDOM1 };
 
 	for (uint32_t slot = 0; slot < 3; slot++)
@@ -182,13 +182,13 @@ START_TEST(a_moved_block_keeps_its_place)
 }
 END_TEST
 
-START_TEST(memory_is_within_its_budget_at_10_gib)
+START_TEST(memory_is_within_its_budget_at_100_gib)
 {
-	uint32_t slots = 10 << 18;
+	uint32_t slots = 100 << 18;
 	struct policy_settings settings = settings_from("");
 	struct policy *policy = policy_create(&settings, slots, slots, (struct policy_owner){ 0 });
 
-	ck_assert_double_le((double)policy_memory(policy) / slots, 12.5);
+	ck_assert_double_le((double)policy_memory(policy) / slots, 2.95);
 	policy_destroy(policy);
 }
 END_TEST
@@ -235,6 +235,7 @@ START_TEST(bad_settings_change_nothing)
 		{ "lun.1.cap", "10%", -EINVAL },
 		{ "lun.2.reserve", "41%", -EINVAL },
 		{ "lun.2.priority", "1", -ENOENT },
+		{ "ssd_writes_per_day", "500", -EINVAL },
 		{ "colour", "red", -ENOENT },
 	};
 	struct policy_settings settings = settings_from("lun.1.reserve=60%"), before = settings;
@@ -259,7 +260,7 @@ Suite *unit_suite(void)
 	tcase_add_test(tests, paper_takes_each_of_the_six_actions);
 	tcase_add_test(tests, no_block_is_lost_across_changes_of_policy);
 	tcase_add_test(tests, a_moved_block_keeps_its_place);
-	tcase_add_test(tests, memory_is_within_its_budget_at_10_gib);
+	tcase_add_test(tests, memory_is_within_its_budget_at_100_gib);
 	tcase_add_test(tests, settings_are_listed_as_they_can_be_set);
 	tcase_add_test(tests, bad_settings_change_nothing);
 	suite_add_tcase(suite, tests);

@@ -11,12 +11,17 @@
 
 #define SAMPLE_ABOVE (1 << 21)
 #define GREATEST_SHIFT 20
+/* The largest extent that is read around. */
+#define REGION_BLOCKS 256
+#define FEWEST_REGIONS 1024
+#define MOST_ACCESSES (1 << 24)
 #define LONGEST_TRANSFER (UINT64_C(1) << 32)
 
 struct trace_loader {
 	struct accesses *accesses;
 	uint32_t known_classes;
-	bool exact;
+	bool exact, full;
+	uint64_t next_offset;
 	struct resolver resolvers[POLICY_VOLUMES];
 };
 
@@ -28,9 +33,30 @@ static uint64_t hash_of(const struct block_access *access)
 	return (hash ^ hash >> 32) * UINT64_C(0xd6e8feb86659fd93);
 }
 
+static uint64_t region_hash_of(const struct block_access *access)
+{
+	return hash_of(&(struct block_access){ .number = access->number / REGION_BLOCKS,
+					       .volume = access->volume });
+}
+
 static bool is_kept(const struct accesses *accesses, const struct block_access *access)
 {
-	return access->unmapped > 1 || hash_of(access) <= UINT64_MAX >> accesses->shift;
+	return access->unmapped > 1 || region_hash_of(access) <= UINT64_MAX >> accesses->shift;
+}
+
+/* Whether about FEWEST_REGIONS would be left. */
+static bool can_thin_out(const struct accesses *accesses)
+{
+	bool seen[16 * FEWEST_REGIONS] = { false };
+	size_t regions = 0;
+
+	for (size_t i = 0; i < accesses->count && regions < 2 * FEWEST_REGIONS; i++) {
+		bool *mark = &seen[(region_hash_of(&accesses->list[i]) >> 20) % sizeof(seen)];
+
+		regions += !*mark;
+		*mark = true;
+	}
+	return regions == 2 * FEWEST_REGIONS && accesses->shift < GREATEST_SHIFT;
 }
 
 static void thin_out(struct accesses *accesses)
@@ -48,10 +74,14 @@ static int add(struct trace_loader *loader, struct block_access access)
 {
 	struct accesses *accesses = loader->accesses;
 
+	if (loader->full)
+		return 0;
 	if (accesses->count == accesses->capacity) {
-		if (accesses->count >= SAMPLE_ABOVE && !loader->exact &&
-		    accesses->shift < GREATEST_SHIFT)
+		if (accesses->count >= SAMPLE_ABOVE && !loader->exact && can_thin_out(accesses))
 			thin_out(accesses);
+		loader->full = accesses->count >= MOST_ACCESSES && !loader->exact;
+		if (loader->full)
+			return 0;
 		if (accesses->count >= accesses->capacity / 4 * 3) {
 			size_t capacity = MAX(2 * accesses->capacity, 4096);
 			struct block_access *list =
@@ -102,6 +132,8 @@ static int add_transfer(struct trace_loader *loader, const struct trace_record *
 		.guess =
 			resolver_classify(&loader->resolvers[record->volume], &command, 0).io_class,
 		.write = record->operation == TRACE_WRITE,
+		.starts = true,
+		.follows = record->offset == loader->next_offset,
 	};
 	uint64_t end = howmany(record->offset + record->length, ADVISE_BLOCK_SIZE);
 	int result = 0;
@@ -109,8 +141,16 @@ static int add_transfer(struct trace_loader *loader, const struct trace_record *
 	accesses->requests++;
 	accesses->hinted_requests += hinted;
 	*(access.write ? &accesses->blocks_written : &accesses->blocks_read) += end - access.number;
-	for (; !result && access.number < end; access.number++)
+	loader->next_offset = record->offset + record->length;
+	for (; !result && access.number < end; access.number++) {
 		result = add(loader, access);
+		access.starts = false;
+		access.follows = true;
+	}
+	if (!loader->full) {
+		accesses->covered_requests = accesses->requests;
+		accesses->covered_blocks_read = accesses->blocks_read;
+	}
 	return result;
 }
 
@@ -186,7 +226,7 @@ static int load(struct trace_loader *loader, struct trace_reader *reader, const 
 }
 
 int accesses_load(struct accesses *accesses, const char *path, uint32_t known_classes, bool exact,
-		  struct error *error)
+		  uint32_t lis_unit, struct error *error)
 {
 	struct trace_reader *reader;
 	int result = trace_open(path, &reader, error);
@@ -194,6 +234,8 @@ int accesses_load(struct accesses *accesses, const char *path, uint32_t known_cl
 	*accesses = (struct accesses){ 0 };
 	if (result)
 		return result;
+
+	trace_set_lis_unit(reader, lis_unit);
 
 	struct trace_loader *loader = calloc(1, sizeof(*loader));
 
@@ -204,6 +246,7 @@ int accesses_load(struct accesses *accesses, const char *path, uint32_t known_cl
 	}
 	result = loader ? load(loader, reader, path, error)
 			: error_set(error, -ENOMEM, "out of memory");
+	accesses->lis_unit = trace_lis_unit(reader);
 	free(loader);
 	trace_close(reader);
 	return result;

@@ -4,10 +4,11 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "backing/policy/simulator.h"
+#include "common/clock.h"
 #include "common/macros.h"
 #include "common/progress.h"
 #include "common/units.h"
+#include "target/dssadm/advise/playback.h"
 
 #define DEFAULT_SIZES 10
 /* A sampled cache of fewer blocks says too little about the real one. */
@@ -56,39 +57,17 @@ static void shrink_shares(struct policy_share *shares, size_t count, unsigned in
 	}
 }
 
-/* Both return the number of blocks read that missed, or -ENOMEM. */
-static int64_t run_policy(const struct accesses *accesses, struct policy_settings settings,
-			  enum curve curve, uint32_t capacity)
+static struct playback playback_for(const struct curves *curves, enum curve curve,
+				    const struct policy_settings *settings, unsigned int shift)
 {
-	int64_t misses = 0;
+	struct playback playback = { *settings, curves->disk, 1, curve != CURVE_UNHINTED };
 
-	settings.kind = curve == CURVE_LRU     ? POLICY_LRU
-			: curve == CURVE_PAPER ? POLICY_PAPER
-					       : POLICY_ADAPTIVE;
-	shrink_shares(settings.classes, CLASS_COUNT, accesses->shift);
-	shrink_shares(settings.volumes, POLICY_VOLUMES, accesses->shift);
-
-	struct simulator *simulator = simulator_create(&settings, capacity);
-
-	if (!simulator)
-		return -ENOMEM;
-	for (size_t i = 0; i < accesses->count; i++) {
-		const struct block_access *next = &accesses->list[i];
-		bool guessed = !next->hint || curve == CURVE_UNHINTED;
-		struct policy_access access = {
-			.block = { next->number, next->volume, guessed ? next->guess : next->hint,
-				   next->write },
-			.write = next->write,
-			.guessed = guessed,
-		};
-
-		if (next->unmapped)
-			simulator_discard(simulator, next->volume, next->number, next->unmapped);
-		else if (simulator_access(simulator, &access) != SIMULATOR_HIT)
-			misses += !next->write;
-	}
-	simulator_destroy(simulator);
-	return misses;
+	playback.settings.kind = curve == CURVE_LRU	? POLICY_LRU
+				 : curve == CURVE_PAPER ? POLICY_PAPER
+							: POLICY_ADAPTIVE;
+	shrink_shares(playback.settings.classes, CLASS_COUNT, shift);
+	shrink_shares(playback.settings.volumes, POLICY_VOLUMES, shift);
+	return playback;
 }
 
 static void heap_push(uint32_t *heap, size_t *count, uint32_t value)
@@ -115,7 +94,8 @@ static uint32_t heap_pop_greatest(uint32_t *heap, size_t *count)
 	return greatest;
 }
 
-/* Belady's rule: the cache is a set of future reads, and gives up the most distant. */
+/* Belady's rule: the cache is a set of future reads, and gives up the most distant. Returns the
+ * misses, or -ENOMEM. */
 static int64_t run_optimum(const struct accesses *accesses, uint32_t capacity)
 {
 	uint32_t *heap = calloc(accesses->count + 1, sizeof(*heap));
@@ -144,20 +124,54 @@ static int64_t run_optimum(const struct accesses *accesses, uint32_t capacity)
 	return misses;
 }
 
-static int measure(const struct accesses *accesses, const struct policy_settings *settings,
-		   enum curve curve, uint64_t blocks, double *ratio)
+static double whole_seconds(const struct accesses *accesses, struct playback_outcome outcome)
+{
+	return outcome.disk_ns * (1U << accesses->shift) / NS_PER_SECOND;
+}
+
+static int measure(struct curves *curves, const struct accesses *accesses,
+		   const struct policy_settings *settings, enum curve curve, size_t size)
 {
 	/* Far beyond the footprint nothing changes, and the memory might not be there. */
-	uint64_t capacity = MIN(blocks, 16 * accesses->footprint + (1 << 20)) >> accesses->shift;
-	int64_t misses = capacity >= UINT32_MAX / 2 ? -ENOMEM
-			 : curve == CURVE_OPTIMUM
-				 ? run_optimum(accesses, capacity)
-				 : run_policy(accesses, *settings, curve, capacity);
+	uint64_t capacity =
+		MIN(curves->blocks[size], 16 * accesses->footprint + (1 << 20)) >> accesses->shift;
+	struct playback playback = playback_for(curves, curve, settings, accesses->shift);
+	struct playback_outcome outcome = { 0 };
 
-	if (misses < 0)
-		return (int)misses;
+	if (capacity >= UINT32_MAX / 2)
+		return -ENOMEM;
+	playback.capacity = capacity;
+	if (curve == CURVE_OPTIMUM) {
+		int64_t misses = run_optimum(accesses, capacity);
+
+		if (misses < 0)
+			return (int)misses;
+		outcome.misses = misses;
+	} else if (playback_run(&playback, accesses, &outcome)) {
+		return -ENOMEM;
+	}
 	/* Hits hang on whether a few hot blocks are in the sample; misses scale up reliably. */
-	*ratio = MAX(1 - (double)(misses << accesses->shift) / (double)accesses->blocks_read, 0);
+	curves->ratios[size][curve] =
+		MAX(1 - (double)(outcome.misses << accesses->shift) /
+				    (double)MAX(accesses->covered_blocks_read, 1),
+		    0);
+	curves->disk_seconds[size][curve] = whole_seconds(accesses, outcome);
+	curves->ssd_bytes[size][curve] = (outcome.stored << accesses->shift) * ADVISE_BLOCK_SIZE;
+	return 0;
+}
+
+/* A policy that admits nothing leaves everything to the disk. */
+static int measure_uncached(struct curves *curves, const struct accesses *accesses)
+{
+	struct playback playback = { .disk = curves->disk, .capacity = 1 };
+	struct playback_outcome outcome;
+
+	policy_settings_init(&playback.settings);
+	playback.settings.kind = POLICY_PAPER;
+	playback.settings.threshold = 0;
+	if (playback_run(&playback, accesses, &outcome))
+		return -ENOMEM;
+	curves->uncached_seconds = whole_seconds(accesses, outcome);
 	return 0;
 }
 
@@ -166,7 +180,7 @@ int curves_measure(struct curves *curves, const struct accesses *accesses,
 {
 	uint64_t smallest = (uint64_t)FEWEST_SAMPLED_BLOCKS << accesses->shift;
 	struct progress progress;
-	int result = 0;
+	int result;
 
 	curves->hinted = accesses->hinted_requests;
 	if (!curves->count)
@@ -177,12 +191,12 @@ int curves_measure(struct curves *curves, const struct accesses *accesses,
 			"this trace is long enough to be sampled, which needs sizes of %s or "
 			"more; for smaller ones add --exact",
 			units_size(smallest * ADVISE_BLOCK_SIZE).text);
+	result = measure_uncached(curves, accesses);
 	progress_start(&progress, "Simulating caches", PROGRESS_ITEMS);
 	for (size_t i = 0; !result && i < curves->count * CURVES; i++) {
 		progress_update(&progress, i, curves->count * CURVES);
 		if (curves_has(curves, i % CURVES))
-			result = measure(accesses, settings, i % CURVES, curves->blocks[i / CURVES],
-					 &curves->ratios[i / CURVES][i % CURVES]);
+			result = measure(curves, accesses, settings, i % CURVES, i / CURVES);
 	}
 	progress_finish(&progress);
 	return result ? error_set(error, result, "out of memory; try smaller sizes") : 0;

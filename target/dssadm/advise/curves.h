@@ -1,7 +1,7 @@
-/* The share of blocks read that would have been hits, for each policy at each size of cache. */
+/* The hit ratio, the disk's time and the SSD's writes, for each policy at each size of cache. */
 #pragma once
 
-#include "backing/policy/settings.h"
+#include "backing/policy/policy.h"
 #include "target/dssadm/advise/accesses.h"
 
 #define CURVES_MAX_SIZES 64
@@ -16,10 +16,15 @@ enum curve {
 };
 
 struct curves {
+	struct policy_disk disk;
 	bool hinted;
 	size_t count;
 	uint64_t blocks[CURVES_MAX_SIZES]; /* ascending */
 	double ratios[CURVES_MAX_SIZES][CURVES];
+	/* Not for CURVE_OPTIMUM, which counts only hits. */
+	double disk_seconds[CURVES_MAX_SIZES][CURVES];
+	uint64_t ssd_bytes[CURVES_MAX_SIZES][CURVES];
+	double uncached_seconds;
 };
 
 static inline bool curves_has(const struct curves *curves, enum curve curve)

@@ -40,6 +40,10 @@ def mounted(source, folder, *options):
         run("umount", folder)
 
 
+def set_read_ahead(device, kib):
+    Path(f"/sys/dev/block/7:{os.minor(device)}/queue/read_ahead_kb").write_text(str(kib))
+
+
 @contextlib.contextmanager
 def file_system(folder, size, mkfs=(), mount="noatime"):
     """Yields its device number."""
@@ -49,7 +53,7 @@ def file_system(folder, size, mkfs=(), mount="noatime"):
     with mounted(image, folder, "-o", "loop," + mount):
         device = folder.stat().st_dev
         # A disk's default. Loop devices read further ahead.
-        Path(f"/sys/dev/block/7:{os.minor(device)}/queue/read_ahead_kb").write_text("128")
+        set_read_ahead(device, 128)
         yield device
 
 
@@ -112,6 +116,12 @@ class Host:
         self.data_bytes = session.value("select pg_tablespace_size('tables')")
         self.cluster.stop()
         self.folders = [next(tables.glob("*/*")), next(temp.glob("*")) / "pgsql_tmp"]
+
+    def set_read_ahead(self, kib):
+        for folder in "tables", "temp":
+            device = (self.scratch / folder).stat().st_dev
+            set_read_ahead(device, kib)
+            self.stack.callback(set_read_ahead, device, 128)
 
     def forget_pages(self):
         for folder in "tables", "temp":
