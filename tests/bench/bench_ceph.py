@@ -6,8 +6,8 @@ The cache is a file on the same disk as the OSD's. Each target has an image of i
 full. `tgt-rbd` has its default settings, under which librbd may acknowledge a write from RAM.
 
 Reads are by libiscsi's `iscsi-perf`, and writes by `dss-bench`. For hits, the cache holds the whole
-image. For misses, a third LUN has `class=sequential` and a cache that takes in nothing, so every
-request goes to Ceph. Each write with FUA is durable when it is acknowledged.
+image and takes the writes. For misses, a third LUN has `class=sequential` and a cache that takes in
+nothing, so every request goes to Ceph. A write with FUA is durable when it is acknowledged.
 """
 import contextlib
 import re

@@ -12,10 +12,10 @@ size. The hard disk holds the data on its outer sixth.
 
 Every contender starts from the same image. A cache is first warmed by `pgbench -S` while the
 devices take no time. All three loads then run for 8 seconds that do not count and 30 that do, so
-`lru` still has some of what the scans would push out in a longer run. `lru` and "hints
-off" run without pg_dss, so the target sees no classes. Each contender runs once.
+`lru` still has some of what the scans would push out in a longer run. `lru` and "hints off" run
+without pg_dss, so the target sees no classes. Each contender runs once.
 
-This kernel has no SCSI, so a loop device and `tests/bench/host_disk.c` stand in for its driver and
+A loop device and `tests/bench/host_disk.c` stand in for the kernel's SCSI and iSCSI drivers, and
 carry each request's hint. They, the devices, the target and the database all share the machine's
 cores, which holds back the faster contenders most.
 """
