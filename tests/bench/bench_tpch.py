@@ -18,6 +18,8 @@ database's CPU time. The disk has 15,000 rpm, a mean seek of 3.4 ms and 122 to 2
 data covers the same share of it as in the paper. The SSD is that of the paper's Table 2.
 `tests/model/timing.h` has both. The streams were interleaved at the speed of the local disk, and
 stay so for every contender. Dirty data that is left at the end is not written back.
+These disks answer at once, so `adaptive` measures far cheaper seeks than the model charges, and
+reads around less than it would on such a disk. [placement](placement.md) lets it measure the model.
 
 For the last table `hyperion-capture` records a veth to a second LUN of the same cache, for as long
 as the replay lasts.
