@@ -67,6 +67,8 @@ int cache_close(struct cache *cache);
 
 /* Readable when cache_poll() has work, timers included. */
 int cache_descriptor(const struct cache *cache);
+/* For the owner's own blocking work: see io_start_call(). */
+struct io_queue *cache_queue(const struct cache *cache);
 /* Submits queued I/O in one batch, and runs completions. Call it after any batch of calls below. */
 void cache_poll(struct cache *cache);
 /* Blocks until something happens or the time is up, then polls. */

@@ -14,6 +14,11 @@ int cache_descriptor(const struct cache *cache)
 	return cache->queue->descriptor;
 }
 
+struct io_queue *cache_queue(const struct cache *cache)
+{
+	return cache->queue;
+}
+
 /* Says so when a device hangs, and when it answers again. */
 static void watch(struct cache *cache, struct device *device, const char *name)
 {

@@ -128,6 +128,20 @@ static char *cut_option(char *text)
 	return NULL;
 }
 
+/* Takes over `copy`. */
+static int take_text(char **option, const char *key, const char *value, char *copy,
+		     struct error *error)
+{
+	bool repeated = *option != NULL;
+
+	free(*option);
+	*option = copy;
+	if (repeated || !*value)
+		return error_set(error, -EINVAL, "%s= is %s; give it one value", key,
+				 repeated ? "given twice" : "empty");
+	return copy ? 0 : error_set(error, -ENOMEM, "out of memory");
+}
+
 static int take_option(struct lun_options *options, char *key, struct error *error)
 {
 	struct lun_settings trial;
@@ -154,6 +168,11 @@ static int take_option(struct lun_options *options, char *key, struct error *err
 		options->mirror = file_absolute_path(value);
 		return options->mirror ? 0 : error_set(error, -ENOMEM, "out of memory");
 	}
+	if (!strcmp(key, "id"))
+		return take_text(&options->id, key, value, strdup(value), error);
+	if (!strcmp(key, "reservations"))
+		return take_text(&options->reservations, key, value, file_absolute_path(value),
+				 error);
 	result = lun_settings_set(&trial, key, value, error);
 	if (!result && json_object_set_new(options->settings, key, json_string(value)))
 		return error_set(error, -ENOMEM, "out of memory");
@@ -186,6 +205,8 @@ void lun_options_release(struct lun_options *options)
 	free(options->text);
 	free(options->cache);
 	free(options->mirror);
+	free(options->id);
+	free(options->reservations);
 	json_decref(options->settings);
 	*options = (struct lun_options){ 0 };
 }

@@ -19,8 +19,10 @@ struct lun_settings {
 struct lun_options {
 	char *text; /* as given */
 	char *cache;
-	char *mirror;	  /* the cache's other member, or NULL */
-	json_t *settings; /* an object of strings */
+	char *mirror;	    /* the cache's other member, or NULL */
+	char *id;	    /* what the LUN's unique identity is made from, or NULL */
+	char *reservations; /* where they are stored, or NULL for the cache */
+	json_t *settings;   /* an object of strings */
 };
 
 void lun_settings_init(struct lun_settings *settings);

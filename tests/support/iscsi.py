@@ -31,7 +31,8 @@ class Reply:
 
 
 class Session:
-    def __init__(self, url, name="iqn.2026-01.org.tgt-dss:bare"):
+    def __init__(self, url, name="iqn.2026-01.org.tgt-dss:bare", isid=None):
+        """With the same name and `isid`, a session is the same initiator port as an earlier one."""
         parts = urlsplit(url)
         _, target, lun = parts.path.split("/")
         self.lun = struct.pack(">H6x", int(lun))
@@ -42,7 +43,7 @@ class Session:
         self.replies, self.outgoing, self.finished = {}, {}, []
         keys = (f"InitiatorName={name}\0TargetName={target}\0SessionType=Normal\0"
                 "MaxRecvDataSegmentLength=262144\0")
-        session_id = struct.pack(">IH2x", 0x40000000, self.socket.getsockname()[1])
+        session_id = struct.pack(">IH2x", 0x40000000, isid or self.socket.getsockname()[1])
         self._send(0x43, 0x87, session_id, 0, b"", keys.encode())
         header, _ = self._receive()
         if header[36]:

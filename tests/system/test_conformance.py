@@ -50,6 +50,7 @@ def test_iscsi_test_cu_fails_only_known_tests_that_stock_tgt_passes(tmp_path):
     failing_suites = sorted({name.rsplit(".", 1)[0] for name in failed})
     _, failed_on_stock = run_suites(tmp_path / "stock", failing_suites, cached=False)
     print(f"{len(failed)} of {len(outputs)} fail:", *sorted(failed), sep="\n")
+    assert not [name for name in failed if re.match(r"SCSI\.(Prin|Prout|Reserve)", name)]
     ours_alone = {name: outputs[name] for name in failed - failed_on_stock}
     if not DEBIAN_12 and SIZE_TEST in ours_alone:
         assert set(re.findall(r"failed with Sense: .*/(.*)", ours_alone.pop(SIZE_TEST))) == {

@@ -4,6 +4,7 @@
 #include "target/plugin/lun/trace.h"
 #include "target/plugin/tgt/aborts.h"
 #include "target/plugin/tgt/response.h"
+#include "target/plugin/tgt/sessions.h"
 #include "target/plugin/tgt/transport.h"
 
 void scsi_task_finish(struct scsi_task *task, enum sense sense)
@@ -71,6 +72,8 @@ static void request_done(struct cache_request *request, int result)
  */
 static bool is_unwanted(const struct scsi_task *task)
 {
+	if (task->queued.preempted)
+		return true;
 	if (!task->cmd)
 		return task->lun->state != LUN_READY;
 	return cmd_async(task->cmd) && (aborts_cover(task->cmd) || transport_is_lost(task->cmd));
@@ -130,24 +133,32 @@ static void start(struct deferred *work)
 		scsi_task_finish(task, SENSE_NEEDS_OPERATOR);
 		return;
 	}
+	/* No sooner, since a LUN that is starting has yet to read its reservations. */
+	if (!session_has_access(task->cmd, &task->lun->reservations.state, task->access)) {
+		scsi_task_finish(task, SENSE_CONFLICT);
+		return;
+	}
 	if (task->command.length && task->command.kind < CDB_SYNCHRONIZE)
 		classify(task);
 	task->step(task);
 }
 
 int scsi_task_begin(struct lun *lun, struct scsi_cmd *cmd, const struct block_command *command,
-		    scsi_task_step *step, bool ordered, bool durable)
+		    scsi_task_step *step, enum access access, bool ordered, bool durable)
 {
 	struct scsi_task *task = malloc(sizeof(*task));
 
 	if (!task)
 		return response_refuse(cmd, SENSE_ABORTED);
 	*task = (struct scsi_task){
-		.queued = { .start.run = start, .ordered = ordered },
+		.queued = { .start.run = start,
+			    .ordered = ordered,
+			    .session = access == ACCESS_RESERVATIONS ? 0 : cmd->cmd_itn_id },
 		.lun = lun,
 		.cmd = cmd,
 		.command = *command,
 		.step = step,
+		.access = access,
 		.request = { .done = request_done, .durable = durable },
 		.information = NO_INFORMATION,
 	};

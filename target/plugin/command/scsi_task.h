@@ -16,6 +16,7 @@ struct scsi_task {
 	struct scsi_cmd *cmd; /* NULL once it has answered and goes on in the background */
 	struct block_command command;
 	scsi_task_step *step;
+	enum access access;
 
 	struct cache_request request;
 	uint64_t position; /* bytes of the command's range that have been submitted */
@@ -30,7 +31,7 @@ struct scsi_task {
  * writes survives a power cut. Returns the status for tgt.
  */
 int scsi_task_begin(struct lun *lun, struct scsi_cmd *cmd, const struct block_command *command,
-		    scsi_task_step *step, bool ordered, bool durable);
+		    scsi_task_step *step, enum access access, bool ordered, bool durable);
 
 /* Submits the next `length` bytes of the command's range. */
 void scsi_task_submit(struct scsi_task *task, enum cache_operation operation, void *buffer,

@@ -15,3 +15,6 @@ scsi_task_step step_write_same, step_unmap, step_lba_status;
 
 /* ranges.c */
 scsi_task_step step_set_ranges;
+
+/* reserve.c */
+scsi_task_step step_reserve_in, step_reserve_out;

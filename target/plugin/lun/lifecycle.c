@@ -52,6 +52,7 @@ static void destroy(struct lun *lun)
 	free(lun->bsopts);
 	free(lun->cache_path);
 	free(lun->mirror_path);
+	free(lun->reservations.path);
 	free(lun);
 }
 
@@ -282,6 +283,8 @@ static void step_checking(struct lun *lun)
 {
 	int result = volume_ready(lun->volume, &lun->error);
 
+	if (!result)
+		result = reservation_store_load(lun, &lun->error);
 	if (result == -EINPROGRESS)
 		return;
 	if (result) {
@@ -299,7 +302,7 @@ static void step_checking(struct lun *lun)
 
 static void step_draining(struct lun *lun)
 {
-	if (lun->tasks.running)
+	if (lun->tasks.running || lun->reservations.busy)
 		return;
 	lun->state = LUN_RELEASING;
 	lun->release = (struct cache_job){ .kind = CACHE_JOB_RELEASE, .volume = lun->volume };
@@ -349,13 +352,15 @@ static struct lun *create(struct scsi_lu *unit, const char *path, const struct l
 	lun->mirror_path = options->mirror ? strdup(options->mirror) : NULL;
 	lun->cache_path = file_absolute_path(options->cache);
 	lun->bsopts = strdup(options->text);
+	lun->reservations.path = options->reservations ? strdup(options->reservations) : NULL;
+	INIT_LIST_HEAD(&lun->tasks.all);
 	INIT_LIST_HEAD(&lun->tasks.held);
 	deferred_init(&lun->watcher, step);
 	if (asprintf(&lun->label, "%s/%" PRIu64, unit->tgt->name, unit->lun) < 0)
 		lun->label = NULL;
 	lun->refusal = (struct refusal){ .label = lun->label, .path = lun->path, .retry = retry };
 	if (lun_config_init(lun, options->settings) && lun->path && lun->cache_path &&
-	    lun->bsopts && lun->label)
+	    lun->bsopts && lun->label && (lun->reservations.path || !options->reservations))
 		return lun;
 	destroy(lun);
 	return NULL;

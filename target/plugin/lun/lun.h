@@ -6,6 +6,7 @@
 
 #include "classifier/resolver.h"
 #include "target/plugin/lun/refusal.h"
+#include "target/plugin/lun/reservation_store.h"
 #include "target/plugin/tgt/unit.h"
 
 enum lun_state {
@@ -25,10 +26,11 @@ enum lun_on_refusal {
 };
 
 struct task_set {
-	struct list_head held; /* tasks that may not start yet */
-	unsigned int running;  /* those in the background too */
-	unsigned int background;
-	bool barrier; /* an ORDERED task is running */
+	struct list_head all;
+	struct list_head held;		    /* tasks that may not start yet */
+	unsigned int running;		    /* those in the background too */
+	unsigned int background, preempted; /* of those */
+	bool barrier;			    /* an ORDERED task is running */
 };
 
 struct lun {
@@ -60,6 +62,9 @@ struct lun {
 	struct lun_settings settings;
 	struct resolver resolver;
 	uint64_t requests_by_source[CLASS_SOURCES];
+
+	/* reservation_store.c */
+	struct reservation_store reservations;
 
 	/* task_set.h */
 	struct task_set tasks;

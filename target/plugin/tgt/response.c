@@ -4,6 +4,8 @@ int response_fail(struct scsi_cmd *cmd, enum sense sense, uint64_t information)
 {
 	scsi_set_in_resid_by_actual(cmd, 0);
 	scsi_set_out_resid_by_actual(cmd, sense == SENSE_MISCOMPARE ? scsi_get_out_length(cmd) : 0);
+	if (sense == SENSE_CONFLICT)
+		return SAM_STAT_RESERVATION_CONFLICT;
 	if (information == NO_INFORMATION) {
 		sense_data_build(cmd, sense >> 16, sense & 0xffff);
 		return SAM_STAT_CHECK_CONDITION;

@@ -52,6 +52,11 @@ static inline void unit_notify(struct scsi_lu *lu, uint16_t asc)
 	ua_sense_add_other_it_nexus(0, lu, asc);
 }
 
+static inline void unit_notify_session(struct scsi_lu *lu, uint64_t session, uint16_t asc)
+{
+	ua_sense_add_it_nexus(session, lu, asc);
+}
+
 static inline void unit_set_size(struct scsi_lu *lu, uint64_t size, bool tell_sessions)
 {
 	if (tell_sessions && size != lu->size)

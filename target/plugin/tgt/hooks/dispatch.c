@@ -10,10 +10,6 @@
 #define CACHING_PAGE 0x08
 #define WRITE_CACHE_ENABLED 0x04
 
-/* Which persistent reservations a command conflicts with. */
-#define AS_READ (PR_EA_FA | PR_EA_FN)
-#define AS_WRITE (AS_READ | PR_WE_FA | PR_WE_FN)
-
 static scsi_task_step *const steps[COMMAND_KINDS] = {
 	[CDB_READ] = step_read,
 	[CDB_WRITE] = step_write,
@@ -62,18 +58,11 @@ static int read_capacity(int host_no, struct scsi_cmd *cmd)
 					    : identify_capacity(host_no, cmd);
 }
 
-/* SAM_STAT_GOOD if the command may go on. */
-static int check_access(struct scsi_cmd *cmd)
+static enum sense check_medium(const struct scsi_lu *lu)
 {
-	const struct scsi_lu *lu = cmd->dev;
-
-	if (lu->reserve_id && lu->reserve_id != cmd->cmd_itn_id) {
-		scsi_set_in_resid_by_actual(cmd, 0);
-		return SAM_STAT_RESERVATION_CONFLICT;
-	}
 	if (!unit_of(lu)->lun || (lu->attrs.removable && !lu->attrs.online))
-		return response_refuse(cmd, SENSE_NO_MEDIUM);
-	return awaits_size(lu) ? response_refuse(cmd, SENSE_BECOMING_READY) : SAM_STAT_GOOD;
+		return SENSE_NO_MEDIUM;
+	return awaits_size(lu) ? SENSE_BECOMING_READY : SENSE_GOOD;
 }
 
 static int dispatch_block_command(int host_no, struct scsi_cmd *cmd)
@@ -90,35 +79,55 @@ static int dispatch_block_command(int host_no, struct scsi_cmd *cmd)
 		.data_length = scsi_get_out_length(cmd),
 	};
 	struct block_command command;
-	int status = check_access(cmd);
+	enum sense sense = check_medium(lu);
 
 	(void)host_no;
-	if (status != SAM_STAT_GOOD)
-		return status;
-
-	enum sense sense = command_decode(&command, cmd->scb, &context);
-
+	if (!sense)
+		sense = command_decode(&command, cmd->scb, &context);
 	if (sense)
 		return response_refuse(cmd, sense);
 
 	bool writes = command.kind == COMMAND_UNMAP || cdb_writes(command.cdb.kind);
+	enum access access = writes || command.kind == CDB_SYNCHRONIZE ? ACCESS_WRITE : ACCESS_READ;
 
 	set_residual(cmd, &command);
-	return scsi_task_begin(unit->lun, cmd, &command, steps[command.kind], unit->ordered,
+	return scsi_task_begin(unit->lun, cmd, &command, steps[command.kind], access, unit->ordered,
 			       writes && (command.force_unit_access || writes_through(lu)));
+}
+
+/* For a command that names no blocks, and whose step decodes it. */
+static int dispatch_other(struct scsi_cmd *cmd, scsi_task_step *step, enum access access)
+{
+	const struct unit *unit = unit_of(cmd->dev);
+	enum sense sense = check_medium(cmd->dev);
+
+	if (sense)
+		return response_refuse(cmd, sense);
+	scsi_set_in_resid_by_actual(cmd, 0);
+	return scsi_task_begin(unit->lun, cmd, &(struct block_command){ 0 }, step, access,
+			       unit->ordered, false);
 }
 
 static int dispatch_set_ranges(int host_no, struct scsi_cmd *cmd)
 {
-	const struct unit *unit = unit_of(cmd->dev);
-	int status = check_access(cmd);
-
 	(void)host_no;
-	if (status != SAM_STAT_GOOD)
-		return status;
-	scsi_set_in_resid_by_actual(cmd, 0);
-	return scsi_task_begin(unit->lun, cmd, &(struct block_command){ 0 }, step_set_ranges,
-			       unit->ordered, false);
+	return dispatch_other(cmd, step_set_ranges, ACCESS_READ);
+}
+
+static int dispatch_reserve(int host_no, struct scsi_cmd *cmd)
+{
+	(void)host_no;
+	return dispatch_other(
+		cmd, cmd->scb[0] == PERSISTENT_RESERVE_IN ? step_reserve_in : step_reserve_out,
+		ACCESS_RESERVATIONS);
+}
+
+/* tgt dispatches by such a table, and reports it as what is supported. */
+static struct service_action *offer_actions(struct service_action *table, unsigned int last)
+{
+	for (unsigned int action = 0; action <= last; action++)
+		table[action] = (struct service_action){ action, dispatch_reserve };
+	return table;
 }
 
 /*
@@ -158,21 +167,22 @@ void dispatch_install(struct scsi_lu *lu)
 {
 	struct device_type_operations *ops = lu->dev_type_template.ops;
 	struct service_action *actions = unit_of(lu)->service_actions_in;
+	static struct service_action reserve_in[RESERVE_IN_FULL_STATUS + 2];
+	static struct service_action reserve_out[RESERVE_OUT_REGISTER_AND_MOVE + 2];
 	struct cdb_command probe;
 
 	for (int opcode = 0; opcode < NR_SCSI_OPCODES; opcode++) {
 		uint8_t cdb[CDB_MAX_LENGTH] = { opcode };
 
-		if (!cdb_decode(cdb, sizeof(cdb), &probe))
-			continue;
-		ops[opcode].cmd_perform = dispatch_block_command;
-		ops[opcode].pr_conflict_bits =
-			cdb_writes(probe.kind) || probe.kind == CDB_SYNCHRONIZE ? AS_WRITE
-										: AS_READ;
+		if (cdb_decode(cdb, sizeof(cdb), &probe))
+			ops[opcode].cmd_perform = dispatch_block_command;
 	}
-	ops[UNMAP] = (struct device_type_operations){ dispatch_block_command, NULL, AS_WRITE };
-	ops[VENDOR_RANGES_OPCODE] =
-		(struct device_type_operations){ dispatch_set_ranges, NULL, AS_READ };
+	ops[UNMAP].cmd_perform = dispatch_block_command;
+	ops[VENDOR_RANGES_OPCODE].cmd_perform = dispatch_set_ranges;
+	ops[PERSISTENT_RESERVE_IN].service_actions =
+		offer_actions(reserve_in, RESERVE_IN_FULL_STATUS);
+	ops[PERSISTENT_RESERVE_OUT].service_actions =
+		offer_actions(reserve_out, RESERVE_OUT_REGISTER_AND_MOVE);
 
 	actions[0] =
 		*find_service_action(ops[SERVICE_ACTION_IN].service_actions, SAI_READ_CAPACITY_16);

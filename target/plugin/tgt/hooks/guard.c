@@ -42,7 +42,7 @@ static int check_open_caches(const char *path, struct host_record *home, struct 
 /* Nothing has been submitted to the unit yet, and install() has had our part of it allocated. */
 static bool take_over(struct scsi_lu *lu, const struct host_record *home)
 {
-	char options[sizeof(home->cache_path) + sizeof(home->options) + sizeof("cache=")];
+	char options[sizeof(home->cache_path) + sizeof(home->options) + PATH_MAX];
 	size_t length = snprintf(options, sizeof(options), "cache=%s", home->cache_path);
 	struct lun_options last;
 	struct error error;
@@ -54,6 +54,12 @@ static bool take_over(struct scsi_lu *lu, const struct host_record *home)
 		json_object_foreach(last.settings, key, value)
 			length += snprintf(options + length, sizeof(options) - length, ":%s=%s",
 					   key, json_string_value(value));
+		if (last.id)
+			length += snprintf(options + length, sizeof(options) - length, ":id=%s",
+					   last.id);
+		if (last.reservations)
+			snprintf(options + length, sizeof(options) - length, ":reservations=%s",
+				 last.reservations);
 		lun_options_release(&last);
 	}
 	if (lu->bst->bs_exit)

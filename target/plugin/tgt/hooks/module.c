@@ -63,6 +63,9 @@ static tgtadm_err backend_init(struct scsi_lu *lu, char *bsopts)
 		return refuse(lu, error.message);
 	dispatch_declare_opcodes(lu->bst);
 	dispatch_install(lu);
+	conflicts_install(lu);
+	if (unit_of(lu)->options.id)
+		unique_id_install(lu);
 	lu->dev_type_template.lu_online = bring_online;
 	lu->dev_type_template.ops[TEST_UNIT_READY].cmd_perform = test_unit_ready;
 	serving_process = getpid();
