@@ -122,7 +122,7 @@ static bool starts_with(int folder, const char *name, const char *prefix)
 
 static bool has(int folder, const char *name)
 {
-	return !faccessat(folder, name, F_OK, 0);
+	return folder != -1 && !faccessat(folder, name, F_OK, 0);
 }
 
 static int open_folder(int parent, const char *name)
