@@ -32,7 +32,7 @@ struct indicator_list {
 };
 
 /* -EINVAL, naming the line, for an entry that is not understood. */
-int list_parse(const char *text, struct indicator_list **list, struct error *error);
+int list_parse(const char *text, struct indicator_list **parsed, struct error *error);
 struct indicator_list *list_share(struct indicator_list *list);
 void list_release(struct indicator_list *list);
 

@@ -24,6 +24,8 @@ static json_t *describe_flow(const struct tracked_flow *flow, json_t *position)
 	const char *protocol = ip_protocol_name(tuple->protocol);
 	const struct community_id id = community_id_of(tuple);
 	unsigned int client = flow->client, server = !client;
+	uint64_t packets = flow->packets[0] + flow->packets[1];
+	uint64_t bytes = flow->bytes[0] + flow->bytes[1];
 	char source[ADDRESS_TEXT_SIZE], destination[ADDRESS_TEXT_SIZE];
 	char id_text[COMMUNITY_ID_TEXT_SIZE];
 
@@ -37,8 +39,7 @@ static json_t *describe_flow(const struct tracked_flow *flow, json_t *position)
 		address_format(&tuple->ends[server], destination), "destination_port",
 		describe_port(tuple, server), "icmp_type",
 		tuple->flags & LAYER_HAS_ICMP_TYPE ? json_integer(tuple->ports[client]) : NULL,
-		"packets", (json_int_t)(flow->packets[0] + flow->packets[1]), "bytes",
-		(json_int_t)(flow->bytes[0] + flow->bytes[1]), "source_packets",
+		"packets", (json_int_t)packets, "bytes", (json_int_t)bytes, "source_packets",
 		(json_int_t)flow->packets[client], "source_bytes", (json_int_t)flow->bytes[client],
 		"destination_packets", (json_int_t)flow->packets[server], "destination_bytes",
 		(json_int_t)flow->bytes[server], "state", flow_state_name(flow_state_of(flow)),

@@ -6,6 +6,7 @@ import struct
 
 import pytest
 
+from support.capture import Link, Recorder, make_volume, private_network
 from support.cluster import Cluster
 from support.conversations import (ACK, RST, START, SYN, Connection, client_hello, dns, ip_frame,
                                    split_messages, udp, write_capture)
@@ -226,6 +227,16 @@ def test_the_api_gives_the_same_flows_page_by_page(day, indicators):
         answer = web.json("count", "POST", indicators[0].read_bytes())
         assert entries_seen(answer["report"]) == indicators[1]
         assert "line 1" in web.json("flows", "POST", b"a b", status=400)["error"]
+
+
+def test_a_name_is_found_while_it_is_being_recorded(tmp_path):
+    frames = split_messages()["reversed.test"]
+    with private_network():
+        link = Link("tap0")
+        with Recorder(make_volume(tmp_path / "volume", "64M"), "-i", link.name) as recorder:
+            link.send_frames([*frames, FILLER])
+            recorder.wait_for(len(frames) + 1)
+            assert [data for *_, data in recorder.packets("name reversed.test")] == frames
 
 
 def test_a_cluster_asks_only_the_monitors_that_have_the_name(tmp_path, indicators):
