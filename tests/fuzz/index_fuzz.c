@@ -78,7 +78,7 @@ int LLVMFuzzerInitialize(int *argc, char ***argv)
 
 	struct index_entry entry = { .end_ordinal = 1, .totals = draft->totals };
 	struct summary_header summary = { .magic = ARCHIVE_MAGIC,
-					  .version = ARCHIVE_VERSION,
+					  .version = SUMMARY_VERSION,
 					  .totals = draft->totals,
 					  .probes = sealer.signature.probes,
 					  .width = sealer.signature.width,
