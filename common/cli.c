@@ -212,10 +212,13 @@ uint64_t cli_duration(const char *option, const char *text)
 
 uint64_t cli_time(const char *option, const char *text)
 {
+	struct time_reading reading = { .now_ns = clock_realtime_ns() };
 	struct error error;
 	uint64_t ns;
 
-	if (units_parse_time(text, clock_realtime_ns(), &ns, &error))
+	if (units_read_time(text, &reading, &ns, &error))
 		cli_misuse("%s: %s", option, error.message);
+	if (*reading.remark.message)
+		cli_warn("%s: %s", option, reading.remark.message);
 	return ns;
 }

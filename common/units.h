@@ -21,10 +21,21 @@ int units_parse_percent(const char *text, uint32_t *hundredths, struct error *er
 int units_parse_size(const char *text, uint64_t *bytes, struct error *error);
 /* 90 (seconds), 250ms, 1.5h, 1h30m, 2 days. */
 int units_parse_duration(const char *text, uint64_t *ns, struct error *error);
+
+/* What a time that someone has typed is read against. */
+struct time_reading {
+	uint64_t now_ns;
+	bool in_utc;	     /* if it names no zone; otherwise in this machine's */
+	struct error remark; /* is set when a time is accepted but may have meant something else */
+};
+
 /*
- * RFC 3339; 2026-12-20 14:00, 2026-12-20 or 14:00 (today), in local time unless a zone follows;
- * epoch seconds with any fraction; 15m ago or -15m; now, today, yesterday.
+ * RFC 3339; 2026-12-20 14:00, 2026-12-20 or 14:00 (today); what logs, mail and Wireshark print;
+ * seconds, ms, us or ns since 1970, told apart by size; 15m ago or -15m; now, today, yesterday.
  */
+int units_read_time(const char *text, struct time_reading *reading, uint64_t *ns,
+		    struct error *error);
+/* The same in this machine's zone, for text that a program wrote. */
 int units_parse_time(const char *text, uint64_t now_ns, uint64_t *ns, struct error *error);
 
 /* Returned by value: printf("%s", units_size(bytes).text). It lasts until that statement ends. */

@@ -5,120 +5,14 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "common/calendar.h"
 #include "common/clock.h"
-#include "common/units.h"
+#include "common/pasted.h"
 
-#define LONGEST_TIME 80
-
-static bool take(const char **text, const char *literal)
-{
-	size_t length = strlen(literal);
-
-	if (strncmp(*text, literal, length) != 0)
-		return false;
-	*text += length;
-	return true;
-}
-
-static bool take_digits(const char **text, int fewest, int most, int *value)
-{
-	int count = 0;
-
-	for (*value = 0; count < most && isdigit((unsigned char)**text); count++)
-		*value = *value * 10 + *(*text)++ - '0';
-	return count >= fewest;
-}
-
-static bool take_date(const char **text, struct tm *date)
-{
-	const char *next = *text;
-	int year, month, day;
-
-	if (!take_digits(&next, 4, 4, &year) || !(take(&next, "-") || take(&next, "/")) ||
-	    !take_digits(&next, 1, 2, &month) || !(take(&next, "-") || take(&next, "/")) ||
-	    !take_digits(&next, 1, 2, &day))
-		return false;
-
-	struct tm noon = { .tm_year = year - 1900, .tm_mon = month - 1, .tm_mday = day };
-
-	/* timegm() turns 30 February into a day in March. */
-	timegm(&noon);
-	if (noon.tm_mon != month - 1 || noon.tm_mday != day)
-		return false;
-	*date = noon;
-	*text = next;
-	return true;
-}
-
-static bool take_time_of_day(const char **text, struct tm *date, uint64_t *fraction_ns)
-{
-	if (!take_digits(text, 1, 2, &date->tm_hour) || !take(text, ":") ||
-	    !take_digits(text, 2, 2, &date->tm_min))
-		return false;
-	if (take(text, ":")) {
-		if (!take_digits(text, 2, 2, &date->tm_sec))
-			return false;
-		if (take(text, ".") || take(text, ",")) {
-			if (!isdigit((unsigned char)**text))
-				return false;
-			for (uint64_t place = NS_PER_SECOND / 10; isdigit((unsigned char)**text);
-			     place /= 10)
-				*fraction_ns += place * (uint64_t)(*(*text)++ - '0');
-		}
-	}
-	return date->tm_hour < 24 && date->tm_min < 60 && date->tm_sec <= 60;
-}
-
-static bool parse_zone(const char *text, int *seconds_east)
-{
-	bool named = take(&text, "z") || take(&text, "utc") || take(&text, "gmt");
-	int sign = *text == '-' ? -1 : 1, hours, minutes = 0;
-
-	*seconds_east = 0;
-	if (named && !*text)
-		return true;
-	if (!(take(&text, "+") || take(&text, "-")) || !take_digits(&text, 2, 2, &hours))
-		return false;
-	if ((take(&text, ":") || *text) && !take_digits(&text, 2, 2, &minutes))
-		return false;
-	*seconds_east = sign * (hours * 3600 + minutes * 60);
-	return !*text && hours < 24 && minutes < 60;
-}
-
-static bool parse_calendar(const char *text, uint64_t now_ns, uint64_t *ns)
-{
-	time_t seconds = (time_t)(now_ns / NS_PER_SECOND);
-	uint64_t fraction_ns = 0;
-	struct tm date;
-	int seconds_east;
-	bool dated = true;
-
-	localtime_r(&seconds, &date);
-	if (take(&text, "yesterday"))
-		date.tm_mday--;
-	else
-		dated = take(&text, "today") || take_date(&text, &date);
-	date.tm_hour = date.tm_min = date.tm_sec = 0;
-	date.tm_isdst = -1;
-
-	bool timed =
-		!dated || take(&text, "t") || (take(&text, " ") && isdigit((unsigned char)*text));
-
-	if (timed && !take_time_of_day(&text, &date, &fraction_ns))
-		return false;
-	take(&text, " ");
-	if (!*text)
-		seconds = mktime(&date);
-	else if (parse_zone(text, &seconds_east))
-		seconds = timegm(&date) - seconds_east;
-	else
-		return false;
-	/* East of Greenwich, the first of January 1970 began before the epoch. */
-	if (seconds < 0 && date.tm_year == 70)
-		seconds = 0;
-	return seconds >= 0 && !__builtin_mul_overflow(seconds, NS_PER_SECOND, ns) &&
-	       !__builtin_add_overflow(*ns, fraction_ns, ns);
-}
+#define LONGEST_TIME 160
+#define DIGITS "0123456789"
+/* In September 2001. A bare number that means an earlier time is more likely something else. */
+#define FIRST_LIKELY_NS (1000000000 * NS_PER_SECOND)
 
 static bool parse_past(const char *duration, uint64_t now_ns, uint64_t *ns)
 {
@@ -130,51 +24,109 @@ static bool parse_past(const char *duration, uint64_t now_ns, uint64_t *ns)
 	return true;
 }
 
-static bool parse_tidy(char *text, uint64_t now_ns, uint64_t *ns)
+static bool is_compact_date(const char *digits, size_t length)
+{
+	struct time_reading reading = { .in_utc = true };
+	char text[sizeof("20261220140000")] = "00000000000000";
+	uint64_t ns;
+
+	if (length < 8 || length >= sizeof(text) || length % 2 || digits[length])
+		return false;
+	memcpy(text, digits, length);
+	/* Up to 2100. */
+	return calendar_parse(text, &reading, &ns, NULL) && ns < 4102444800 * NS_PER_SECOND;
+}
+
+/* Each unit takes over where the one before would pass the year 5000. */
+static bool parse_epoch(const char *number, bool is_bare, struct time_reading *reading,
+			uint64_t *ns)
+{
+	static const char *const units[] = { "seconds", "milliseconds", "microseconds",
+					     "nanoseconds" };
+	size_t digits = strspn(number, DIGITS);
+	size_t size = digits - strspn(number, "0");
+	const char *unit = units[size < 12 ? 0 : size < 15 ? 1 : size < 18 ? 2 : 3];
+	bool like_date = is_bare && is_compact_date(number, digits);
+	char duration[LONGEST_TIME + 16];
+
+	if (like_date && digits >= 12)
+		return calendar_parse(number, reading, ns, NULL);
+	snprintf(duration, sizeof(duration), "%s %s", number, unit);
+	if (units_parse_duration(duration, ns, NULL))
+		return false;
+	if (like_date || (is_bare && *ns && *ns < FIRST_LIKELY_NS))
+		error_set(
+			&reading->remark, 0,
+			"'%s' is taken as %s since 1970, which is %s; write a date like 2026-12-20 and a time like 14:00, or confirm it with @%s",
+			number, unit, units_time(*ns).text, number);
+	return true;
+}
+
+static bool parse_tidy(char *text, struct time_reading *reading, uint64_t *ns, struct error *cause)
 {
 	size_t length = strlen(text);
-	const char *epoch = text + (*text == '@');
+	const char *number = text + (*text == '@');
 
 	if (strcmp(text, "now") == 0)
-		return parse_past("0", now_ns, ns);
+		return parse_past("0", reading->now_ns, ns);
 	if (*text == '-')
-		return parse_past(text + 1, now_ns, ns);
+		return parse_past(text + 1, reading->now_ns, ns);
 	if (length > 3 && strcmp(text + length - 3, "ago") == 0) {
 		text[length - 3] = '\0';
-		return parse_past(text, now_ns, ns);
+		return parse_past(text, reading->now_ns, ns);
 	}
-	if (!epoch[strspn(epoch, "0123456789.")])
-		return units_parse_duration(epoch, ns, NULL) == 0;
-	return parse_calendar(text, now_ns, ns);
+	if (!number[strspn(number, DIGITS ".")] && strchr(number, '.') == strrchr(number, '.'))
+		return parse_epoch(number, number == text, reading, ns);
+	if (units_parse_duration(number, ns, NULL))
+		return calendar_parse(text, reading, ns, cause);
+	if (number != text || *ns >= FIRST_LIKELY_NS)
+		return true;
+	return error_set(cause, false, "is a length of time, which needs 'ago' after it");
 }
 
-/* Lower case, with single spaces between words and none around them. */
+/* Lower case, with single spaces between words, and without what encloses it in a log. */
 static bool tidy(const char *text, char out[LONGEST_TIME])
 {
+	char plain[LONGEST_TIME];
 	size_t length = 0;
 
-	for (; *text && length + 1 < LONGEST_TIME; text++)
+	if (strlen(text) >= LONGEST_TIME)
+		return false;
+	pasted_to_plain(text, plain, NULL);
+	text = plain + strspn(plain, " \t\r\n\"'`[");
+	if (!strncasecmp(text, "date:", strlen("date:")))
+		text += strlen("date:");
+	for (; *text; text++)
 		if (!isspace((unsigned char)*text))
 			out[length++] = (char)tolower((unsigned char)*text);
-		else if (length && text[1] && !isspace((unsigned char)text[1]))
+		else if (length && out[length - 1] != ' ')
 			out[length++] = ' ';
-	return !*text;
+	while (length && strchr(" \"'`],", out[length - 1]))
+		length--;
+	out[length] = '\0';
+	return true;
 }
 
-int units_parse_time(const char *text, uint64_t now_ns, uint64_t *ns, struct error *error)
+int units_read_time(const char *text, struct time_reading *reading, uint64_t *ns,
+		    struct error *error)
 {
+	struct error cause = { "is not a time from 1970 to 2553" };
 	char tidied[LONGEST_TIME] = "";
 	uint64_t result;
 
 	tzset();
-	if (!tidy(text, tidied) || !parse_tidy(tidied, now_ns, &result))
+	if (!tidy(text, tidied) || !parse_tidy(tidied, reading, &result, &cause))
 		return error_set(
 			error, -EINVAL,
-			"'%s' is not a time from 1970 to 2553; write it like "
-			"'2026-12-20 14:00', 2026-12-20T14:00:00Z, 1797775200 or '15m ago'",
-			text);
+			"'%s' %s; write it like '2026-12-20 14:00', 2026-12-20T14:00:00+01:00, 1797775200 or '15m ago'",
+			text, cause.message);
 	*ns = result;
 	return 0;
+}
+
+int units_parse_time(const char *text, uint64_t now_ns, uint64_t *ns, struct error *error)
+{
+	return units_read_time(text, &(struct time_reading){ .now_ns = now_ns }, ns, error);
 }
 
 struct units_text units_time(uint64_t ns)

@@ -106,6 +106,34 @@ START_TEST(times_are_read_as_typed)
 		{ "-1h", NOW - SECONDS(3600) },
 		{ "Now", NOW },
 		{ "1970-01-01", 0 },
+		{ "1797775200123", NOW + 123 * NS_PER_MS },
+		{ "1797775200123456", NOW + 123456 * NS_PER_US },
+		{ "1797775200123456789", NOW + 123456789 },
+		{ "1797775200123 ms", NOW + 123 * NS_PER_MS },
+		{ "@5ms", 5 * NS_PER_MS },
+		{ "20261220150000", NOW },
+		{ "20261220T140000Z", NOW },
+		{ "Dec 20, 2026 15:00:00.123456789 CET", NOW + 123456789 },
+		{ "Dec 20, 2026 09:00:00.000000000 EST", NOW },
+		{ "Dec 20 15:00:00", NOW },
+		{ "Dec 31 15:00:00", NOW - SECONDS(354 * 86400) },
+		{ "[20/Dec/2026:09:00:00 -0500]", NOW },
+		{ "[Sun Dec 20 15:00:00.000001 2026]", NOW + NS_PER_US },
+		{ "Date: Sun, 20 Dec 2026 06:00:00 -0800 (PST)", NOW },
+		{ "Sun Dec 20 02:00:00 PM UTC 2026", NOW },
+		{ "Sunday, December 20th, 2026 at 3:00\u202fPM", NOW },
+		{ "Sun Dec 20 2026 16:00:00 GMT+0200 (Eastern European Standard Time)", NOW },
+		{ "Sun 2026-12-20 14:00:00 +0000 UTC", NOW },
+		{ "Dec 20, 2026 @ 15:00:00.000", NOW },
+		{ "20-Dec-2026 15:00:00.000", NOW },
+		{ "2026-12-20-15-00-00", NOW },
+		{ "2026/12/20 15:00:00,000", NOW },
+		{ "12/01/2026-15:00:00.000000", NOW - SECONDS(19 * 86400) },
+		{ "12/20-15:00:00.000000", NOW },
+		{ "20/12/2026 15:00", NOW },
+		{ "12/20/2026 3:00:00 PM", NOW },
+		{ "01.12.2026 15:00", NOW - SECONDS(19 * 86400) },
+		{ "\u201c2026\u201112\u201120\u00a015:00\u200b\u201d", NOW },
 	};
 	static const char *const bad[] = {
 		"",
@@ -118,8 +146,12 @@ START_TEST(times_are_read_as_typed)
 		"2026-12-20T14:00:00+25:00",
 		"1969-06-01",
 		"9999-01-01",
-		"20/12/2026",
-		"1797775200000",
+		"Dec 2026",
+		"Sunday",
+		"UTC",
+		"14:00 15:00",
+		"13:00 PM",
+		"99999999999999999999",
 	};
 	uint64_t ns;
 
@@ -131,6 +163,43 @@ START_TEST(times_are_read_as_typed)
 	}
 	for (size_t i = 0; i < ARRAY_LENGTH(bad); i++)
 		ck_assert_msg(units_parse_time(bad[i], NOW, &ns, NULL) == -EINVAL, "%s", bad[i]);
+}
+END_TEST
+
+START_TEST(doubtful_times_are_explained)
+{
+	static const struct {
+		const char *text, *words;
+		int result;
+	} cases[] = {
+		{ "20260102", "seconds since 1970, which is 1970-08-23", 0 },
+		{ "2026010210", "seconds since 1970, which is 2034", 0 },
+		{ "2027", "1970-01-01", 0 },
+		{ "10.30", "1970-01-01", 0 },
+		{ "2026-10-25 02:30", "the clocks change", 0 },
+		{ "2026-03-29 02:30", "the clocks change", 0 },
+		{ "01/02/2026 10:00", "day, month and year", -EINVAL },
+		{ "Dec 20, 2026 15:00:00 IST", "'ist'", -EINVAL },
+		{ "Mon, 20 Dec 2026 15:00", "weekday", -EINVAL },
+		{ "15m", "'ago'", -EINVAL },
+	};
+	static const char *const plain[] = { "0", "@2027", "1797775200", "2026-10-25 03:30" };
+	struct time_reading reading = { .now_ns = NOW };
+	uint64_t ns;
+
+	setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3", 1);
+	for (size_t i = 0; i < ARRAY_LENGTH(plain); i++)
+		ck_assert(!units_read_time(plain[i], &reading, &ns, NULL) &&
+			  !*reading.remark.message);
+	for (size_t i = 0; i < ARRAY_LENGTH(cases); i++) {
+		*reading.remark.message = '\0';
+		ck_assert_int_eq(units_read_time(cases[i].text, &reading, &ns, &reading.remark),
+				 cases[i].result);
+		ck_assert_msg(strstr(reading.remark.message, cases[i].words), "%s: %s",
+			      cases[i].text, reading.remark.message);
+	}
+	reading.in_utc = true;
+	ck_assert(!units_read_time("14:00", &reading, &ns, NULL) && ns == NOW);
 }
 END_TEST
 
@@ -278,6 +347,7 @@ Suite *unit_suite(void)
 	tcase_add_test(tests, sizes_are_read_as_typed);
 	tcase_add_test(tests, durations_are_read_as_typed);
 	tcase_add_test(tests, times_are_read_as_typed);
+	tcase_add_test(tests, doubtful_times_are_explained);
 	tcase_add_test(tests, exact_text_reads_back);
 	tcase_add_test(tests, figures_print_for_people);
 	tcase_add_test(tests, cursor_stops_at_the_end);
