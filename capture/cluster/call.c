@@ -41,7 +41,7 @@ void call_start(struct call *call, struct nats_link *link, const struct monitor_
 
 static void take_document(struct call *call)
 {
-	json_t *document = json_loadb(call->text.data, call->text.size, 0, NULL);
+	json_t *document = json_loadb(call->pieces.data, call->pieces.size, 0, NULL);
 	json_t *result = json_object_get(document, "result");
 
 	call->credit_subject.text[0] = 0;
@@ -51,7 +51,7 @@ static void take_document(struct call *call)
 	else
 		fail(call, json_string_value(json_object_get(document, "error")) ?: UNREADABLE);
 	json_decref(document);
-	array_free(&call->text);
+	array_free(&call->pieces);
 }
 
 /* Returns NULL, or what is wrong with the frame. */
@@ -72,13 +72,18 @@ static const char *take_frame(struct call *call)
 	if (type == FRAME_ALIVE)
 		return NULL;
 	call->sequence++;
-	if (type == FRAME_PACKETS)
-		call->packets = cursor_over(message->tail, message->tail_length);
-	else if (type != FRAME_TEXT && type != FRAME_END)
+	if (type > FRAME_PACKETS_PART)
 		return UNREADABLE;
-	else if (call->text.size > MOST_TEXT_SIZE ||
-		 !array_append(&call->text, message->tail, message->tail_length))
+	if (type == FRAME_PACKETS && !call->pieces.size) {
+		call->packets = cursor_over(message->tail, message->tail_length);
+	} else if (call->pieces.size > MOST_TEXT_SIZE ||
+		   !array_append(&call->pieces, message->tail, message->tail_length)) {
 		return "its answer is too large";
+	} else if (type == FRAME_PACKETS) {
+		/* They are all taken before the next frame is. */
+		call->packets = cursor_over(call->pieces.data, call->pieces.size);
+		call->pieces.size = 0;
+	}
 	if (type == FRAME_END)
 		take_document(call);
 	else
@@ -95,6 +100,7 @@ static void handle_silence(struct call *call)
 	if (now - call->heard_ms >= timeout) {
 		error_set(&reason, 0, "it was silent for %s",
 			  units_duration(timeout * NS_PER_MS).text);
+		link_check_permissions(call->link, &reason);
 		fail(call, reason.message);
 	} else if (now - call->heard_ms >= PROBE_AFTER_MS &&
 		   now - call->credited_ms >= PROBE_AFTER_MS) {
@@ -173,7 +179,7 @@ void call_close(struct call *call)
 		send_credit(call, 0, false);
 	link_unlisten(call->link, call->inbox);
 	delivery_release(&call->delivery);
-	array_free(&call->text);
+	array_free(&call->pieces);
 	json_decref(call->result);
 	*call = (struct call){ 0 };
 }

@@ -16,8 +16,8 @@ struct call {
 	struct subject credit_subject; /* empty until the monitor first answers */
 	struct delivery delivery;
 	struct cursor packets; /* what is left of the frame in the delivery */
-	struct array text;
-	uint64_t sequence; /* of the next frame */
+	struct array pieces;   /* of what came in several frames */
+	uint64_t sequence;     /* of the next frame */
 	int64_t heard_ms, credited_ms;
 
 	bool mixed_links;

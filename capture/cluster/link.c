@@ -6,6 +6,7 @@
 #include "common/macros.h"
 
 #define MOST_SERVERS 64
+#define COMPLAINT_SIZE 256
 #define PINGS_BEFORE_GIVING_UP 2
 
 /* The library puts the file and line of its source before each message. */
@@ -32,20 +33,51 @@ static const char *advice(natsStatus status)
 		return "; run nats-server with --jetstream";
 	case NATS_NO_SERVER:
 		return "; check the URL and that nats-server runs";
+	case NATS_MAX_PAYLOAD:
+		return "; raise max_payload in the server's configuration";
 	default:
 		return "";
 	}
 }
 
+/* The server says what it dislikes apart from any answer, and the library keeps the last. */
+static void read_complaint(const struct nats_link *link, char text[COMPLAINT_SIZE])
+{
+	const char *last = "";
+
+	if (link->connection)
+		natsConnection_GetLastError(link->connection, &last);
+	snprintf(text, COMPLAINT_SIZE, "%.*s", COMPLAINT_SIZE - 1, last);
+}
+
+int link_check_permissions(const struct nats_link *link, struct error *error)
+{
+	char complaint[COMPLAINT_SIZE];
+
+	read_complaint(link, complaint);
+	if (!strcasestr(complaint, "permissions violation"))
+		return 0;
+	return error_set(error, -EACCES,
+			 "NATS says '%s'; allow that subject in this user's permissions",
+			 complaint);
+}
+
 int link_failure(const struct nats_link *link, natsStatus status, const char *doing,
 		 struct error *error)
 {
+	const char *servers = link->settings->servers;
 	int code = status == NATS_TIMEOUT ? -ETIMEDOUT : -EIO;
+	char complaint[COMPLAINT_SIZE];
 
-	if (link->connection && !link_is_up(link))
-		return error_set(error, -ENOTCONN, "%s: cannot %s: the connection was lost",
-				 link->settings->servers, doing);
-	return error_set(error, code, "%s: cannot %s: %s%s", link->settings->servers, doing,
+	if (link->connection && !link_is_up(link)) {
+		read_complaint(link, complaint);
+		return error_set(error, -ENOTCONN, "%s: cannot %s: the connection was lost%s%s",
+				 servers, doing, *complaint ? ": " : "", complaint);
+	}
+	/* What is not permitted is dropped, so it shows as silence. */
+	if (status == NATS_TIMEOUT && link_check_permissions(link, error))
+		return error_prefix(error, code, "%s: cannot %s", servers, doing);
+	return error_set(error, code, "%s: cannot %s: %s%s", servers, doing,
 			 library_message(status), advice(status));
 }
 

@@ -34,6 +34,9 @@ void link_close(struct nats_link *link);
 int link_failure(const struct nats_link *link, natsStatus status, const char *doing,
 		 struct error *error);
 
+/* -EACCES, in the server's words, once it has refused this link a subject. */
+int link_check_permissions(const struct nats_link *link, struct error *error);
+
 /* `reply` may be NULL. */
 int link_send(struct nats_link *link, const char *subject, const char *reply,
 	      const struct message *message, struct error *error);

@@ -123,6 +123,8 @@ enum frame_type {
 	FRAME_PACKETS, /* a struct packet_record, a stream's name and a packet, over and over */
 	FRAME_TEXT,    /* a piece of {"result": ...} or {"error": ...} */
 	FRAME_END,     /* its last piece */
+	FRAME_PACKETS_PART, /* packets too large for one message, whose last piece is FRAME_PACKETS
+			     */
 };
 
 struct reply_frame {

@@ -12,6 +12,8 @@
 #define RETRY_MS 1000
 /* After the server has lost its roster, every monitor that runs is back within this time. */
 #define REBUILDING_MS 6000
+/* Only a new link shows whether a subject that was refused has been permitted since. */
+#define REFUSED_RETRY_MS 30000
 #define SHUTDOWN_MS 2000
 
 /* When the streams were made. A change means that the server has lost what they held. */
@@ -29,7 +31,7 @@ struct cluster_monitor {
 	struct peers peers;
 	struct epoch epoch;
 	bool roster_was_lost;
-	int64_t rebuilding_until_ms;
+	int64_t joined_ms, rebuilding_until_ms;
 
 	/* The thread changes these with the lock held. */
 	pthread_mutex_t lock;
@@ -131,6 +133,7 @@ static int join(struct cluster_monitor *monitor, struct error *error)
 	if (result)
 		return result;
 	monitor->roster_was_lost = false;
+	monitor->joined_ms = link_clock_ms();
 	result = start_serving(monitor, error);
 	return result ?: publisher_join(&monitor->publisher, &monitor->link, error);
 }
@@ -166,6 +169,12 @@ static int take_turn(struct cluster_monitor *monitor, struct error *error)
 	jsStreamInfo_Destroy(summaries);
 	if (result && !link_is_up(&monitor->link))
 		return result;
+	if (link_check_permissions(&monitor->link, error)) {
+		result = error_prefix(error, -EACCES, "%s", monitor->settings.servers);
+		if (link_clock_ms() - monitor->joined_ms >= REFUSED_RETRY_MS &&
+		    !responder_running(monitor->responder))
+			return result;
+	}
 	note_outcome(monitor, result, error);
 	return 0;
 }

@@ -104,12 +104,29 @@ static int send_with_credit(struct cluster_reply *reply, enum frame_type type, c
 	return reply->cancelled ? -ECANCELED : send_frame(reply, type, bytes, length);
 }
 
+static int send_in_pieces(struct cluster_reply *reply, const char *bytes, size_t length,
+			  size_t most, enum frame_type type, enum frame_type last_type)
+{
+	int result = 0;
+
+	for (size_t sent = 0, piece; sent < length && !result; sent += piece) {
+		piece = MIN(length - sent, most);
+		result = send_with_credit(reply, sent + piece < length ? type : last_type,
+					  bytes + sent, piece);
+	}
+	return result;
+}
+
+/* In one frame whenever the server allows, which is all that the first release can read. */
 static int send_packets(struct cluster_reply *reply)
 {
+	size_t most = natsConnection_GetMaxPayload(reply->link->connection) -
+		      sizeof(struct message_header) - sizeof(struct reply_frame);
 	size_t length = reply->pending.size;
 
 	reply->pending.size = 0;
-	return length ? send_with_credit(reply, FRAME_PACKETS, reply->pending.data, length) : 0;
+	return send_in_pieces(reply, reply->pending.data, length, most, FRAME_PACKETS_PART,
+			      FRAME_PACKETS);
 }
 
 int reply_add_packet(struct cluster_reply *reply, const struct packet *packet, const char *stream)
@@ -137,13 +154,10 @@ int reply_finish(struct cluster_reply *reply, json_t *document)
 {
 	char *text = json_dumps(document, JSON_COMPACT);
 	int result = text ? send_packets(reply) : -ENOMEM;
-	size_t length = text ? strlen(text) : 0;
 
-	for (size_t sent = 0, piece; sent < length && !result; sent += piece) {
-		piece = MIN(length - sent, reply->frame_size);
-		result = send_with_credit(reply, sent + piece < length ? FRAME_TEXT : FRAME_END,
-					  text + sent, piece);
-	}
+	if (!result)
+		result = send_in_pieces(reply, text, strlen(text), reply->frame_size, FRAME_TEXT,
+					FRAME_END);
 	free(text);
 	json_decref(document);
 	return result;

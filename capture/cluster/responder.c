@@ -187,14 +187,20 @@ int responder_start(struct nats_link *link, const struct monitor_name *name,
 	return result ?: thread_start(&made->dispatcher, dispatch, made, error);
 }
 
-json_t *responder_status(struct responder *responder)
+int responder_running(struct responder *responder)
 {
 	int running = 0;
 
 	for (size_t i = 0; i < RESPONDER_MOST_QUESTIONS; i++)
 		running += responder->workers[i].busy;
+	return running;
+}
+
+json_t *responder_status(struct responder *responder)
+{
 	return json_pack("{sI si sI sI}", "answered", (json_int_t)responder->answered, "running",
-			 running, "cancelled", (json_int_t)responder->cancelled, "refused",
+			 responder_running(responder), "cancelled",
+			 (json_int_t)responder->cancelled, "refused",
 			 (json_int_t)responder->refused);
 }
 

@@ -17,6 +17,8 @@ struct responder;
 int responder_start(struct nats_link *link, const struct monitor_name *name,
 		    struct archive *archive, struct responder **responder, struct error *error);
 /* {"answered", "running", "cancelled", "refused"}, since it started. */
+/* How many questions it is answering. */
+int responder_running(struct responder *responder);
 json_t *responder_status(struct responder *responder);
 /* Break the link first. Takes NULL. */
 void responder_stop(struct responder *responder);

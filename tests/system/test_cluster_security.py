@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from support.cluster import Cluster
+from support.capture import read_pcap, write_pcap
 from support.environment import BIN, run, wait_until
 
 SECRET = "c0rrect-h0rse"
@@ -178,3 +179,27 @@ def test_tls_is_never_given_up_and_jetstream_is_needed(tmp_path):
         url = cluster.server.url
         assert "offers no TLS" in refusal(cluster, "--nats", url.replace("nats:", "tls:"))
         assert "--jetstream" in refusal(cluster, "--nats", url)
+
+
+def test_a_subject_that_is_not_permitted_is_named(tmp_path):
+    users = """authorization { users = [
+        {user: deaf, password: p, permissions: {subscribe: {deny: ["hyperion.ask.>"]}}},
+        {user: mute, password: p, permissions: {publish: {allow: ["hyperion.>"]}}}]}"""
+    with Cluster(tmp_path, configuration=users) as cluster:
+        monitor = cluster.add("east", *NEEDLE)
+        monitor.start(url=cluster.server.url.replace("//", "//deaf:p@"))
+        monitor.wait_for_problem('Permissions Violation for Subscription to "hyperion.ask.')
+        assert "Permissions Violation" in monitor.cluster_status()["problem"]
+        mute = ("--nats", cluster.server.url.replace("//", "//mute:p@"), "--nats-timeout=1s")
+        wait_until(lambda: 'Violation for Publish to "$JS.API' in refusal(cluster, *mute),
+                   "the server's complaint")
+
+
+def test_packets_larger_than_the_servers_messages(tmp_path):
+    packets = [(10**18 + size, size, bytes([size % 251]) * size)
+               for size in (60, 65400, 65536, 80000, 100000, 100001)]
+    with Cluster(tmp_path, configuration="max_payload: 65536") as cluster:
+        cluster.add("east").hyperion("import", write_pcap(tmp_path / "big.pcap", packets))
+        cluster.start()
+        assert read_pcap(cluster.hyperion("query", "--format=pcap", "-w-", text=False).stdout
+                         ) == packets
