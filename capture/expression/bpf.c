@@ -115,6 +115,16 @@ void bpf_free(struct expression_bpf *bpf)
 	free(bpf);
 }
 
+bool bpf_compiles(const char *filter, uint16_t link_type, struct error *failure)
+{
+	struct program program = { .link_type = link_type };
+
+	compile(&program, filter);
+	pcap_freecode(&program.code);
+	error_set(failure, 0, "%s", program.failure);
+	return program.usable;
+}
+
 /* A filter is good if it means something on any of the links that have words of their own. */
 static int check_filter(const char *filter, struct error *error)
 {
@@ -124,18 +134,20 @@ static int check_filter(const char *filter, struct error *error)
 	if (strlen(filter) > EXPRESSION_MAX_LENGTH)
 		return error_set(error, -EINVAL, "the libpcap filter is longer than %d bytes",
 				 EXPRESSION_MAX_LENGTH);
-	for (size_t i = 0; i < ARRAY_LENGTH(link_types); i++) {
-		struct program program = { .link_type = link_types[i] };
 
-		compile(&program, filter);
-		pcap_freecode(&program.code);
-		if (program.usable)
+	struct word name = bpf_find_host_name(filter);
+	struct error failure;
+
+	if (name.start)
+		return error_set(
+			error, -EINVAL,
+			"bad libpcap filter: '%.*s' is no keyword, and names are not looked up; give an address",
+			(int)MIN(name.length, 80), name.start);
+	for (size_t i = 0; i < ARRAY_LENGTH(link_types); i++)
+		if (bpf_compiles(filter, link_types[i], i ? NULL : &failure))
 			return 0;
-		if (!i)
-			error_set(error, -EINVAL, "bad libpcap filter: %s; see pcap-filter(7)",
-				  program.failure);
-	}
-	return -EINVAL;
+	return error_set(error, -EINVAL, "bad libpcap filter: %s; see pcap-filter(7)",
+			 failure.message);
 }
 
 int expression_add_bpf(struct expression **expression, const char *filter, struct error *error)
@@ -170,6 +182,14 @@ int expression_add_bpf(struct expression **expression, const char *filter, struc
 	return error_set(error, -EINVAL,
 			 "with the libpcap filter, the expression is over %d levels deep",
 			 EXPRESSION_MAX_DEPTH);
+}
+
+bool expression_bpf_accepts(const struct expression *expression, const struct packet *packet)
+{
+	/* expression_add_bpf() puts it last. */
+	if (expression->kind == EXPRESSION_AND)
+		expression = expression->children[expression->child_count - 1];
+	return expression->kind != EXPRESSION_BPF || bpf_matches(expression->bpf, packet);
 }
 
 bool expression_bpf_warning(const struct expression *expression, struct error *warning)

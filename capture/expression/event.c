@@ -116,20 +116,21 @@ static const json_t *time_member(const json_t *event)
 	return NULL;
 }
 
-static bool read_time(const json_t *value, int64_t *time)
+static bool read_time(const json_t *value, struct time_reading *reading, int64_t *time)
 {
-	/* In seconds, this is in the year 5138. Zeek can log milliseconds. */
+	/* In seconds, this is in the year 5138. Logs also count ms, us and ns. */
 	const double first_in_milliseconds = 1e11;
 	double seconds = json_number_value(value);
 	uint64_t parsed;
 
 	if (json_is_string(value)) {
-		if (units_parse_time(json_string_value(value), 0, &parsed, NULL))
+		if (units_read_time(json_string_value(value), reading, &parsed, NULL))
 			return false;
 		*time = MIN(parsed, PACKET_MAX_TIME);
 		return true;
 	}
-	seconds /= seconds >= first_in_milliseconds ? 1000 : 1;
+	for (int unit = 0; unit < 3 && seconds >= first_in_milliseconds; unit++)
+		seconds /= 1000;
 	if (!json_is_number(value) || seconds < 0 || seconds >= 9e9)
 		return false;
 	*time = (int64_t)(seconds * 1e6 + 0.5) * 1000;
@@ -145,7 +146,7 @@ static struct expression *expression_of(struct expression_parser *parser, struct
 	struct community_id *id = &leaf.community.id;
 	int protocol = read_protocol(event);
 
-	if (time && !read_time(time, &leaf.community.time))
+	if (time && !read_time(time, parser->reading, &leaf.community.time))
 		return parser_fail(parser, place, "the time in this event is not understood");
 	/* A logged ID may have been made with another seed, so the addresses come first. */
 	if ((protocol >= 0 && read_id(event, protocol, id)) ||

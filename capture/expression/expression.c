@@ -52,6 +52,35 @@ int expression_join(enum expression_kind kind, struct expression **left, struct 
 	return 0;
 }
 
+static int join_host(struct expression **pair, const struct address *address)
+{
+	struct expression *leaf = malloc(sizeof(*leaf));
+
+	if (leaf)
+		*leaf = (struct expression){
+			.kind = EXPRESSION_NET,
+			.direction = DIRECTION_EITHER,
+			.depth = 1,
+			.net = { *address, { .words = { UINT64_MAX, UINT64_MAX } }, 128 },
+		};
+	if (leaf && !expression_join(EXPRESSION_AND, pair, leaf))
+		return 0;
+	free(leaf);
+	return -ENOMEM;
+}
+
+int expression_add_pair(struct expression **expression, const struct address *one,
+			const struct address *other)
+{
+	struct expression *pair = NULL;
+
+	if (!join_host(&pair, one) && !join_host(&pair, other) &&
+	    !expression_join(EXPRESSION_OR, expression, pair))
+		return 0;
+	expression_free(pair);
+	return -ENOMEM;
+}
+
 struct time_span {
 	int64_t first, last;
 };
@@ -83,7 +112,7 @@ static struct time_span times_of(const struct expression *expression, bool outco
 		return cover((struct time_span){ 0, span.first - 1 },
 			     (struct time_span){ span.last + 1, PACKET_MAX_TIME });
 	}
-	if (!expression->child_count)
+	if (!expression->child_count || (expression_confines(expression) && !outcome))
 		return all_time;
 
 	bool needs_all = (expression->kind == EXPRESSION_AND) == outcome;

@@ -3,7 +3,8 @@
  *
  * Each leaf is true if ANY layer of the packet satisfies it, and leaves choose their layers
  * independently: "host A and port P" matches a tunnel with A outside and P inside. A composite
- * index key must allow for that in packets of more than one layer.
+ * index key must allow for that in packets of more than one layer. Below an INNER or OUTER, all
+ * leaves see only that one layer.
  *
  * A test that follows flows, such as "name", holds for whole flows. It matches nothing until a
  * query has found them and given them to it. Otherwise a tree does not change once built.
@@ -30,6 +31,8 @@ enum expression_kind {
 	EXPRESSION_AND,	     /* two or more children */
 	EXPRESSION_OR,	     /* two or more children */
 	EXPRESSION_NOT,	     /* one child */
+	EXPRESSION_INNER,    /* one child */
+	EXPRESSION_OUTER,    /* one child */
 	EXPRESSION_NET,	     /* net; a host is a net with prefix_length 128 */
 	EXPRESSION_PORT,     /* port */
 	EXPRESSION_PROTOCOL, /* protocol */
@@ -109,10 +112,15 @@ struct expression_error {
 };
 
 struct error;
+struct time_reading;
 
 /* now, in nanoseconds, is what "15m ago" counts back from. Returns 0, -EINVAL or -ENOMEM. */
 int expression_parse(const char *text, int64_t now, struct expression **expression,
 		     struct expression_error *fault);
+
+/* The same for text that someone typed. The reading gets a remark on what may be misunderstood. */
+int expression_read(const char *text, struct time_reading *reading, struct expression **expression,
+		    struct expression_error *fault);
 
 /* Puts the message, the text around the fault and a line of carets in error. Returns -EINVAL. */
 int expression_error_explain(const struct expression_error *fault, const char *text,
@@ -123,6 +131,10 @@ int expression_error_explain(const struct expression_error *fault, const char *t
  * for each link type as it is met. On failure *expression is unchanged.
  */
 int expression_add_bpf(struct expression **expression, const char *filter, struct error *error);
+
+/* Widens *expression, which starts as NULL, to the packets between two hosts. 0 or -ENOMEM. */
+int expression_add_pair(struct expression **expression, const struct address *one,
+			const struct address *other);
 
 /*
  * After matching: true, with a warning, if the libpcap filter had no meaning for a link type that
@@ -162,6 +174,20 @@ void expression_free_widened(struct expression *wide);
 
 bool expression_matches(const struct expression *expression, const struct packet *packet,
 			const struct packet_fields *fields);
+
+static inline bool expression_confines(const struct expression *expression)
+{
+	return expression->kind == EXPRESSION_INNER || expression->kind == EXPRESSION_OUTER;
+}
+
+/* Whether it has a "not" that a tunnel's own header can fail, and neither "inner" nor "outer". */
+bool expression_may_mean_inner(const struct expression *expression);
+/* Whether the packet is tunnelled, and would match with "inner" before the expression. */
+bool expression_matches_inside(const struct expression *expression, const struct packet *packet,
+			       const struct packet_fields *fields);
+
+/* Whether the libpcap filter in it, if it has one, accepts the packet. */
+bool expression_bpf_accepts(const struct expression *expression, const struct packet *packet);
 
 /* Narrows [*first, *last], both inclusive, to the times at which the expression can match. */
 void expression_narrow_times(const struct expression *expression, int64_t *first, int64_t *last);

@@ -14,7 +14,7 @@ static struct word take_token(struct expression_parser *parser, bool *quoted)
 {
 	const char *start = parser->next;
 	const char *closing = *start == '"' || *start == '\'' ? strchr(start + 1, *start) : NULL;
-	size_t length = closing ? (size_t)(closing + 1 - start) : strcspn(start, " \t\r\n()&|");
+	size_t length = closing ? (size_t)(closing + 1 - start) : strcspn(start, " \t\r\n()&|\"'`");
 
 	*quoted = closing;
 	parser_advance(parser, length);

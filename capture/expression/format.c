@@ -115,6 +115,11 @@ static void format(FILE *file, const struct expression *expression)
 		fputs("not ", file);
 		format_children(file, expression, "");
 		break;
+	case EXPRESSION_INNER:
+	case EXPRESSION_OUTER:
+		fputs(expression->kind == EXPRESSION_INNER ? "inner " : "outer ", file);
+		format_children(file, expression, "");
+		break;
 	case EXPRESSION_NET:
 		format_net(file, expression);
 		break;

@@ -7,6 +7,7 @@
 #include "capture/expression/parser.h"
 #include "capture/index/keys.h"
 #include "common/error.h"
+#include "common/pasted.h"
 
 #define BYTE_ORDER_MARK "\xef\xbb\xbf"
 #define MAX_ENTRY_LENGTH 300
@@ -101,7 +102,7 @@ static int add_entry(struct indicator_list *list, const char *text, struct expre
 /* No top-level domain is a number, and no name has a colon or a slash. */
 static bool looks_like_address(const char *text)
 {
-	return strpbrk(text, ":/") || !text[strspn(text, "0123456789.[](){}-")];
+	return strpbrk(text, ":/") || !text[strspn(text, "0123456789.[](){}-\"'")];
 }
 
 /* An entry is read as an expression, so that it may be written in all the same ways. */
@@ -132,16 +133,21 @@ static int parse_entry(struct indicator_list *list, const char *text, struct err
 
 static int parse_line(struct indicator_list *list, const char *line, struct error *error)
 {
-	char text[MAX_ENTRY_LENGTH];
+	char text[MAX_ENTRY_LENGTH], plain[MAX_ENTRY_LENGTH];
 	struct word word;
 
-	line += strspn(line, " \t\r");
+	line += strspn(line, " \t");
 	word = (struct word){ line, strcspn(line, "#;\r\n") };
 	while (word.length && isspace((unsigned char)line[word.length - 1]))
 		word.length--;
 	if (!word_copy(word, text, sizeof(text)))
 		return error_set(error, -EINVAL, "it is too long for an address or a name");
-	return word.length ? parse_entry(list, text, error) : 0;
+
+	size_t length = pasted_to_plain(text, plain, NULL);
+
+	while (length && plain[length - 1] == ' ')
+		plain[--length] = '\0';
+	return length ? parse_entry(list, plain + strspn(plain, " "), error) : 0;
 }
 
 int list_parse(const char *text, struct indicator_list **parsed, struct error *error)

@@ -109,6 +109,10 @@ bool expression_matches(const struct expression *expression, const struct packet
 		return any_child_gives(true, expression, packet, fields);
 	case EXPRESSION_NOT:
 		return !expression_matches(expression->children[0], packet, fields);
+	case EXPRESSION_INNER:
+	case EXPRESSION_OUTER:
+		return confined_matches(expression->children[0],
+					expression->kind == EXPRESSION_INNER, packet, fields);
 	case EXPRESSION_NET:
 	case EXPRESSION_PORT:
 	case EXPRESSION_PROTOCOL:

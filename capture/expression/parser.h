@@ -11,6 +11,7 @@
 
 #include "capture/expression/expression.h"
 #include "common/macros.h"
+#include "common/units.h"
 
 /* A stretch of the text, not terminated. */
 struct word {
@@ -39,7 +40,7 @@ struct expression_parser {
 	const char *text;
 	const char *next; /* never white space */
 	const char *consumed;
-	int64_t now;
+	struct time_reading *reading;
 	unsigned nesting;
 	struct qualifiers qualifiers;
 	int status;
@@ -66,9 +67,18 @@ bool word_is(struct word word, const char *keyword);
 bool word_copy(struct word word, char *text, size_t size);
 bool word_to_number(struct word word, uint32_t *value);
 
+/* mistakes.c: why the next word is wrong, if that can be told. NULL otherwise. */
+const char *parser_guess_mistake(const struct expression_parser *parser);
+
+/* confine.c */
+bool confined_matches(const struct expression *expression, bool inner, const struct packet *packet,
+		      const struct packet_fields *fields);
+
 /* parse.c */
 struct expression *parser_leaf(struct expression_parser *parser, struct expression leaf);
 struct expression *parser_negate(struct expression_parser *parser, struct expression *child);
+/* Quotes group as parentheses do, except around a name. */
+bool parser_at_quote(const struct expression_parser *parser);
 struct expression *parser_join(struct expression_parser *parser, enum expression_kind kind,
 			       struct expression *left, struct expression *right);
 struct expression *parse_operand(struct expression_parser *parser);
@@ -98,7 +108,11 @@ struct expression *parse_relation(struct expression_parser *parser);
 /* expression.c. On -ENOMEM, or -E2BIG for a tree too deep, both sides stay the caller's. */
 int expression_join(enum expression_kind kind, struct expression **left, struct expression *right);
 
+/* bpf_names.c. Its start is NULL if there is none. */
+struct word bpf_find_host_name(const char *filter);
+
 /* bpf.c */
+bool bpf_compiles(const char *filter, uint16_t link_type, struct error *failure);
 bool bpf_matches(struct expression_bpf *bpf, const struct packet *packet);
 const char *bpf_text(const struct expression_bpf *bpf);
 void bpf_free(struct expression_bpf *bpf);

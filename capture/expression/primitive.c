@@ -55,16 +55,21 @@ static struct expression *parse_length(struct expression_parser *parser, bool at
 			  at_most ? length : UINT32_MAX);
 }
 
-/* A time may hold spaces, so it runs to the next operator. */
+/* A time may hold spaces, and a zone in parentheses, so it runs to the next operator. */
 static struct word take_time(struct expression_parser *parser)
 {
 	const char *start = parser->next;
+	const char *closing = *start && strchr("\"'`", *start) ? strchr(start + 1, *start) : NULL;
 
-	while (*parser->next && !strchr("()&|", *parser->next)) {
+	if (closing)
+		parser_advance(parser, closing + 1 - start);
+	while (!closing && *parser->next && !strchr(")&|\"'`", *parser->next)) {
 		struct word word = parser_peek(parser);
 
 		if (word_is(word, "and") || word_is(word, "or"))
 			break;
+		if (*word.start == '(' && strchr(word.start, ')'))
+			word.length = strcspn(word.start, ")") + 1;
 		parser_advance(parser, word.length ? word.length : 1);
 	}
 	return (struct word){ start, parser->next == start ? 0 : parser->consumed - start };
@@ -74,18 +79,21 @@ bool parser_take_time(struct expression_parser *parser, int64_t *time)
 {
 	static const char examples[] = "a time such as 2026-12-20T14:00:00Z or 15m ago";
 	struct word place = take_time(parser);
-	struct word bare = place;
-	char text[80];
+	struct error error;
+	char text[100];
 	uint64_t parsed;
 
 	if (!place.length)
 		return parser_expected(parser, examples);
-	if (place.length > 2 && strchr("'\"", *place.start) &&
-	    place.start[place.length - 1] == *place.start)
-		bare = (struct word){ place.start + 1, place.length - 2 };
-	if (!word_copy(bare, text, sizeof(text)) ||
-	    units_parse_time(text, parser->now, &parsed, NULL))
+	if (!word_copy(place, text, sizeof(text)))
 		return parser_fail(parser, place, "expected %s", examples);
+	if (units_read_time(text, parser->reading, &parsed, &error)) {
+		/* A fault's message is ASCII, and its place shows the text. */
+		const char *cause = error.message + place.length + strlen("'' ");
+
+		return parser_fail(parser, place, "expected %s; this %.*s", examples,
+				   (int)(strstr(cause, "; write it") - cause), cause);
+	}
 	*time = MIN(parsed, PACKET_MAX_TIME);
 	return true;
 }
@@ -151,7 +159,8 @@ static struct expression *parse_qualified(struct expression_parser *parser,
 					  struct qualifiers qualifiers)
 {
 	parser->qualifiers = qualifiers;
-	if (*parser->next == '(' || *parser->next == '!' || word_is(parser_peek(parser), "not"))
+	if (*parser->next == '(' || *parser->next == '!' || parser_at_quote(parser) ||
+	    word_is(parser_peek(parser), "not"))
 		return parse_operand(parser);
 	return parse_value(parser);
 }
@@ -256,12 +265,17 @@ static struct expression *parse_bare_value(struct expression_parser *parser,
 {
 	struct word word = parser_peek(parser);
 	bool like_address =
-		memchr(word.start, ':', word.length) ||
+		*word.start == '[' || memchr(word.start, ':', word.length) ||
 		(isdigit((unsigned char)*word.start) && memchr(word.start, '.', word.length));
 
-	if ((!word.length && earlier.value != VALUE_NAME) || word_is(word, "and") ||
-	    word_is(word, "or"))
+	if ((!word.length && !like_address && earlier.value != VALUE_NAME) ||
+	    word_is(word, "and") || word_is(word, "or"))
 		return parser_expected(parser, "a test such as 'host 10.0.0.1' or 'port 53'");
+	if (earlier.value == VALUE_NONE && parser_guess_mistake(parser))
+		return parser_expected(parser, "a test");
+	if (earlier.value == VALUE_NONE && !like_address && memchr(word.start, '.', word.length))
+		return parser_fail(parser, word,
+				   "unknown word; if it is a name, put 'name' before it");
 	if (earlier.value == VALUE_NONE && !like_address)
 		return parser_fail(
 			parser, word,
@@ -271,7 +285,7 @@ static struct expression *parse_bare_value(struct expression_parser *parser,
 		return parser_fail(parser, word,
 				   "unknown word; if it is a name, put 'name' before it");
 	if (earlier.value == VALUE_NAME && like_address &&
-	    strspn(word.start, "0123456789.") >= word.length)
+	    strspn(word.start, "0123456789.:") >= word.length)
 		earlier.value = VALUE_NONE;
 	parser->qualifiers = earlier;
 	if (earlier.value == VALUE_NONE)

@@ -106,13 +106,23 @@ static bool comparison_follows(const char *text)
 	return false;
 }
 
+/* As in "host [fd00::1]:80". An offset has no dot, and at most one colon. */
+static bool at_bracketed_address(const char *text)
+{
+	size_t length = strspn(text + 1, "0123456789abcdefABCDEF:.");
+
+	return memchr(text + 1, '.', length) ||
+	       memchr(text + 1, ':', length) != memrchr(text + 1, ':', length);
+}
+
 bool parser_at_relation(const struct expression_parser *parser)
 {
 	struct word word = peek_name(parser->next);
 	struct expression_parser ahead = *parser;
 
 	parser_advance(&ahead, word.length);
-	if (is_length(word) || find_constant(word.start) || (word.length && *ahead.next == '['))
+	if (is_length(word) || find_constant(word.start) ||
+	    (word.length && *ahead.next == '[' && !at_bracketed_address(ahead.next)))
 		return true;
 	return (*word.start == '(' || *word.start == '-' || isdigit((unsigned char)*word.start)) &&
 	       comparison_follows(word.start);

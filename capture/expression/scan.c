@@ -75,6 +75,8 @@ void *parser_expected(struct expression_parser *parser, const char *what)
 				   what);
 	if (!place.length)
 		place.length = 1;
+	if (parser_guess_mistake(parser))
+		return parser_fail(parser, place, "%s", parser_guess_mistake(parser));
 	return parser_fail(parser, place, "expected %s", what);
 }
 

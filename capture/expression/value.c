@@ -71,11 +71,37 @@ static bool read_mask(struct expression_parser *parser, bool ipv6, uint32_t bits
 	return true;
 }
 
+/* Cuts the port off 10.0.0.1:80, and off 10.0.0.1.80 and fd00::1.80 as tcpdump prints them. */
+static struct word without_port(struct word word)
+{
+	bool is_ipv6 = false;
+	size_t dots = 0;
+
+	for (size_t i = 0; i < word.length; i++) {
+		char byte = word.start[i];
+		bool is_last_dot =
+			byte == '.' && !memchr(word.start + i + 1, '.', word.length - i - 1);
+
+		if (((byte == ':' || byte == '.') && dots == 3) ||
+		    (is_last_dot && is_ipv6 && !dots))
+			return (struct word){ word.start, i };
+		dots += byte == '.';
+		is_ipv6 |= byte == ':';
+	}
+	return word;
+}
+
+/* Takes an address, perhaps in brackets, and leaves the parser at any port that follows it. */
 static bool read_net(struct expression_parser *parser, struct expression *leaf)
 {
 	bool host = parser->qualifiers.value == VALUE_HOST;
+	bool bracketed = parser_accept_symbol(parser, "[");
 	struct word word = parser_peek(parser);
 	bool ipv6 = false;
+
+	if (host)
+		word = without_port(word);
+
 	unsigned bits = word_to_address(word, &leaf->net.address, &ipv6);
 
 	if (!bits && !ipv6 && isalpha((unsigned char)*word.start))
@@ -89,7 +115,9 @@ static bool read_net(struct expression_parser *parser, struct expression *leaf)
 		parser_expected(parser, ipv6 ? "an IPv4 address" : "an IPv6 address");
 	if (parser->status)
 		return false;
-	parser_take(parser);
+	parser_advance(parser, word.length);
+	if (bracketed && !parser_accept_symbol(parser, "]"))
+		return parser_expected(parser, "']'");
 	if (!read_mask(parser, ipv6, bits, &leaf->net.mask))
 		return false;
 	leaf->kind = EXPRESSION_NET;
@@ -147,6 +175,10 @@ static bool read_ports(struct expression_parser *parser, struct expression *leaf
 				"a port from 0 to 65535, a service name or a range such as 1-1023");
 		return false;
 	}
+	if (*word.start == '0' && isdigit((unsigned char)word.start[1]) && first > 7)
+		error_set(&parser->reading->remark, 0,
+			  "port %.*s starts with 0, so it is octal as in tcpdump, and means %u",
+			  (int)(dash ? split : word.length), word.start, first);
 	parser_take(parser);
 	leaf->kind = EXPRESSION_PORT;
 	leaf->port.low = first < last ? first : last;
@@ -192,6 +224,34 @@ static bool read_protocol(struct expression_parser *parser, struct expression *l
 	return true;
 }
 
+static struct expression *one_end(struct expression_parser *parser, struct expression host,
+				  struct expression port, enum expression_direction direction)
+{
+	host.direction = port.direction = direction;
+
+	struct expression *left = parser_leaf(parser, host);
+
+	return parser_join(parser, EXPRESSION_AND, left, parser_leaf(parser, port));
+}
+
+/* The address and the port belong to the same end. */
+static struct expression *parse_port_of(struct expression_parser *parser, struct expression host)
+{
+	struct expression port = { 0 };
+
+	parser_advance(parser, 1);
+	if (!read_ports(parser, &port))
+		return NULL;
+	if (host.direction != DIRECTION_EITHER)
+		return one_end(parser, host, port, host.direction);
+
+	struct expression *source = one_end(parser, host, port, DIRECTION_SOURCE);
+
+	return parser_join(parser,
+			   parser->qualifiers.both_directions ? EXPRESSION_AND : EXPRESSION_OR,
+			   source, one_end(parser, host, port, DIRECTION_DESTINATION));
+}
+
 struct expression *parse_value(struct expression_parser *parser)
 {
 	static bool (*const readers[])(struct expression_parser *, struct expression *) = {
@@ -207,6 +267,9 @@ struct expression *parse_value(struct expression_parser *parser)
 		return parse_name(parser);
 	if (!readers[qualifiers->value](parser, &leaf))
 		return NULL;
+	if (qualifiers->value == VALUE_HOST && parser->next == parser->consumed &&
+	    (*parser->next == ':' || *parser->next == '.'))
+		return parse_port_of(parser, leaf);
 	if (!qualifiers->both_directions)
 		return parser_leaf(parser, leaf);
 	leaf.direction = DIRECTION_SOURCE;

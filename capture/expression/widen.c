@@ -35,8 +35,12 @@ static bool is_junction(const struct expression *expression)
 	return expression->kind == EXPRESSION_AND || expression->kind == EXPRESSION_OR;
 }
 
-struct expression *expression_widen(const struct expression *expression)
+/* What one layer lacks another may have, so a "not" that was confined rules nothing out. */
+static struct expression *widen(const struct expression *expression, bool confined)
 {
+	if (expression_confines(expression))
+		return widen(expression->children[0], true);
+
 	struct expression *wide = malloc(sizeof(*wide));
 
 	if (!wide)
@@ -44,14 +48,15 @@ struct expression *expression_widen(const struct expression *expression)
 	*wide = *expression;
 	if (expression->kind == EXPRESSION_NET || expression->kind == EXPRESSION_PORT)
 		wide->direction = DIRECTION_EITHER;
-	else if (!is_junction(expression) && !is_constant(expression))
+	else if ((!is_junction(expression) && !is_constant(expression)) ||
+		 (confined && expression->kind == EXPRESSION_NOT))
 		*wide = (struct expression){ .kind = EXPRESSION_ALL, .depth = 1 };
 	if (!is_junction(wide))
 		return wide;
 	wide->children = calloc(expression->child_count, sizeof(struct expression *));
 	for (wide->child_count = 0; wide->child_count < expression->child_count;) {
 		struct expression *child =
-			wide->children ? expression_widen(expression->children[wide->child_count])
+			wide->children ? widen(expression->children[wide->child_count], confined)
 				       : NULL;
 
 		if (!child) {
@@ -61,6 +66,11 @@ struct expression *expression_widen(const struct expression *expression)
 		wide->children[wide->child_count++] = child;
 	}
 	return wide;
+}
+
+struct expression *expression_widen(const struct expression *expression)
+{
+	return widen(expression, false);
 }
 
 void expression_free_widened(struct expression *wide)

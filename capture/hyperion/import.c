@@ -177,6 +177,10 @@ static int store_file(struct import *import, struct packet_reader *reader, const
 	tick(import);
 	progress_finish(&progress);
 	done = packet_reader_progress(reader);
+	if (done.skipped_secrets)
+		cli_warn(
+			"%s: its decryption secrets are not archived; keep this file to decrypt these packets",
+			path);
 	if (done.times_clamped)
 		cli_warn(
 			"%s: %s packets were dated before 1970 or after 2262, and now have that limit as their time",

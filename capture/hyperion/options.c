@@ -7,6 +7,7 @@
 #include "capture/control/control.h"
 #include "capture/expression/list.h"
 #include "common/macros.h"
+#include "common/units.h"
 #include "initiator-tools/libdss/dss.h"
 
 /* Keeps a copy of the URL, and hides its passwords from ps. */
@@ -184,6 +185,17 @@ void selection_option(struct selection *selection, int option)
 		selection->explain = true;
 }
 
+static void warn_of_doubts(const struct archive_query *query)
+{
+	struct time_reading reading = { .now_ns = query->now };
+	struct expression *expression;
+
+	expression_read(query->expression, &reading, &expression, NULL);
+	expression_free(expression);
+	if (*reading.remark.message)
+		cli_warn("%s", reading.remark.message);
+}
+
 void selection_finish(struct selection *selection, int argc, char **argv)
 {
 	struct archive_query *query = &selection->query;
@@ -200,6 +212,7 @@ void selection_finish(struct selection *selection, int argc, char **argv)
 	if (archive_query_parse(query, &expression, &error))
 		cli_misuse("%s", error.message);
 	expression_free(expression);
+	warn_of_doubts(query);
 }
 
 void selection_free(struct selection *selection)

@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include <stdbool.h>
 #include <stddef.h>
 
 #include "capture/packet/packet.h"
@@ -35,6 +36,7 @@ struct packet_reader_progress {
 	uint64_t bytes_read;	/* as stored, before decompression */
 	uint64_t bytes_total;	/* 0 for a pipe */
 	uint64_t times_clamped; /* packets dated before 1970 or after PACKET_MAX_TIME */
+	bool skipped_secrets;	/* keys for TLS, WireGuard and the like, which pcapng can carry */
 };
 
 struct packet_reader_progress packet_reader_progress(const struct packet_reader *reader);

@@ -180,6 +180,7 @@ static int parse_block(struct packet_reader *reader, struct packet *packet, stru
 		return reader_damaged(reader, error,
 				      "a block claims %" PRIu32 " bytes, outside %u to %u", stated,
 				      BLOCK_OVERHEAD, READER_MAX_RECORD);
+	reader->progress.skipped_secrets |= type == PCAPNG_SECRETS;
 	if (length > READER_MAX_RECORD) {
 		reader->to_skip = length;
 		return 0;

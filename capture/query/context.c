@@ -76,10 +76,11 @@ static int open_view(struct query_context *query, struct error *error)
 	return result;
 }
 
-static void weigh_paths(struct query_context *query)
+static void weigh_expression(struct query_context *query)
 {
 	query->paths_help = paths_help(query->expression);
 	query->paths_decide = paths_decide(query->expression);
+	query->may_mean_inner = expression_may_mean_inner(query->expression);
 }
 
 void query_swap_scope(struct query_context *query, struct query_scope *scope)
@@ -94,7 +95,7 @@ void query_swap_scope(struct query_context *query, struct query_scope *scope)
 	query->list = scope->list;
 	query->later_fragments = scope->later_fragments;
 	*scope = own;
-	weigh_paths(query);
+	weigh_expression(query);
 }
 
 int query_open(struct query_context *query, struct reader_pool *readers,
@@ -116,7 +117,7 @@ int query_open(struct query_context *query, struct reader_pool *readers,
 	expression_narrow_times(query->expression, &query->first, &query->last);
 	query->list = expression_find_list(query->expression);
 	query->has_passes = expression_follows_flows(query->expression);
-	weigh_paths(query);
+	weigh_expression(query);
 	result = open_view(query, error);
 	if (!result)
 		result = select_streams(query, request, error);

@@ -40,6 +40,7 @@ struct query_context {
 	bool no_index;
 	bool paths_help;
 	bool paths_decide;
+	bool may_mean_inner;
 	struct archive_cancel cancel;
 	uint64_t started_ns;
 
@@ -48,6 +49,9 @@ struct query_context {
 	bool damaged_index;
 	uint64_t unkeyed_segments[KEY_KINDS]; /* read for want of such keys */
 	uint64_t evicted_flows;
+	uint64_t added_fragments;
+	bool may_lack_fragments;
+	bool missed_inner; /* a tunnelled packet would have matched with "inner" */
 	struct node_cache nodes;
 	bool failed; /* so its reader is not kept */
 	struct {
@@ -114,8 +118,13 @@ static inline bool query_next_match(struct query_context *query, const struct st
 		packet_decode(packet, fields);
 		if (!expression_matches(query->expression, packet, fields) &&
 		    !(query->later_fragments && fields->layer_count &&
-		      fields->layers[fields->layer_count - 1].flags & LAYER_LATER_FRAGMENT))
+		      fields->layers[fields->layer_count - 1].flags & LAYER_LATER_FRAGMENT)) {
+			if (query->may_mean_inner && fields->layer_count > 1 &&
+			    !query->missed_inner)
+				query->missed_inner = expression_matches_inside(query->expression,
+										packet, fields);
 			continue;
+		}
 		if (query->list)
 			list_count_packet(query->list, packet, fields);
 		break;

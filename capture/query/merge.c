@@ -21,15 +21,32 @@ struct stream_merge *stream_merge_create(struct query_context *query)
 	return merge;
 }
 
+int stream_merge_add_fragments(struct stream_merge *merge)
+{
+	for (unsigned int i = 0; i < merge->query->stream_count; i++) {
+		struct stream_scan *source = &merge->sources[i];
+
+		source->fragments =
+			fragment_scan_create(merge->query, source->stream, source->scan);
+		if (!source->fragments)
+			return -ENOMEM;
+	}
+	return 0;
+}
+
 void stream_merge_destroy(struct stream_merge *merge)
 {
-	for (unsigned int i = 0; merge && i < merge->query->stream_count; i++)
+	for (unsigned int i = 0; merge && i < merge->query->stream_count; i++) {
+		fragment_scan_destroy(merge->sources[i].fragments);
 		index_scan_destroy(merge->sources[i].scan);
+	}
 	free(merge);
 }
 
 static int advance(struct stream_merge *merge, struct stream_scan *source, struct error *error)
 {
+	if (source->fragments)
+		return fragment_scan_next(source->fragments, &source->packet, error);
 	while (!query_next_match(merge->query, source->stream, &source->chunk, &source->packet,
 				 NULL)) {
 		int result = index_scan_next(source->scan, &source->chunk, error);

@@ -248,6 +248,8 @@ static struct plan *plan_for(struct planner *planner, const struct expression *e
 	/* A signature cannot show that a key is missing from a packet. */
 	if (negated)
 		return NULL;
+	if (expression_confines(expression))
+		return plan_for(planner, expression->children[0], false);
 	if (expression->kind == EXPRESSION_NET)
 		return plan_net(planner, expression->net.address, expression->net.prefix_length);
 	if (expression->kind == EXPRESSION_PORT)

@@ -90,7 +90,10 @@ static enum verdict prune_by_path(const struct expression *leaf, const struct sy
 	}
 }
 
-enum verdict prune(const struct expression *expression, const struct synopsis *synopsis)
+/* That all packets have a layer with something says nothing of the one that a test is confined to.
+ */
+static enum verdict judge(const struct expression *expression, const struct synopsis *synopsis,
+			  bool confined)
 {
 	const struct ranges *ranges = synopsis->ranges;
 	enum verdict verdict;
@@ -101,18 +104,22 @@ enum verdict prune(const struct expression *expression, const struct synopsis *s
 	case EXPRESSION_AND:
 		verdict = ALL_MATCH;
 		for (size_t i = 0; i < expression->child_count && verdict != NONE_MATCH; i++)
-			verdict = least(verdict, prune(expression->children[i], synopsis));
+			verdict =
+				least(verdict, judge(expression->children[i], synopsis, confined));
 		return verdict;
 	case EXPRESSION_OR:
 		verdict = NONE_MATCH;
 		for (size_t i = 0; i < expression->child_count && verdict != ALL_MATCH; i++) {
-			enum verdict child = prune(expression->children[i], synopsis);
+			enum verdict child = judge(expression->children[i], synopsis, confined);
 
 			verdict = MAX(verdict, child);
 		}
 		return verdict;
 	case EXPRESSION_NOT:
-		return ALL_MATCH - prune(expression->children[0], synopsis);
+		return ALL_MATCH - judge(expression->children[0], synopsis, confined);
+	case EXPRESSION_INNER:
+	case EXPRESSION_OUTER:
+		return least(judge(expression->children[0], synopsis, true), SOME_MAY_MATCH);
 	case EXPRESSION_TIME:
 		return prune_interval(synopsis->min_time, synopsis->max_time, expression->range.low,
 				      expression->range.high);
@@ -130,8 +137,14 @@ enum verdict prune(const struct expression *expression, const struct synopsis *s
 	default:
 		if (ranges && !ranges_allow(expression, ranges))
 			return NONE_MATCH;
-		return synopsis->path ? prune_by_path(expression, synopsis) : SOME_MAY_MATCH;
+		verdict = synopsis->path ? prune_by_path(expression, synopsis) : SOME_MAY_MATCH;
+		return confined ? least(verdict, SOME_MAY_MATCH) : verdict;
 	}
+}
+
+enum verdict prune(const struct expression *expression, const struct synopsis *synopsis)
+{
+	return judge(expression, synopsis, false);
 }
 
 struct synopsis synopsis_of_branch(const struct totals *node, const struct tree_path *path,
@@ -160,6 +173,8 @@ bool paths_help(const struct expression *expression)
 
 bool paths_decide(const struct expression *expression)
 {
+	if (expression_confines(expression))
+		return false;
 	for (size_t i = 0; i < expression->child_count; i++)
 		if (!paths_decide(expression->children[i]))
 			return false;

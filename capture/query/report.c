@@ -56,6 +56,20 @@ static void warn_about_flows(const struct query_context *query, json_t *list)
 				units_count(query->open_flows).text));
 }
 
+static void warn_about_layers(const struct query_context *query, json_t *list)
+{
+	if (query->missed_inner)
+		json_array_append_new(
+			list,
+			json_string(
+				"tunnelled packets were left out because the tunnel's own header fails a 'not'; put the expression in 'inner (...)' to test only what is inside"));
+	if (query->may_lack_fragments)
+		json_array_append_new(
+			list,
+			json_string(
+				"the search for some datagrams' other fragments was cut short; 'fragment and host ADDRESS' finds all of a host's"));
+}
+
 static json_t *describe_list(const struct indicator_list *list)
 {
 	const struct list_entry *entries = list->entries.data;
@@ -83,6 +97,7 @@ static json_t *describe_warnings(const struct query_context *query)
 			json_string(
 				"part of the index is damaged, so its packets were scanned; 'hyperion check' rebuilds it"));
 	warn_about_flows(query, list);
+	warn_about_layers(query, list);
 	if (query->view.unreadable)
 		json_array_append_new(list,
 				      json_sprintf("%u streams need a later release to read them",
@@ -146,6 +161,10 @@ static json_t *describe_plan(const struct query_context *query)
 				     query->last < PACKET_MAX_TIME
 					     ? units_time(query->last + 1).text
 					     : "the end"));
+	if (query->added_fragments)
+		json_array_append_new(plan,
+				      json_sprintf("fragments: %s added to make datagrams whole",
+						   units_count(query->added_fragments).text));
 	if (query->no_index) {
 		add_plan_line(plan, "index", "not used");
 		return plan;

@@ -74,6 +74,9 @@ int search_start(struct local_archive *local, const struct archive_query *query,
 	result = query_open(&search->query, &local->readers, query, error);
 	if (!result && !(search->merge = stream_merge_create(&search->query)))
 		result = no_memory(error);
+	if (!result && search->query.expression->kind != EXPRESSION_ALL &&
+	    stream_merge_add_fragments(search->merge))
+		result = no_memory(error);
 	if (result) {
 		search_close(&search->cursor);
 		return result;

@@ -208,6 +208,8 @@ static void print_expression(struct model *model, FILE *file, struct packet pack
 		print_leaf(model, file, &packet);
 		return;
 	}
+	if (!random_below(&model->random, 5))
+		fputs(random_below(&model->random, 2) ? "inner " : "outer ", file);
 	fputs(kind == 2 ? "not (" : "(", file);
 	print_expression(model, file, packet, depth - 1);
 	if (kind > 2) {
