@@ -8,14 +8,14 @@
 #include <fcntl.h>
 #include <limits.h>
 #include <stdarg.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
-#include "capture/expression/expression.h"
+#include "capture/extcap/filter.h"
 #include "common/cli.h"
-#include "common/clock.h"
 #include "common/macros.h"
 
 #define INTERFACE "hyperion"
@@ -119,25 +119,13 @@ static void read_options(struct invocation *invocation, int argc, char **argv)
 	cli_expect_operands(argc, argv, 0, 0, "");
 }
 
-static bool is_expression(const char *text)
-{
-	struct expression *tree;
-	int status = expression_parse(text, clock_realtime_ns(), &tree, NULL);
-
-	expression_free(tree);
-	return !status;
-}
-
 /* Wireshark colours its filter box red, with what is printed as the reason. */
 static int check_filter(const char *filter)
 {
-	struct expression_error fault;
-	struct expression *tree;
+	struct error error;
 
-	if (expression_parse(filter, clock_realtime_ns(), &tree, &fault) &&
-	    (expression_parse("", 0, &tree, NULL) || expression_add_bpf(&tree, filter, NULL)))
-		printf("character %zu: %s\n", fault.offset + 1, fault.message);
-	expression_free(tree);
+	if (filter && filter_check(filter, &error))
+		puts(error.message);
 	return CLI_OK;
 }
 
@@ -164,19 +152,30 @@ static void add_field(struct extcap_command *command, const char *option, char *
 	}
 }
 
-/* A capture filter joins the query if it can, since the index cannot help with a libpcap filter. */
 static void add_query(struct extcap_command *command, const char *query, const char *filter)
 {
-	if (filter && !is_expression(filter)) {
-		add_word(command, "--bpf=%s", filter);
-		filter = NULL;
+	struct filter_parts parts = { 0 };
+	struct error error;
+
+	if (filter && filter_check(filter, &error))
+		cli_misuse("bad capture filter at %s", error.message);
+	if (filter && filter_split(filter, &parts))
+		exit(cli_fail("out of memory"));
+	if (parts.bpf) {
+		cli_warn(
+			"only libpcap can read '%s', and it does not look behind VLAN tags or into tunnels; the Query field does",
+			parts.bpf);
+		add_word(command, "--bpf=%s", parts.bpf);
 	}
+	filter = parts.expression;
 	add_word(command, "--");
 	/* "and" and "or" bind from the left, so the query needs no parentheses. */
 	if (query)
 		add_word(command, "%s%s", query, filter ? " and" : "");
 	if (filter)
 		add_word(command, "(%s)", filter);
+	free(parts.expression);
+	free(parts.bpf);
 }
 
 /* Wireshark may start this program through a link; hyperion is beside the real file. */

@@ -8,7 +8,9 @@ from pathlib import Path
 import pytest
 
 from support.cluster import Cluster
+from support.conversations import Connection, write_capture
 from support.environment import BIN, run
+from support.hyperion import Volume
 from support.web import NEEDLE, make_archive
 
 EXTCAP = BIN / "hyperion-extcap"
@@ -79,6 +81,31 @@ def test_a_filter_that_only_libpcap_reads(volume, tmp_path):
     run(EXTCAP, "--capture", "--fifo", tmp_path / "out", "--volume", volume,
         "--extcap-capture-filter", only_libpcap)
     assert run("tcpdump", "-nr", tmp_path / "out").stdout.count(NEEDLE) == 2
+
+
+def test_one_word_of_libpcaps_leaves_the_rest_its_meaning(tmp_path):
+    frame = Connection(1000).send()
+    Volume(tmp_path / "volume").format("--size=64M").run(
+        "import", write_capture(tmp_path / "in", [frame, frame[:12] + b"\x81\0\0\7" + frame[12:]]))
+    for text, left, count in [("not stp && (port 1 or 443) and src 192.0.2.1", "not stp", 2),
+                              ("port 443 or stp", "port 443 or stp", 1),
+                              ("not stp and dst 192.0.2.9 and 192.0.2.1", "not stp and dst", 0)]:
+        warning = run(EXTCAP, "--capture", "--fifo", tmp_path / "out", "--volume",
+                      tmp_path / "volume", "--extcap-capture-filter", text).stderr
+        assert f"only libpcap can read '{left}" in warning
+        assert len(run("tcpdump", "-nr", tmp_path / "out").stdout.splitlines()) == count
+
+
+def test_no_filter_has_a_name_looked_up(volume):
+    """libpcap would find localhost, so a filter that is refused never got to it."""
+    for text in ("host localhost", "stp or src localhost", "host ::1 and (port 80) or localhost",
+                 "host \\localhost", "port 80 or ip dst (::1 or localhost)", "net loopback"):
+        assert run(EXTCAP, "--extcap-capture-filter", text).stdout
+        assert "not looked up" in Volume(volume).run("query", "--bpf", text, status=2).stderr
+    for text in ("port (80 or ssh) or domain", "ip proto \\tcp", "ether host a:b:c:d:e:f",
+                 "tcp[tcpflags:1] & tcp-syn != 0", "portrange 1-5", "net fe80::/10 or 10.1",
+                 "wlan type mgt subtype beacon", "ether dst aabb.ccdd.eeff", "ip[2:2] > 0x10"):
+        Volume(volume).count("--bpf", text)
 
 
 def test_hyperion_knows_every_field():
