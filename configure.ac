@@ -32,7 +32,8 @@ PKG_CHECK_MODULES([ZSTD], [libzstd])
 DSS_OPTIONAL_PART([ceph], [Ceph images as disks],
   [AC_CHECK_HEADER([rbd/librbd.h], [], [AC_MSG_ERROR([install librbd-dev or pass --disable-ceph])])])
 DSS_OPTIONAL_PART([cluster], [queries across monitors], [PKG_CHECK_MODULES([NATS], [libnats])])
-DSS_OPTIONAL_PART([web], [the HTTP API and web page], [PKG_CHECK_MODULES([MHD], [libmicrohttpd])])
+DSS_OPTIONAL_PART([web], [the HTTP API and web page],
+	[PKG_CHECK_MODULES([MHD], [libmicrohttpd gnutls])])
 DSS_OPTIONAL_PART([postgres], [the pg_dss extension], [DSS_POSTGRES])
 
 # Only the tests need these.

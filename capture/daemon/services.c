@@ -103,13 +103,15 @@ static json_t *describe_address(const struct sockaddr_storage *address)
 
 static json_t *describe_web(const struct web_settings *web)
 {
-	return json_pack("{so so so so so sb sb si ss}", "listen", describe_address(&web->address),
-			 "token_file", json_of_message(web->token_file), "certificate",
-			 json_of_message(web->certificate_file), "key",
-			 json_of_message(web->key_file), "log", json_of_message(web->log_file),
-			 "plain_http", web->plain_http, "read_only", web->read_only, "max_queries",
-			 web->max_queries, "timeout",
-			 units_exact_duration(web->timeout_seconds * NS_PER_SECOND).text);
+	return json_pack(
+		"{so so so so so so so sb sb si ss}", "listen", describe_address(&web->address),
+		"token_file", json_of_message(web->token_file), "tokens",
+		json_of_message(web->tokens_file), "client_ca",
+		json_of_message(web->client_ca_file), "certificate",
+		json_of_message(web->certificate_file), "key", json_of_message(web->key_file),
+		"log", json_of_message(web->log_file), "plain_http", web->plain_http, "read_only",
+		web->read_only, "max_queries", web->max_queries, "timeout",
+		units_exact_duration(web->timeout_seconds * NS_PER_SECOND).text);
 }
 
 static json_t *describe_cluster(const struct cluster_settings *cluster)

@@ -55,6 +55,9 @@ int web_log_start(struct web_request *request, const char *method, const char *c
 	json_t *entry = new_entry(request, "start");
 
 	add_text(entry, "client", listener_format(client->client_addr).text);
+	add_text(entry, "token", request->identity.token);
+	add_text(entry, "certificate", request->identity.subject);
+	add_text(entry, "certificate_sha256", request->identity.fingerprint);
 	add_text(entry, "route", target);
 	/* Only those that the route knows: a ticket, or a token sent by mistake, stays out. */
 	for (; parameters && *parameters; parameters++)

@@ -9,6 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "capture/packet/as_ethernet.h"
 #include "capture/web/server.h"
 #include "common/clock.h"
 #include "common/macros.h"
@@ -22,6 +23,8 @@ struct download {
 	enum packet_format format;
 	uint64_t packet_limit, byte_limit;
 	unsigned int accepts_partial;
+	bool only_ethernet; /* in place of pcapng, where link types are mixed */
+	uint8_t *frame;
 
 	struct archive_cursor *cursor;
 	struct packet_writer *writer;
@@ -55,6 +58,7 @@ static void end_search(struct web_request *request, int status)
 	json_t *report = archive_cursor_report(download->cursor);
 	bool complete = !json_is_false(json_object_get(report, "complete"));
 
+	request_add_remark(request, report);
 	download->state =
 		status >= 0 && (complete || download->accepts_partial) ? ENDED : ENDED_SHORT;
 	if (status >= 0 && !complete)
@@ -97,6 +101,8 @@ static int make_piece(struct web_request *request)
 			end_search(request, status);
 			break;
 		}
+		if (download->frame)
+			packet_as_ethernet(&packet, download->frame);
 		status = packet_writer_add(download->writer, &packet, &origin, &request->error);
 		if (status) {
 			end_search(request, status);
@@ -147,8 +153,12 @@ static int start_search(struct web_request *request, const char *expression)
 		status = archive_search(archive, &query, &download->cursor, &request->error);
 	if (status)
 		return status;
-	if (download->format == PACKET_FORMAT_PCAP && download->cursor->mixed_links)
-		download->format = PACKET_FORMAT_PCAPNG;
+	if (download->format == PACKET_FORMAT_PCAP && download->cursor->mixed_links) {
+		if (!download->only_ethernet)
+			download->format = PACKET_FORMAT_PCAPNG;
+		else if (!(download->frame = malloc(PACKET_MAX_LENGTH)))
+			return error_set(&request->error, -ENOMEM, "out of memory");
+	}
 	download->file = open_memstream(&download->piece, &download->piece_size);
 	if (download->file)
 		download->writer =
@@ -208,7 +218,7 @@ static int read_limit(struct web_request *request, const char *header, uint64_t 
 
 int serve_stenographer(struct web_request *request)
 {
-	struct download settings = { .format = PACKET_FORMAT_PCAP };
+	struct download settings = { .format = PACKET_FORMAT_PCAP, .only_ethernet = true };
 	char *query = request->body;
 
 	if (!query || strlen(query) != request->body_length || !query[strspn(query, " \t\r\n")])
@@ -234,6 +244,7 @@ void download_close(struct download *download)
 	packet_writer_destroy(download->writer);
 	if (download->file)
 		fclose(download->file);
+	free(download->frame);
 	free(download->piece);
 	free(download);
 }

@@ -42,6 +42,8 @@ static int answer_question(struct web_request *request, struct archive_question 
 	if (!status)
 		status = archive_ask(archive, question, &answer, &request->error);
 	request_release_slot(request);
+	if (!status)
+		request_add_remark(request, json_object_get(answer, "report"));
 	return status ? status : web_reply_json(request, MHD_HTTP_OK, answer);
 }
 
@@ -124,6 +126,9 @@ static int change_stream(struct web_request *request, struct archive_stream_chan
 {
 	if (request->server->settings.read_only)
 		return error_set(&request->error, -EROFS, "web.read_only forbids changing streams");
+	if (!request->identity.may_change)
+		return error_set(&request->error, -EROFS, "%s cannot change streams",
+				 *request->identity.token ? "a read-only token" : "a certificate");
 	change->name = request->path + strlen(STREAMS_PATH "/");
 
 	int status = archive_change_stream(request->server->archive, change, &request->error);

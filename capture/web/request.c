@@ -70,28 +70,34 @@ int request_archive(struct web_request *request, struct archive **archive)
 	return request_blame(request, "scope", -EINVAL);
 }
 
-static int read_time(struct web_request *request, const char *name, int64_t now, int64_t *time)
+static int read_time(struct web_request *request, const char *name, int64_t *time)
 {
 	const char *text = request_parameter(request, name);
 	uint64_t parsed = *time;
-	int status = text ? units_parse_time(text, now, &parsed, &request->error) : 0;
+	int status = text ? units_read_time(text, &request->times, &parsed, &request->error) : 0;
 
 	*time = MIN(parsed, INT64_MAX);
 	return request_blame(request, name, status);
 }
 
 /* The archive parses these again, but would not say which is at fault, or where. */
-static int check_filters(struct web_request *request, const struct archive_query *query)
+static int check_filters(struct web_request *request, struct archive_query *query)
 {
 	struct expression *tree;
-	int status = expression_parse(query->expression, query->now, &tree, &request->fault);
+	int status = expression_read(query->expression, &request->times, &tree, &request->fault);
 
 	if (status) {
 		request->faulty_parameter = "q";
 		return expression_error_explain(&request->fault, query->expression,
 						&request->error);
 	}
-	if (query->bpf)
+	if (request->times.in_utc) {
+		free(request->expression);
+		query->expression = request->expression = expression_format(tree);
+		if (!query->expression)
+			status = error_set(&request->error, -ENOMEM, "out of memory");
+	}
+	if (!status && query->bpf)
 		status = expression_add_bpf(&tree, query->bpf, &request->error);
 	expression_free(tree);
 	return request_blame(request, "bpf", status);
@@ -120,6 +126,13 @@ static int take_slot(struct web_request *request)
 	return 0;
 }
 
+void request_add_remark(const struct web_request *request, json_t *report)
+{
+	if (*request->times.remark.message)
+		json_array_append_new(json_object_get(report, "warnings"),
+				      json_of_text(request->times.remark.message));
+}
+
 void request_release_slot(struct web_request *request)
 {
 	if (request->holds_slot)
@@ -138,12 +151,16 @@ int request_query(struct web_request *request, const char *expression, struct ar
 		query->list = request->body ? request->body : "";
 	query->cancel = (struct archive_cancel){ is_abandoned, request };
 
+	unsigned int in_utc = false;
 	int status = request_archive(request, archive);
 
 	if (!status)
-		status = read_time(request, "from", query->now, &query->from);
+		status = request_choice(request, "zone", NAMES("local", "UTC"), &in_utc);
+	request->times = (struct time_reading){ .now_ns = query->now, .in_utc = in_utc };
 	if (!status)
-		status = read_time(request, "to", query->now, &query->to);
+		status = read_time(request, "from", &query->from);
+	if (!status)
+		status = read_time(request, "to", &query->to);
 	if (!status && query->to < query->from)
 		status = request_blame(
 			request, "to",

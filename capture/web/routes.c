@@ -8,7 +8,7 @@
 #include "common/clock.h"
 #include "common/macros.h"
 
-#define QUERY_PARAMETERS(...) NAMES("q", "bpf", "from", "to", "streams", __VA_ARGS__)
+#define QUERY_PARAMETERS(...) NAMES("q", "bpf", "from", "to", "zone", "streams", __VA_ARGS__)
 
 struct web_route {
 	const char *method;
@@ -20,7 +20,8 @@ struct web_route {
 static int serve_ticket(struct web_request *request)
 {
 	struct secret ticket;
-	int status = access_issue_ticket(&request->server->access, &ticket, &request->error);
+	int status = access_issue_ticket(&request->server->access, &request->identity, &ticket,
+					 &request->error);
 
 	return status ? status
 		      : web_reply_json(request, MHD_HTTP_OK,
@@ -95,13 +96,28 @@ static int serve_page_file(struct web_request *request, const struct page_file *
 							 MHD_RESPMEM_PERSISTENT));
 }
 
-static bool is_authorised(const struct web_request *request)
+static int authorise(struct web_request *request)
 {
+	const struct client_trust *trust = &request->server->trust;
+	const struct web_route *route = request->route;
 	struct access *access = &request->server->access;
+	struct identity *identity = &request->identity;
+	bool is_certified = certificate_identify(trust, request->connection, identity);
 
-	return access_allows(access, request_header(request, MHD_HTTP_HEADER_AUTHORIZATION)) ||
-	       (request->route && request->route->serve == serve_packets &&
-		access_redeem_ticket(access, request_parameter(request, "ticket")));
+	if (access_allows(access, request_header(request, MHD_HTTP_HEADER_AUTHORIZATION), identity))
+		return 0;
+	if (route && route->serve == serve_packets &&
+	    access_redeem_ticket(access, request_parameter(request, "ticket"), identity))
+		return 0;
+	if (is_certified &&
+	    (!*trust->only_fingerprint || (route && route->serve == serve_stenographer)))
+		return 0;
+	return error_set(
+		&request->error, -EKEYREJECTED,
+		"%sthe token is missing or wrong; send 'Authorization: Bearer TOKEN'",
+		*identity->fingerprint
+			? "the certificate is out of date or not vouched for by web.client_ca, and "
+			: "");
 }
 
 static size_t max_body(const struct web_request *request)
@@ -115,10 +131,7 @@ static int admit(struct web_request *request, const char *method)
 	const char *length = request_header(request, MHD_HTTP_HEADER_CONTENT_LENGTH);
 	int status = find_route(request, method);
 
-	if (!is_authorised(request))
-		return error_set(
-			&request->error, -EKEYREJECTED,
-			"the token is missing or wrong; send 'Authorization: Bearer TOKEN'");
+	status = authorise(request) ?: status;
 	if (!status && length && strtoull(length, NULL, 10) > max_body(request))
 		return error_set(&request->error, -EFBIG, "the body is over %zu bytes",
 				 max_body(request));
@@ -226,6 +239,7 @@ void web_finish(void *server, struct MHD_Connection *connection, void **context,
 	request_release_slot(request);
 	if (request->number)
 		web_log_end(request, outcome == MHD_REQUEST_TERMINATED_COMPLETED_OK);
+	free(request->expression);
 	free(request->body);
 	free(request);
 	*context = NULL;

@@ -16,10 +16,17 @@
 /* Room for the longest expression in a URL, where a byte can take three. */
 #define CONNECTION_MEMORY ((size_t)4 * EXPRESSION_MAX_LENGTH)
 
+static bool names_authority(const struct web_settings *settings)
+{
+	return *settings->client_ca_file && strcmp(settings->client_ca_file, "none") != 0;
+}
+
 static int check_settings(const struct web_settings *settings, struct error *error)
 {
 	if (!*settings->certificate_file != !*settings->key_file)
 		return error_set(error, -EINVAL, "TLS needs both web.certificate and web.key");
+	if (names_authority(settings) && !*settings->key_file)
+		return error_set(error, -EINVAL, "web.client_ca needs web.certificate and web.key");
 	if (!*settings->key_file && !settings->plain_http &&
 	    !listener_is_loopback(&settings->address))
 		return error_set(
@@ -59,6 +66,53 @@ static int read_pem(const char *path, char **text, struct error *error)
 	return is_pem ? 0 : error_set(error, -EINVAL, "%s: not a PEM file", path);
 }
 
+static int read_certificate(const char *path, char **text, char fingerprint[FINGERPRINT_SIZE],
+			    struct error *error)
+{
+	int status = read_pem(path, text, error);
+
+	if (status || certificate_fingerprint(*text, fingerprint))
+		return status;
+	return error_set(error, -EINVAL, "%s: not a certificate", path);
+}
+
+/*
+ * Whoever serves from stenographer's own folder of certificates has its client go on working. An
+ * authority that nobody named may have signed much else, so only that one certificate counts.
+ */
+static void trust_stenographers_client(const char *certificate_file, struct client_trust *trust)
+{
+	const char *slash = strrchr(certificate_file, '/');
+	int folder = slash ? (int)(slash + 1 - certificate_file) : 0;
+	char path[PATH_MAX + 16], unused[FINGERPRINT_SIZE];
+	char *client = NULL;
+
+	if (strcmp(certificate_file + folder, "server_cert.pem") != 0)
+		return;
+	snprintf(path, sizeof(path), "%.*sclient_cert.pem", folder, certificate_file);
+
+	int status = read_certificate(path, &client, trust->only_fingerprint, NULL);
+
+	snprintf(path, sizeof(path), "%.*sca_cert.pem", folder, certificate_file);
+	if (status || read_certificate(path, &trust->authority, unused, NULL)) {
+		free(trust->authority);
+		*trust = (struct client_trust){ 0 };
+	}
+	free(client);
+}
+
+static int read_trust(const struct web_settings *settings, struct client_trust *trust,
+		      struct error *error)
+{
+	char unused[FINGERPRINT_SIZE];
+
+	if (names_authority(settings))
+		return read_certificate(settings->client_ca_file, &trust->authority, unused, error);
+	if (!*settings->client_ca_file)
+		trust_stenographers_client(settings->certificate_file, trust);
+	return 0;
+}
+
 static int read_pems(struct web_server *server, struct error *error)
 {
 	const struct web_settings *settings = &server->settings;
@@ -66,7 +120,7 @@ static int read_pems(struct web_server *server, struct error *error)
 	if (!*settings->key_file)
 		return 0;
 	return read_pem(settings->key_file, &server->key, error)
-		       ?: read_pem(settings->certificate_file, &server->certificate, error);
+		       ?: read_pem(settings->certificate_file, &server->certificate, error) ?: read_trust(settings, &server->trust, error);
 }
 
 static int open_files(struct web_server *server, struct error *error)
@@ -75,7 +129,8 @@ static int open_files(struct web_server *server, struct error *error)
 	int status = choose_token_file(settings, error);
 
 	if (!status)
-		status = access_init(&server->access, settings->token_file, error);
+		status = access_init(&server->access, settings->token_file, settings->tokens_file,
+				     error);
 	if (!status)
 		status = read_pems(server, error);
 	if (status || !*settings->log_file)
@@ -101,6 +156,8 @@ static int start_daemon(struct web_server *server, bool listens, struct error *e
 		{ MHD_OPTION_HTTPS_MEM_KEY, 0, server->key },
 		{ MHD_OPTION_HTTPS_MEM_CERT, 0, server->certificate },
 		{ MHD_OPTION_HTTPS_PRIORITIES, 0, (char[]){ "NORMAL:-VERS-TLS1.0:-VERS-TLS1.1" } },
+		{ server->trust.authority ? MHD_OPTION_HTTPS_MEM_TRUST : MHD_OPTION_END, 0,
+		  server->trust.authority },
 		{ MHD_OPTION_END, 0, NULL },
 	};
 	unsigned int flags = MHD_USE_THREAD_PER_CONNECTION | MHD_USE_POLL_INTERNAL_THREAD |
@@ -125,7 +182,7 @@ static int start_daemon(struct web_server *server, bool listens, struct error *e
 		MHD_OPTION_CONNECTION_TIMEOUT, server->settings.timeout_seconds,
 		MHD_OPTION_NOTIFY_COMPLETED, web_finish, server,
 		MHD_OPTION_UNESCAPE_CALLBACK, unescape, NULL,
-		MHD_OPTION_ARRAY, server->key ? tls : tls + 3,
+		MHD_OPTION_ARRAY, server->key ? tls : tls + 4,
 		MHD_OPTION_END);
 	/* clang-format on */
 	if (server->daemon)
@@ -164,10 +221,13 @@ int web_check(const struct web_settings *settings, struct error *error)
 	sem_init(&trial->query_slots, 0, 0);
 
 	int status = check_settings(settings, error);
+	bool has_token = *token_file && !access(token_file, F_OK);
 
-	if (!status && *token_file)
-		status = access(token_file, F_OK) ? check_writable(token_file, error)
-						  : access_init(&trial->access, token_file, error);
+	if (!status && *token_file && !has_token)
+		status = check_writable(token_file, error);
+	if (!status)
+		status = access_init(&trial->access, has_token ? token_file : NULL,
+				     settings->tokens_file, error);
 	if (!status && *settings->log_file)
 		status = check_writable(settings->log_file, error);
 	if (!status)
@@ -206,6 +266,10 @@ int web_start(const struct web_settings *settings, struct archive *archive, stru
 		program_invocation_short_name, created->key ? "https" : "http",
 		listener_format((struct sockaddr *)&created->settings.address).text,
 		created->settings.token_file);
+	if (*created->trust.only_fingerprint)
+		fprintf(stderr,
+			"%s: stenographer's client_cert.pem, beside %s, may use /query; web.client_ca = none forbids that\n",
+			program_invocation_short_name, settings->certificate_file);
 	*server = created;
 	return 0;
 }
@@ -220,6 +284,8 @@ void web_stop(struct web_server *server)
 	if (server->log_fd >= 0)
 		close(server->log_fd);
 	sem_destroy(&server->query_slots);
+	access_free(&server->access);
+	free(server->trust.authority);
 	free(server->certificate);
 	free(server->key);
 	free(server);

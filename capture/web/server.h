@@ -11,9 +11,10 @@
 #include <semaphore.h>
 #include <stdatomic.h>
 
-#include "capture/web/access.h"
+#include "capture/web/certificate.h"
 #include "capture/web/web.h"
 #include "common/error.h"
+#include "common/units.h"
 
 #define WEB_MAX_CONNECTIONS 128
 
@@ -25,6 +26,7 @@ struct web_server {
 	struct MHD_Daemon *daemon;
 	struct access access;
 	char *certificate, *key;
+	struct client_trust trust;
 	int log_fd; /* -1 for standard error */
 	sem_t query_slots;
 	atomic_ulong request_count;
@@ -40,6 +42,9 @@ struct web_request {
 	bool takes_list; /* as its body */
 	char *body;	 /* terminated */
 	size_t body_length;
+	struct identity identity;
+	struct time_reading times;
+	char *expression; /* with its times settled, if they are not in this machine's zone */
 	bool holds_slot;
 	struct download *download;
 
@@ -75,6 +80,8 @@ int request_archive(struct web_request *request, struct archive **archive);
 /* Reads which packets are meant, and of which archive, then waits briefly for a turn to ask. */
 int request_query(struct web_request *request, const char *expression, struct archive_query *query,
 		  struct archive **archive);
+/* Adds to a report what there is to say of how the request was understood. */
+void request_add_remark(const struct web_request *request, json_t *report);
 void request_release_slot(struct web_request *request);
 
 /* reply.c. Each takes over the response or JSON it is given, which is NULL if memory ran out. */

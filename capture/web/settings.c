@@ -43,6 +43,10 @@ int web_settings_set(struct web_settings *settings, const char *key, const char 
 		*dash = '_';
 	if (!strcmp(name, "token_file"))
 		return set_path(settings->token_file, value, error);
+	if (!strcmp(name, "tokens"))
+		return set_path(settings->tokens_file, value, error);
+	if (!strcmp(name, "client_ca"))
+		return set_path(settings->client_ca_file, value, error);
 	if (!strcmp(name, "certificate"))
 		return set_path(settings->certificate_file, value, error);
 	if (!strcmp(name, "key"))

@@ -1,6 +1,7 @@
 /*
  * The HTTP API and the web page, served from threads of their own inside the recorder.
- * Nothing that comes from the archive is sent without the token, and every such request is logged.
+ * Nothing that comes from the archive is sent without a token or a client certificate, and every
+ * such request is logged.
  */
 #pragma once
 
@@ -14,6 +15,8 @@
 struct web_settings {
 	struct sockaddr_storage address; /* AF_UNSPEC leaves the server off */
 	char token_file[PATH_MAX];
+	char tokens_file[PATH_MAX];
+	char client_ca_file[PATH_MAX]; /* or "none" */
 	char certificate_file[PATH_MAX];
 	char key_file[PATH_MAX];
 	char log_file[PATH_MAX];
@@ -28,8 +31,8 @@ struct web_server;
 void web_settings_init(struct web_settings *settings);
 
 /*
- * The keys are listen, token_file, certificate, key, plain_http, log, max_queries, timeout and
- * read_only, with '-' or '_'. -ENOENT for any other.
+ * The keys are listen, token_file, tokens, certificate, key, client_ca, plain_http, log,
+ * max_queries, timeout and read_only, with '-' or '_'. -ENOENT for any other.
  */
 int web_settings_set(struct web_settings *settings, const char *key, const char *value,
 		     struct error *error);

@@ -21,19 +21,10 @@ export function searched() {
 	return Object.fromEntries(Object.keys(fields).map(name => [name, stored.get(name) || ""]));
 }
 
-/**
- * The page shows UTC, but the server reads a bare date or time in its own zone.
- * @param {string} text
- */
-function inUtc(text) {
-	const bare = /^(\d{4}-\d\d-\d\d)?[ T]?(\d\d?:\d\d(:\d\d(\.\d+)?)?)?$/;
-	return text.trim() && bare.test(text.trim()) ? `${text.trim()} UTC` : text.trim();
-}
-
 /** @returns {Parameters} which packets were searched for, as the API takes it */
 export function query() {
 	const { q, from, to, streams, scope } = searched();
-	return { q, from: inUtc(from), to: inUtc(to), streams, scope };
+	return { q, from, to, zone: "UTC", streams, scope };
 }
 
 /** @param {string[]} names */
