@@ -55,8 +55,8 @@ struct cache_open_options {
 int cache_format(const char *path, const struct cache_format_options *options, struct error *error);
 /*
  * Blocks, for a time proportional to the metadata; another thread may open a cache and hand it
- * over. -EBUSY: in use. -EUCLEAN: metadata is lost, and only `salvage` opens it.
- * The path is that of any member of a mirror. -ESTALE: only `choose` opens it.
+ * over. -EBUSY: in use, here or on another server. -EUCLEAN: metadata is lost, and only `salvage`
+ * opens it. The path is that of any member of a mirror. -ESTALE: only `choose` opens it.
  */
 int cache_open(const char *path, const struct cache_open_options *options, struct cache **opened,
 	       struct error *error);
@@ -137,7 +137,8 @@ struct cache_request {
 	void *buffer; /* aligned to CACHE_BLOCK_SIZE, or it costs a copy */
 	/* Returns true to write the buffer, false to end with result 0 and no change. */
 	bool (*modify)(struct cache_request *request);
-	/* 0; -EBADMSG for lost sectors; -ENOSPC, -EIO, -EROFS, -EINVAL, -ENOMEM. */
+	/* 0; -EBADMSG for lost sectors; -ENOSPC, -EIO, -EROFS, -EINVAL, -ENOMEM; -ENOLINK if
+	 * fenced. */
 	void (*done)(struct cache_request *request, int result);
 
 	uint64_t error_offset;	/* with -EBADMSG: the first lost byte */
@@ -219,6 +220,8 @@ const void *cache_get_note(const struct cache *cache, const struct volume *volum
 
 /* Reports */
 
+/* It serves nothing, because another server has it or may have it. */
+bool cache_serves_nothing(const struct cache *cache);
 void cache_get_stats(const struct cache *cache, struct cache_stats *stats);
 /* Changes whenever a mirror's members do. 0 for a cache that has never been mirrored. */
 uint64_t cache_members_generation(const struct cache *cache);

@@ -23,6 +23,7 @@
  *     writeback/  the cleaner, its batches, and the throttle on writers
  *     task/       the step machine, the range lock, transfers to and from the devices
  *     identity/   which disk is which, and the host's records of that
+ *     ownership/  which server has the cache, and stopping when another has taken it
  *     evidence/   whether a disk was written behind the cache's back
  *     disk/       a hard disk's flushes, its load, and whether it is writable
  *     block/      entries, slots, counts, the RAM tier
@@ -68,6 +69,7 @@
 #include "backing/io/ahead.h"
 #include "backing/metadata/journal.h"
 #include "backing/mirror/mirror.h"
+#include "backing/ownership/lease.h"
 #include "backing/policy/policy.h"
 #include "backing/block/ram.h"
 #include "backing/task/task.h"
@@ -168,6 +170,9 @@ struct cache {
 	struct superblock_writer superblock_writer;
 	struct reservation reservation;
 	struct wear wear;
+
+	/* ownership/ */
+	struct lease lease;
 
 	/* block/ */
 	struct map map;

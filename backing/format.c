@@ -8,6 +8,7 @@
 #include "backing/io/file.h"
 #include "backing/mirror/assemble.h"
 #include "backing/mirror/witness.h"
+#include "backing/ownership/claim.h"
 #include "common/units.h"
 
 /* Returns 1 for a cache with nothing dirty, 0 for nothing at all, or a refusal. */
@@ -145,6 +146,19 @@ static int open_device(struct formatting *work, unsigned int index, struct error
 	return result;
 }
 
+/* Not even --force overwrites a cache that another server is using. */
+static int check_unclaimed(const struct formatting *work, unsigned int index, struct error *error)
+{
+	struct member *members[MIRROR_MEMBERS] = { work->members[index] };
+	struct claim claim;
+	int result = claim_init(&claim, work->paths[index], error);
+
+	if (!result)
+		result = claim_await(&claim, members, error);
+	claim_destroy(&claim);
+	return result;
+}
+
 static int fit_geometry(struct formatting *work, struct error *error)
 {
 	struct geometry *geometry = &work->superblock.geometry;
@@ -210,6 +224,8 @@ static int format(struct formatting *work, struct error *error)
 		result = check_device(work, i, error);
 	for (unsigned int i = 0; i < work->count && !result; i++)
 		result = open_device(work, i, error);
+	for (unsigned int i = 0; i < work->count && !result && !options->queue; i++)
+		result = check_unclaimed(work, i, error);
 	if (!result)
 		result = fit_geometry(work, error);
 	if (!result)

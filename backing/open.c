@@ -23,6 +23,7 @@ static void destroy(struct cache *cache)
 	journal_destroy(&cache->journal);
 	map_destroy(&cache->map);
 	superblock_clear(&cache->superblock);
+	lease_end(cache);
 	device_close(&cache->ssd);
 	if (cache->queue && !cache->options.queue)
 		cache->queue->operations->destroy(cache->queue);
@@ -49,18 +50,33 @@ static bool is_intact(void *context, uint64_t offset, const void *data)
 	       (uint32_t)block_checksum(cache->journal.seed, entry->key, data) == entry->checksum;
 }
 
+static int assemble(struct cache *cache, struct error *error)
+{
+	struct mirror *mirror = &cache->mirror;
+
+	mirror_init(mirror, &cache->ssd, cache->queue, cache->path);
+	mirror->log = log_for_mirror;
+	mirror->is_intact = is_intact;
+	mirror->context = cache;
+
+	int result = mirror_assemble(mirror, &cache->superblock, &cache->options, error);
+
+	return result ? result : lease_acquire(cache, error);
+}
+
 static int open_ssd(struct cache *cache, struct error *error)
 {
 	struct mirror *mirror = &cache->mirror;
 	int result = cache->queue ? 0 : uring_queue_create(&cache->queue, error);
 
-	if (result)
-		return result;
-	mirror_init(mirror, &cache->ssd, cache->queue, cache->path);
-	mirror->log = log_for_mirror;
-	mirror->is_intact = is_intact;
-	mirror->context = cache;
-	result = mirror_assemble(mirror, &cache->superblock, &cache->options, error);
+	if (!result)
+		result = assemble(cache, error);
+	if (result == -EAGAIN) {
+		device_close(&cache->ssd);
+		superblock_clear(&cache->superblock);
+		cache->superblock = (struct superblock){ 0 };
+		result = assemble(cache, error);
+	}
 	if (result)
 		return result;
 
@@ -131,7 +147,7 @@ static int commit_members(void *context)
 {
 	struct cache *cache = context;
 
-	return mirror_begin(&cache->mirror, &cache->superblock);
+	return lease_confirm(cache) ? mirror_begin(&cache->mirror, &cache->superblock) : -EBUSY;
 }
 
 static void plan_recovery(struct cache *cache, struct recovery *recovery)
@@ -243,6 +259,7 @@ static int load(struct cache *cache, struct error *error)
 	if (!set_up_memory(cache))
 		return error_set(error, -ENOMEM, "no memory to load %s", cache->path);
 	registration_reconcile(cache);
+	lease_begin(cache);
 	cache->now_ns = cache->queue->operations->now(cache->queue);
 	cache->stats.load_ns = cache->now_ns - started_ns;
 	if (cache->stats.mended_metadata_blocks && !cache->options.read_only)
@@ -299,7 +316,7 @@ static bool is_at_rest(struct cache *cache)
 	return !cache->jobs && !cache->done && !cache->reservation.trying &&
 	       rounds_idle(&cache->superblock_writer.rounds) && mirror_is_settled(&cache->mirror) &&
 	       (cache->failed || journal_await_rest(&cache->journal)) &&
-	       journal_is_idle(&cache->journal);
+	       journal_is_idle(&cache->journal) && lease_is_at_rest(cache);
 }
 
 static int shut_down(struct cache *cache)

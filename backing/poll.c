@@ -37,6 +37,7 @@ static void tick(struct cache *cache)
 
 	cache->ticked_ns = cache->now_ns;
 	mirror_tick(&cache->mirror, cache->queue->operations->now(cache->queue));
+	lease_tick(cache);
 	watch(cache, &cache->ssd, "the SSD");
 	journal_tick(&cache->journal, cache->now_ns);
 	reservation_tick(cache);
@@ -64,8 +65,9 @@ static void run_round(struct cache *cache)
 	task_retry_waiting(cache);
 	requests_deliver(cache);
 	jobs_advance(cache);
+	lease_advance(cache);
 	TAILQ_FOREACH(volume, &cache->open_volumes, open_link) {
-		if (cache->failed)
+		if (cache->failed && !cache_is_fenced(cache))
 			failover_advance(volume);
 		cleaner_advance(volume);
 		verifier_advance(volume);

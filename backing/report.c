@@ -11,6 +11,11 @@ static size_t fixed_memory(const struct cache *cache)
 	       slots_memory(&cache->slots) + JOURNAL_BUFFERED_PAGES * PAGE_BYTES;
 }
 
+bool cache_serves_nothing(const struct cache *cache)
+{
+	return cache_is_fenced(cache);
+}
+
 void cache_get_stats(const struct cache *cache, struct cache_stats *stats)
 {
 	const struct geometry *geometry = &cache->superblock.geometry;
@@ -21,6 +26,8 @@ void cache_get_stats(const struct cache *cache, struct cache_stats *stats)
 	memcpy(stats->uuid, cache->superblock.uuid, sizeof(stats->uuid));
 	stats->format_version = FORMAT_VERSION;
 	stats->failed = cache->failed;
+	stats->fenced = cache_is_fenced(cache);
+	stats->taken_over = cache->lease.lost;
 	stats->size = geometry->size;
 	stats->metadata_bytes = geometry->size - (uint64_t)geometry->slots * CACHE_BLOCK_SIZE;
 	stats->memory_bytes = fixed_memory(cache);

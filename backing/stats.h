@@ -102,6 +102,7 @@ struct cache_stats {
 	uint8_t uuid[16];
 	unsigned int format_version;
 	bool failed;
+	bool fenced, taken_over;  /* it serves nothing; and that is because another server has it */
 	bool write_limit_reached; /* of ssd_writes_per_day, so it takes in nothing for now */
 	bool lacks_space;	  /* a sparse file without room, which takes in nothing */
 	uint64_t size, metadata_bytes, memory_bytes; /* memory: without the RAM tier */

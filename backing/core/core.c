@@ -40,14 +40,15 @@ void cache_fail(struct cache *cache, int error)
 		return;
 	cache_fail_quietly(cache, error);
 	cache_wake(cache);
-	cache_log(cache, "the SSD has failed: %s; see 'dssadm stats' for each LUN's state",
-		  strerror(-error));
+	if (!cache->lease.lost)
+		cache_log(cache, "the SSD has failed: %s; see 'dssadm stats' for each LUN's state",
+			  strerror(-error));
 	TAILQ_FOREACH(volume, &cache->open_volumes, open_link) {
 		if (volume->state != VOLUME_CACHED)
 			continue;
 		volume_set_state(volume, VOLUME_FROZEN);
 
-		if (volume->blocks.dirty)
+		if (volume->blocks.dirty && !cache_is_fenced(cache))
 			cache_log(cache,
 				  "%s takes no writes until its %" PRIu64
 				  " dirty blocks are rescued",

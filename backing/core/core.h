@@ -55,6 +55,12 @@ static inline const char *volume_path(const struct volume *volume)
 	return blob_text(&volume->record->fields[RECORD_PATH]);
 }
 
+/* Another server has the cache, or may take it unseen: see ownership/lease.h. It has failed too. */
+static inline bool cache_is_fenced(const struct cache *cache)
+{
+	return cache->failed && (cache->lease.lost || cache->superblock.settings.shared);
+}
+
 /* The mirror has lost a member, so no data is to be left on the other alone. */
 static inline bool cache_is_draining(const struct cache *cache)
 {
@@ -87,11 +93,15 @@ static inline bool cache_await_barrier(struct cache *cache, uint64_t sequence)
 	return cache->failed || journal_await_durable(&cache->journal, sequence);
 }
 
-/* The same, before a write to the disk. After a failure, a marker stands in for the journal. */
+/*
+ * The same, before a write to the disk. After a failure, a marker stands in for the journal. The
+ * write of a fenced cache need not wait, since it will fail.
+ */
 static inline bool volume_await_barrier(struct volume *volume, uint64_t sequence)
 {
-	return volume->state == VOLUME_FROZEN ? volume->failover.rescuing
-					      : cache_await_barrier(volume->cache, sequence);
+	return volume->state == VOLUME_FROZEN
+		       ? volume->failover.rescuing || cache_is_fenced(volume->cache)
+		       : cache_await_barrier(volume->cache, sequence);
 }
 
 void cache_log(const struct cache *cache, const char *format, ...)

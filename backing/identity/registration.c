@@ -38,16 +38,22 @@ void registration_describe(const struct volume *volume, struct host_record *reco
 	snprintf(record->label, sizeof(record->label), "%s", blob_text(&fields[RECORD_LABEL]));
 }
 
+/* Another server can dirty a shared cache at any time, and this one would not hear of it. */
+static bool may_have_dirty(const struct volume *volume)
+{
+	return volume->blocks.dirty || volume->cache->superblock.settings.shared;
+}
+
 /* The record may be missing, or older than a crash or than another server's turn with the SSD. */
 static void reconcile(const struct volume *volume)
 {
-	enum host_state state = volume->blocks.dirty ? HOST_DIRTY : HOST_CLEAN;
+	enum host_state state = may_have_dirty(volume) ? HOST_DIRTY : HOST_CLEAN;
 	struct host_record fresh, stored;
 
 	registration_describe(volume, &fresh);
 	if (!host_record_read(&stored, fresh.uuid, fresh.identity)) {
 		/* Clean blocks say nothing of where the disk has been since. */
-		if (!volume->blocks.dirty)
+		if (state == HOST_CLEAN)
 			return;
 		stored = fresh;
 	} else if (stored.serial > fresh.serial ||
@@ -136,7 +142,7 @@ static enum host_state true_state(const struct volume *volume)
 		return HOST_DISCARDED;
 	if (!volume->record->used)
 		return HOST_DETACHED;
-	return volume->blocks.dirty || volume->registration.wants_dirty ? HOST_DIRTY : HOST_CLEAN;
+	return may_have_dirty(volume) || volume->registration.wants_dirty ? HOST_DIRTY : HOST_CLEAN;
 }
 
 /* On another thread. Returns 0, 1 if the record had to be removed instead, or a failure. */

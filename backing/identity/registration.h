@@ -2,7 +2,8 @@
  * Keeps the host's record of a volume true, off the event loop.
  *
  * 1. The record says "dirty" durably before the volume's first dirty block is stored.
- * 2. It says "clean" only while there is none, and the journal durably agrees.
+ * 2. It says "clean" only while there is none, and the journal durably agrees; and never of a
+ *    cache with shared=on.
  * 3. Before each change the SSD stores a higher serial, which the record then repeats. An SSD
  *    whose serial is lower than the record's is therefore an old image of itself.
  *

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "backing/io/ahead.h"
+#include "backing/io/gate.h"
 #include "backing/io/scheduler.h"
 
 #define IO_BUFFER_ALIGNMENT 4096
@@ -82,7 +83,8 @@ void io_issue(struct io *io)
 	io->device->stats.in_flight++;
 	io->started_ns = queue->operations->now(queue);
 	watchdog_started(&io->device->watchdog, io->started_ns, is_lengthy(io));
-	queue->operations->start(queue, io);
+	if (!io->device->gate || !io_gate_holds(io->device->gate, io))
+		queue->operations->start(queue, io);
 }
 
 void io_start(struct io *io)

@@ -82,6 +82,7 @@ struct device {
 	struct scheduler_client *client; /* its place in that disk's queue, if it has one */
 	uint64_t head;			 /* where the last transfer that was started ends */
 	struct ahead *ahead;		 /* told of each change, if there is one */
+	struct io_gate *gate;		 /* that its transfers must pass, if there is one */
 	struct device_stats stats;
 	struct watchdog watchdog;
 	struct cost_meter cost;		    /* only of a disk, which has an `ahead` */

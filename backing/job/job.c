@@ -61,6 +61,14 @@ static int claim(struct cache *cache, struct cache_job *job)
 {
 	if (cache->options.read_only)
 		return error_set(&job->error, -EROFS, "%s is open for reading only", cache->path);
+	if (cache->lease.lost && job->kind != CACHE_JOB_RELEASE)
+		return error_set(&job->error, -ENOLINK,
+				 "another server has taken over %s; run this there", cache->path);
+	if (cache_is_fenced(cache) && job->kind != CACHE_JOB_RELEASE && job->kind != CACHE_JOB_SAVE)
+		return error_set(
+			&job->error, -ENOLINK,
+			"%s has failed, and another server may have it; if none does, set shared=off first",
+			cache->path);
 	if (job->kind > CACHE_JOB_REMOVE_MEMBER || (takes_volume(job) && !job->volume))
 		return error_set(&job->error, -EINVAL, "no such operation, or no disk for it");
 	return takes_volume(job) ? claim_volume(job) : 0;

@@ -3,6 +3,7 @@
  * the rules that make it safe.
  *
  *   0          superblock
+ *   256 KiB    the claim: its owner's block, and its heartbeat's
  *   512 KiB    a mirror's label
  *   768 KiB    label's copy
  *   1 MiB      superblock's copy
@@ -116,6 +117,28 @@ struct disk_label {
 } __attribute__((packed));
 
 static_assert(sizeof(struct disk_label) == 3680, "on-disk size");
+
+#define CLAIM_MAGIC "DSSCLAIM"
+#define CLAIM_SIZE 4096
+#define OWNER_OFFSET (UINT64_C(256) * 1024)
+#define HEARTBEAT_OFFSET (OWNER_OFFSET + CLAIM_SIZE)
+
+/* See ownership/claim.h. */
+struct disk_claim {
+	char magic[8];
+	uint64_t checksum; /* XXH3 of the rest */
+	uint64_t token;	   /* random, for each opening */
+	uint64_t beats;
+	uint64_t server, boot; /* hashes of its name and machine id, and of its boot id */
+	struct {
+		uint64_t node, identity; /* the number of the device or a file's hash; a hash */
+	} __attribute__((packed)) devices[MIRROR_MEMBERS];
+	uint8_t released;
+	uint8_t reserved[7];
+	char name[72];
+} __attribute__((packed));
+
+static_assert(sizeof(struct disk_claim) == 160, "on-disk size");
 
 /* What a slot holds, in 64 bits. */
 #define TAG_BLOCK_BITS 38

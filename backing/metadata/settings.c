@@ -155,6 +155,8 @@ int cache_settings_set(struct cache_settings *settings, const char *key, const c
 		return cache_settings_parse_rate("clean_rate", value, &settings->clean_rate, error);
 	if (!strcasecmp(key, "disk_depth"))
 		return set_disk_depth(settings, value, error);
+	if (!strcasecmp(key, "shared"))
+		return units_parse_switch(value, &settings->shared, error);
 	if (!strcasecmp(key, "verify"))
 		return set_verify(settings, value, error);
 	return policy_settings_set(&settings->policy, key, value, error);
@@ -191,5 +193,6 @@ void cache_settings_each(const struct cache_settings *settings,
 	visit(context, "clean_rate", settings->clean_rate ? rate.text : "off");
 	visit(context, "disk_depth", depth_text(settings->disk_depth).text);
 	visit(context, "verify", settings->trust_clean ? "off" : "on");
+	visit(context, "shared", settings->shared ? "on" : "off");
 	policy_settings_each(&settings->policy, visit, context);
 }

@@ -11,6 +11,7 @@ struct cache_settings {
 	bool write_through;	     /* mode=writeback|writethrough */
 	bool degraded_writeback;     /* degraded=writeback|writethrough */
 	bool trust_clean;	     /* verify=off */
+	bool shared;		     /* shared=on */
 	uint64_t ram_bytes;	     /* ram=SIZE */
 	uint32_t read_ahead_bytes;   /* read_ahead=SIZE */
 	uint32_t idle_clean_seconds; /* idle_clean=DURATION|off; 0 is off */

@@ -324,6 +324,7 @@ static void go_alone(const struct assembly *assembly)
 	} else {
 		if (assembly->is_copy)
 			*entry = (struct label_member){ .state = MEMBER_OUT };
+		mirror->found_alone = entry->state == MEMBER_CURRENT;
 		mirror_expel(mirror, index, HEALTH_MISSING, "is missing or unreadable");
 	}
 	/* Also if it was out already: this host may not have heard of that. */

@@ -62,6 +62,7 @@ struct mirror {
 	unsigned int pins;			     /* other threads that use members */
 	bool growing;				     /* the joining member replaces none */
 	bool superblocks_differ;
+	bool found_alone; /* on opening, a member that was current was missing */
 
 	/* Storing the labels, and then telling the host. */
 	bool labels_due, storing_labels, witnessing, review_due;

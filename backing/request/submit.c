@@ -22,7 +22,8 @@ static const struct operation {
 
 static void complete(struct cache *cache, struct cache_request *request, int result)
 {
-	request->result = result;
+	/* What it has read may be another server's by now. */
+	request->result = cache_is_fenced(cache) ? -ENOLINK : result;
 	request->next_done = NULL;
 	*cache->done_tail = request;
 	cache->done_tail = &request->next_done;
@@ -38,6 +39,8 @@ static int check(struct volume *volume, const struct cache_request *request)
 {
 	if (request->operation > CACHE_EXTENT || request->io_class >= CACHE_CLASSES)
 		return -EINVAL;
+	if (cache_is_fenced(volume->cache))
+		return -ENOLINK;
 	if (request->operation == CACHE_SYNC)
 		return 0;
 

@@ -13,6 +13,8 @@ int step_await_failover(struct task *task)
 
 	if (volume->state != VOLUME_FROZEN)
 		return STEP_NEXT;
+	if (cache_is_fenced(volume->cache))
+		return -ENOLINK;
 	return volume->cache->now_ns - volume->cache->failed_ns < FAILOVER_WAIT_NS ? STEP_AGAIN
 										   : -EIO;
 }

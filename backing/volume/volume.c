@@ -89,6 +89,7 @@ void volume_open(struct volume *volume, bool read_only)
 {
 	TAILQ_INSERT_TAIL(&volume->cache->open_volumes, volume, open_link);
 	volume->disk.ahead = &volume->ahead;
+	volume->disk.gate = volume->cache->ssd.gate;
 	disk_queue_join(volume);
 	volume->size = device_usable_size(&volume->disk);
 	volume->read_only = read_only;

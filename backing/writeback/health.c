@@ -7,7 +7,7 @@
 bool cleaner_may_run(const struct volume *volume)
 {
 	return (volume->state == VOLUME_CACHED || volume->state == VOLUME_FROZEN) &&
-	       !volume->read_only && !volume->writable.deleted;
+	       !volume->read_only && !volume->writable.deleted && !cache_is_fenced(volume->cache);
 }
 
 bool cleaner_is_failing(const struct volume *volume)

@@ -59,7 +59,7 @@ static bool discard_in_host_record(struct operation *operation, const struct vol
 		return false;
 	cache_get_stats(operation->admin->cache, &cache);
 	volume_get_stats(volume, &disk);
-	if (!cache.failed || (disk.dirty_blocks && !request->discard))
+	if (!cache.failed || cache.fenced || (disk.dirty_blocks && !request->discard))
 		return false;
 	return (request->command == ADMIN_REPLACE || request->discard) &&
 	       host_discard(disk.path, cache.path, NULL) >= (disk.dirty_blocks > 0);

@@ -192,6 +192,8 @@ static void put_health(json_t *object, const struct cache_stats *stats)
 {
 	json_object_set_new(object, "path", admin_string(stats->path));
 	json_object_set_new(object, "failed", json_boolean(stats->failed));
+	json_object_set_new(object, "fenced", json_boolean(stats->fenced));
+	json_object_set_new(object, "taken_over", json_boolean(stats->taken_over));
 	json_object_set_new(object, "lacks_space", json_boolean(stats->lacks_space));
 	PUT_FIELD(object, stats, cached_blocks);
 	PUT_FIELD(object, stats, dirty_blocks);

@@ -20,6 +20,7 @@ static const char help[] =
 	"  disk_depth=auto|N|off          how many bulk requests a contended disk gets at once\n"
 	"  degraded=writethrough|writeback  the mode while a mirror lacks a member\n"
 	"  verify=on|off                  compare clean blocks with a disk that may have changed\n"
+	"  shared=on|off                  other servers take turns with this SSD\n"
 	"  threshold=N                    priorities from N on are not cached (the paper's t)\n"
 	"  write_buffer=PERCENT           the write buffer's share (the paper's b)\n"
 	"  ssd_writes_per_day=SIZE|off    write the SSD no more than this in any 24 hours\n"

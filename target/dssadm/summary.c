@@ -214,6 +214,11 @@ static void print_warnings(FILE *out, const json_t *stats)
 	if (*field_text(stats, "open_error"))
 		fprintf(out, "! The SSD cannot be opened: %s. See 'dssadm replace --help'.\n",
 			field_text(stats, "open_error"));
+	else if (field_flag(stats, "taken_over"))
+		fputs("! Another server has taken over this cache. Delete its LUNs here.\n", out);
+	else if (field_flag(stats, "fenced"))
+		fputs("! The shared SSD has failed, and nothing is served. Move the LUNs to the other server; or keep that off, and set shared=off.\n",
+		      out);
 	else if (field_flag(stats, "failed"))
 		fputs("! The SSD has failed. Replace it: see 'dssadm replace --help'.\n", out);
 	if (field_flag(json_object_get(stats, "ssd"), "hung"))
@@ -224,7 +229,7 @@ static void print_warnings(FILE *out, const json_t *stats)
 	json_array_foreach(json_object_get(stats, "luns"), index, lun) {
 		const char *path = field_text(lun, "path");
 
-		if (!strcmp(field_text(lun, "state"), "frozen"))
+		if (!strcmp(field_text(lun, "state"), "frozen") && !field_flag(stats, "fenced"))
 			fprintf(out,
 				"! %s is frozen: %s of its data is on the failed SSD alone. See 'dssadm detach --help'.\n",
 				path, field_blocks(lun, "dirty_blocks").text);

@@ -31,12 +31,12 @@ class Reply:
 
 
 class Session:
-    def __init__(self, url, name="iqn.2026-01.org.tgt-dss:bare", isid=None):
+    def __init__(self, url, name="iqn.2026-01.org.tgt-dss:bare", isid=None, timeout=120):
         """With the same name and `isid`, a session is the same initiator port as an earlier one."""
         parts = urlsplit(url)
         _, target, lun = parts.path.split("/")
         self.lun = struct.pack(">H6x", int(lun))
-        self.socket = socket.create_connection((parts.hostname, parts.port), timeout=120)
+        self.socket = socket.create_connection((parts.hostname, parts.port), timeout=timeout)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.stream = self.socket.makefile("rb")
         self.tag = self.number = 0

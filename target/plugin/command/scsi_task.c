@@ -36,6 +36,8 @@ static enum sense sense_of(const struct cache_request *request, int result)
 		return SENSE_NO_SPACE;
 	case -EROFS:
 		return SENSE_WRITE_PROTECTED;
+	case -ENOLINK:
+		return SENSE_NEEDS_OPERATOR;
 	case -ENOMEM:
 		return SENSE_ABORTED; /* which initiators try again */
 	case -EINVAL:
@@ -129,7 +131,7 @@ static void start(struct deferred *work)
 {
 	struct scsi_task *task = container_of(work, struct scsi_task, queued.start);
 
-	if (task->lun->state == LUN_STOPPED) {
+	if (task->lun->state == LUN_STOPPED || lun_is_fenced(task->lun)) {
 		scsi_task_finish(task, SENSE_NEEDS_OPERATOR);
 		return;
 	}

@@ -132,7 +132,8 @@ static bool may_leave_failed_cache(const struct lun *lun)
 
 	const struct volume *volume = cache_find_volume(shared->cache, lun->path);
 
-	return stats.failed && (!volume || volume_get_state(volume) == VOLUME_ABSENT) &&
+	return stats.failed && !stats.fenced &&
+	       (!volume || volume_get_state(volume) == VOLUME_ABSENT) &&
 	       !host_check_uncached(lun->path, lun->label, shared->path, &home, NULL);
 }
 

@@ -69,3 +69,8 @@ struct lun {
 	/* task_set.h */
 	struct task_set tasks;
 };
+
+static inline bool lun_is_fenced(const struct lun *lun)
+{
+	return lun->state == LUN_READY && cache_serves_nothing(lun->shared->cache);
+}

@@ -45,8 +45,11 @@ static tgtadm_err bring_online(struct scsi_lu *lu)
 /* tgt's own answer would be "becoming ready", for which Linux waits 100 seconds. */
 static int test_unit_ready(int host_no, struct scsi_cmd *cmd)
 {
-	return is_refused(cmd->dev) ? response_refuse(cmd, SENSE_NEEDS_OPERATOR)
-				    : spc_test_unit(host_no, cmd);
+	const struct lun *lun = unit_of(cmd->dev)->lun;
+
+	return is_refused(cmd->dev) || (lun && lun_is_fenced(lun))
+		       ? response_refuse(cmd, SENSE_NEEDS_OPERATOR)
+		       : spc_test_unit(host_no, cmd);
 }
 
 static tgtadm_err backend_init(struct scsi_lu *lu, char *bsopts)
