@@ -89,7 +89,8 @@ struct cache_attach_options {
 
 /*
  * Opens the disk, and refuses with nothing changed if it is the wrong one. Further checks go on in
- * the background; requests may be submitted at once and wait for them.
+ * the background; requests may be submitted at once and wait for them. -EINPROGRESS: a remote disk
+ * is still connecting, so call again after a poll.
  */
 int cache_attach(struct cache *cache, const char *path, const struct cache_attach_options *options,
 		 struct volume **volume, struct error *error);

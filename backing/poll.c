@@ -1,8 +1,8 @@
 /* The engine's turn in its owner's event loop. */
 #include <sys/param.h>
 
+#include "backing/disk/queue.h"
 #include "backing/job/job.h"
-
 #include "backing/request/steps.h"
 
 /* After this many the owner gets a turn, even if there is more to do. */
@@ -44,6 +44,7 @@ static void tick(struct cache *cache)
 	TAILQ_FOREACH(volume, &cache->open_volumes, open_link) {
 		watch(cache, &volume->disk, volume_path(volume));
 		disk_load_tick(&volume->load, false, cache->now_ns);
+		disk_queue_tick(volume);
 		cleaner_tick(volume);
 		writable_tick(volume);
 		ahead_expire(&volume->ahead, cache->now_ns - MIN(cache->now_ns, STREAM_IDLE_NS));

@@ -2,7 +2,6 @@
 #include <sys/param.h>
 
 #include "backing/block/blocks.h"
-#include "backing/disk/queue.h"
 #include "backing/task/transfer.h"
 
 #define RUN_BLOCKS 256
@@ -257,7 +256,6 @@ void cleaner_tick(struct volume *volume)
 	double rate = (double)volume->cache->superblock.settings.clean_rate;
 	double earned = rate * (double)(now_ns - cleaner->budget_ns) / (double)NS_PER_SECOND;
 
-	disk_queue_tick(volume);
 	cleaner->due = true;
 	cleaner->may_trickle = true;
 	/* What went past the rate because somebody waited is forgiven, but for one run. */
