@@ -156,6 +156,41 @@ static int check_slots(struct cache_job *job)
 	return STEP_AGAIN;
 }
 
+/*
+ * The metadata is read only on opening, so a member could lose it unnoticed, and be trusted alone
+ * after this check. Memory has all of it, so it is written again: labels, superblock and journal.
+ */
+static bool renews_metadata(const struct cache *cache)
+{
+	return mirror_is_whole(&cache->mirror) && !cache->options.read_only && !cache->failed;
+}
+
+static int start_renewing(struct cache_job *job)
+{
+	struct cache *cache = job->cache;
+
+	if (!renews_metadata(cache))
+		return STEP_NEXT;
+	mirror_renew_labels(&cache->mirror);
+	job->barrier = cache->journal.open + cache->superblock.geometry.journal_pages;
+	return job_request_save(job);
+}
+
+static int await_renewal(struct cache_job *job)
+{
+	struct cache *cache = job->cache;
+
+	if (!renews_metadata(cache))
+		return job_check_ssd(job);
+	if (cache->closing)
+		return error_set(&job->error, -ECANCELED, "%s was closed meanwhile", cache->path);
+	if (!journal_await_swept(&cache->journal, job->barrier) ||
+	    !mirror_is_settled(&cache->mirror))
+		return STEP_AGAIN;
+	return job_await_save(job);
+}
+
 const job_step scrub_steps[] = {
-	begin, check_slots, job_request_barrier, job_await_barrier, NULL,
+	begin, check_slots, start_renewing, await_renewal, job_request_barrier, job_await_barrier,
+	NULL,
 };

@@ -8,6 +8,7 @@
 /* While this many writes are out, deltas gather in the open page and share the next one. */
 #define PAGE_WRITES_IN_FLIGHT 2
 #define COPY_BATCH (JOURNAL_BUFFERED_PAGES / 2)
+#define SWEEP_BATCH (JOURNAL_BUFFERED_PAGES / 8)
 #define FLUSH_INTERVAL_NS NS_PER_SECOND
 
 static struct buffered_page *state_of(struct journal *journal, uint64_t sequence)
@@ -134,6 +135,16 @@ bool journal_await_rest(struct journal *journal)
 	journal->copy_wanted = true;
 	return journal->copied + 1 == journal->open &&
 	       journal_await_durable(journal, journal->copied);
+}
+
+bool journal_await_swept(struct journal *journal, uint64_t sequence)
+{
+	/* A few at a time, so that writes find room. */
+	uint64_t last = MIN(sequence, journal->written + SWEEP_BATCH);
+
+	while (journal->open <= last && !journal->error && journal_has_room(journal))
+		seal(journal);
+	return journal_await_durable(journal, sequence);
 }
 
 bool journal_is_idle(const struct journal *journal)

@@ -67,6 +67,8 @@ bool journal_await_completed(struct journal *journal, uint64_t sequence);
 bool journal_await_durable(struct journal *journal, uint64_t sequence);
 /* Every delta is durable, a later page says so, and the copy has it all. */
 bool journal_await_rest(struct journal *journal);
+/* Like journal_await_durable(), for a page yet to come: adds pages that only sweep until then. */
+bool journal_await_swept(struct journal *journal, uint64_t sequence);
 bool journal_is_idle(const struct journal *journal);
 
 /* Starts the I/O that is due. */

@@ -79,6 +79,26 @@ static bool is_no_fault(int result)
 	       result == -ENOMEM || result == -EMFILE || result == -ENFILE;
 }
 
+/* Whatever has become of the other member, this one needs nothing from it. */
+static bool has_outlived(const struct assembly *assembly, const struct label *label)
+{
+	const struct label_member *other = &label->members[!label->self];
+
+	return other->state == MEMBER_OUT && assembly->mirror->has_witness &&
+	       witness_is_stale(other->id);
+}
+
+/* The host must not lead from another cache's path to this one. */
+static void disown_path(const struct assembly *assembly, const char *path)
+{
+	struct witness_paths known;
+
+	if (assembly->mirror->has_witness && !assembly->options->read_only &&
+	    witness_find_paths(path, &known) &&
+	    !strcmp(known.uuid, uuid_text(assembly->first->label.uuid).text))
+		witness_forget_path(path);
+}
+
 /* 0, with or without a second member; or why the search must end. */
 static int try_path(struct assembly *assembly, const char *path)
 {
@@ -94,13 +114,21 @@ static int try_path(struct assembly *assembly, const char *path)
 	if (recorded && assembly->is_copy)
 		return 0;
 
-	int result = examine(assembly, second, path, recorded ? assembly->options->lock_wait_ms : 0,
+	bool needed = recorded && !has_outlived(assembly, label);
+	int result = examine(assembly, second, path, needed ? assembly->options->lock_wait_ms : 0,
 			     &error);
 
-	if (recorded && is_no_fault(result))
+	if (needed && is_no_fault(result))
 		return error_set(assembly->error, result, "%s", error.message);
-	if (!result && (!second->labelled || second->label.self == label->self ||
-			memcmp(second->label.uuid, label->uuid, sizeof(label->uuid)) != 0))
+	if (result)
+		return 0;
+
+	bool foreign = memcmp(second->labelled ? second->label.uuid : second->superblock.uuid,
+			      label->uuid, sizeof(label->uuid)) != 0;
+
+	if (foreign)
+		disown_path(assembly, path);
+	if (foreign || !second->labelled || second->label.self == label->self)
 		release(second);
 	return 0;
 }
@@ -167,20 +195,28 @@ static bool is_usable(const struct candidate *candidate)
 	return candidate->member && (candidate->labelled || !candidate->superblock.mirrored);
 }
 
-static int try_in_place(struct assembly *assembly, const char *path, const char *uuid)
+/* With `name_is_busy`, only a member that has outlived the named one will do. */
+static int try_in_place(struct assembly *assembly, const char *path, const char *uuid,
+			bool name_is_busy)
 {
 	struct candidate *first = assembly->first;
+	const struct label *label = &first->label;
 	struct error error;
 
 	if (first->member || !path || !*path || !strcmp(path, assembly->mirror->name))
 		return 0;
 
-	int result = examine(assembly, first, path, assembly->options->lock_wait_ms, &error);
+	int result = examine(assembly, first, path,
+			     name_is_busy ? 0 : assembly->options->lock_wait_ms, &error);
 
-	if (is_no_fault(result))
+	if (is_no_fault(result) && !name_is_busy)
 		return error_set(assembly->error, result, "%s", error.message);
-	if (!result &&
-	    (!first->labelled || (uuid && strcmp(uuid_text(first->label.uuid).text, uuid) != 0)))
+	if (result)
+		return 0;
+	if (!first->labelled || (uuid && strcmp(uuid_text(label->uuid).text, uuid) != 0) ||
+	    (name_is_busy &&
+	     !(has_outlived(assembly, label) &&
+	       leads_to(assembly, assembly->mirror->name, label->members[!label->self].identity))))
 		release(first);
 	return 0;
 }
@@ -203,13 +239,16 @@ static int find_first(struct assembly *assembly)
 			"%s has lost its mirror's labels, and may have missed writes; name the other member, or run 'dssadm mirror choose %s'",
 			name, name);
 	release(assembly->first);
-	if (is_no_fault(result) || options->choose || options->named_only)
+
+	bool busy = result == -EBUSY;
+
+	if ((is_no_fault(result) && !busy) || options->choose || options->named_only)
 		return result;
 	if (assembly->mirror->has_witness && witness_find_paths(name, &known))
 		for (unsigned int i = 0; i < MIRROR_MEMBERS && !other; i++)
-			other = try_in_place(assembly, known.paths[i], known.uuid);
+			other = try_in_place(assembly, known.paths[i], known.uuid, busy);
 	if (!other)
-		other = try_in_place(assembly, options->mirror_path, NULL);
+		other = try_in_place(assembly, options->mirror_path, NULL, busy);
 	if (other)
 		return other;
 	return assembly->first->member ? 0 : result;
@@ -389,6 +428,11 @@ static int assemble(struct assembly *assembly, struct superblock *superblock)
 	else
 		go_alone(assembly);
 	mirror->labels_due = false;
+	if (assembly->options->mirror_path && !mirror_has_two(mirror))
+		mirror_log(
+			mirror,
+			"mirror=%s has no effect, since this cache has one SSD; 'dssadm mirror add' gives it a second",
+			assembly->options->mirror_path);
 	return 0;
 }
 

@@ -9,6 +9,24 @@
 /* The mirror's own device sets the limit; this leaves room for repairs beside that. */
 #define MEMBER_DEPTH_LIMIT 640
 
+static struct device_limits limits_of(const struct device *device)
+{
+	struct device_limits limits = { .size = device->size };
+
+	if (device->queue->operations->limits)
+		device->queue->operations->limits(device, &limits);
+	return limits;
+}
+
+const char *member_find_loss(const struct member *member)
+{
+	struct device_limits limits = limits_of(&member->device);
+
+	if (limits.nameless && member->had_name)
+		return "has been deleted";
+	return limits.size < member->mirror->device->size ? "has shrunk" : NULL;
+}
+
 int member_open(struct member **opened, struct io_queue *queue, const char *path,
 		const struct device_open_options *options, struct error *error)
 {
@@ -30,6 +48,7 @@ int member_open(struct member **opened, struct io_queue *queue, const char *path
 	}
 	snprintf(member->path, sizeof(member->path), "%s", path);
 	member->device.depth_limit = MEMBER_DEPTH_LIMIT;
+	member->had_name = !limits_of(&member->device).nameless;
 	*opened = member;
 	return 0;
 }

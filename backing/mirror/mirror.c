@@ -14,8 +14,7 @@
 /* After a stall of both members, how long one may take to follow the other. */
 #define GRACE_NS NS_PER_SECOND
 
-__attribute__((format(printf, 2, 3))) static void say(const struct mirror *mirror,
-						      const char *format, ...)
+void mirror_log(const struct mirror *mirror, const char *format, ...)
 {
 	char message[2 * LABEL_PATH_SIZE];
 	va_list arguments;
@@ -165,8 +164,8 @@ bool mirror_expel(struct mirror *mirror, unsigned int index, enum member_health 
 	mirror->absences[index] = health;
 	take_out(mirror, index);
 	retire(mirror, index);
-	say(mirror, "the mirror is degraded: %s %s; only %s has the cache now",
-	    *path ? path : "its other member", why, mirror->label.members[!index].path);
+	mirror_log(mirror, "the mirror is degraded: %s %s; only %s has the cache now",
+		   *path ? path : "its other member", why, mirror->label.members[!index].path);
 	return true;
 }
 
@@ -208,6 +207,24 @@ void mirror_promote(struct mirror *mirror, unsigned int index)
 	mirror->labels_due = true;
 }
 
+/* A file that is deleted or cut short goes on taking writes. */
+static void expel_lost(struct mirror *mirror)
+{
+	for (unsigned int i = 0; i < MIRROR_MEMBERS && mirror->members[0] && mirror->members[1];
+	     i++) {
+		const char *loss = member_find_loss(mirror->members[i]);
+
+		if (loss)
+			mirror_expel(mirror, i, HEALTH_FAILED, loss);
+	}
+}
+
+void mirror_renew_labels(struct mirror *mirror)
+{
+	expel_lost(mirror);
+	mirror->labels_due = true;
+}
+
 static struct twin_write plan_label(struct mirror *mirror, unsigned int index)
 {
 	struct member *member = mirror->members[index];
@@ -229,8 +246,9 @@ static int tell_host(struct io *io)
 	const struct label *label = &mirror->witness.label;
 	int result = mirror->witness.stale_id ? witness_note_stale(mirror->witness.stale_id) : 0;
 
+	/* The path of a member that is out may have been given to another cache since. */
 	for (unsigned int i = 0; i < MIRROR_MEMBERS && !result; i++)
-		if (*label->members[i].path)
+		if (*label->members[i].path && label->members[i].state != MEMBER_OUT)
 			result = witness_note_path(label->members[i].path, label);
 	return result ? result : witness_note_path(mirror->name, label);
 }
@@ -257,9 +275,10 @@ static void host_told(struct io *io, int result)
 	mirror->witnessing = false;
 	mirror->review_due = true;
 	if (result)
-		say(mirror,
-		    "cannot note the mirror in the state folder: %s; if a member is missing at the next start, this host may not find the other, or know it to be stale",
-		    strerror(-result));
+		mirror_log(
+			mirror,
+			"cannot note the mirror in the state folder: %s; if a member is missing at the next start, this host may not find the other, or know it to be stale",
+			strerror(-result));
 }
 
 int mirror_store_labels(struct mirror *mirror)
@@ -343,6 +362,7 @@ void mirror_tick(struct mirror *mirror, uint64_t now_ns)
 {
 	struct member **members = mirror->members;
 
+	expel_lost(mirror);
 	for (unsigned int i = 0; i < MIRROR_MEMBERS; i++) {
 		if (!members[i])
 			continue;

@@ -33,6 +33,7 @@ struct member {
 	uint64_t mended_blocks;
 	uint64_t lagged_ns;	  /* when it was last slow to answer */
 	bool lags;		  /* on opening: its label is a generation behind */
+	bool had_name;		  /* a path led to it when it was opened */
 	bool storing;		  /* its label is being written */
 	unsigned int read_errors; /* in a row */
 	struct twin_write label_write;
@@ -124,6 +125,9 @@ void mirror_pin(struct mirror *mirror, bool pinned);
 int mirror_find(const struct mirror *mirror, const char *path, const char *identity);
 void mirror_get_stats(const struct mirror *mirror, struct mirror_stats *stats);
 
+void mirror_log(const struct mirror *mirror, const char *format, ...)
+	__attribute__((format(printf, 2, 3)));
+
 /* Changes take effect at once. mirror_advance() or mirror_store_labels() stores them. */
 
 /* False, and nothing changes, for the last current member. `why` ends "PATH ..." in the log. */
@@ -137,6 +141,9 @@ void mirror_forget(struct mirror *mirror, unsigned int index);
 void mirror_join(struct mirror *mirror, unsigned int index, struct member *member);
 /* Once the joining member durably has everything. */
 void mirror_promote(struct mirror *mirror, unsigned int index);
+
+/* Has the labels written again, changed or not. */
+void mirror_renew_labels(struct mirror *mirror);
 
 /* In each round of the poll, and at each tick. */
 void mirror_advance(struct mirror *mirror);
@@ -166,6 +173,8 @@ int member_open(struct member **opened, struct io_queue *queue, const char *path
 		const struct device_open_options *options, struct error *error);
 /* Takes NULL. */
 void member_close(struct member *member);
+/* Why it would not be found whole at the next start, to follow its path in the log; or NULL. */
+const char *member_find_loss(const struct member *member);
 /* Erases the superblocks and labels. */
 int member_wipe(struct member *member);
 /* May this device be overwritten, to join the cache with this label, unless that is forced? */

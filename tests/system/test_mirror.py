@@ -1,4 +1,6 @@
 """A mirrored cache, through tgtd and dssadm. doc/availability.md says what is promised."""
+import contextlib
+import fcntl
 import os
 import shutil
 import tarfile
@@ -8,6 +10,7 @@ import pytest
 
 from support.cached import BLOCK, KIB, MIB, contents, noise
 from support.environment import TOP, wait_until
+from support.loop import loop_on
 from support.promtool import promtool
 from support.target import dssadm, make_disk, stats
 from system.test_cache_fixture import DISKS, expected
@@ -130,6 +133,91 @@ def test_a_check_mends_both_members(rig):
     assert "Blocks mended from the other member: 2" in rig.admin("check").stdout
     assert all(DATA[:BLOCK] in member.read_bytes() for member in members)
     assert read(rig) == DATA
+
+
+@pytest.mark.parametrize("command", ["check", "remove"])
+@pytest.mark.parametrize("damage", ["blank", "rolled back"])
+def test_a_member_that_was_checked_is_whole_by_itself(rig, damage, command):
+    first, second = serve(rig)
+    image = first.read_bytes()
+    for _ in range(3):
+        rig.connect().write(0, noise(len(DATA), 2), group=TEMP)
+        rig.admin("flush")
+    with open(first, "r+b") as file:
+        file.write(bytes(len(image)) if damage == "blank" else image)
+    rig.connect().write(0, DATA[:BLOCK], group=TEMP)
+    dssadm(*(("check", second) if command == "check" else ("mirror", "remove", second, second)))
+    kill(rig)
+    hide(second)
+    rig.target.start()
+    assert read(rig) == DATA[:BLOCK] + noise(len(DATA), 2)[BLOCK:]
+
+
+@pytest.mark.parametrize("fate", ["has been deleted", "has shrunk"])
+def test_a_file_that_is_lost_while_it_is_served_is_expelled(rig, fate):
+    first, second = serve(rig)
+    if fate == "has shrunk":
+        os.truncate(first, first.stat().st_size // 2)
+    else:
+        first.unlink()
+    assert "the only member" in dssadm("mirror", "remove", second, second, status=1).stderr
+    assert states(second) == ["failed", "current"] and f"{first} {fate}" in rig.target.log()
+    assert read(rig) == DATA
+
+
+@pytest.mark.parametrize("made", ["in place", "elsewhere"])
+def test_another_cache_at_a_former_members_path_is_itself(rig, made):
+    first, second = serve(rig)
+    kill(rig)
+    other = second if made == "in place" else rig.folder / "other"
+    dssadm("format", other, "--blocks=512", "--force")
+    other.rename(second)
+    rig.target.start()
+    assert stats(second)["capacity_blocks"] == 512
+    rig.target.add_lun(make_disk(rig.folder / "its-disk", "1M"), cache=second)
+    assert [len(stats(path)["luns"]) for path in (first, second)] == [1, 1]
+
+
+@pytest.mark.parametrize("busy", [0, 1])
+def test_only_a_busy_member_that_is_needed_keeps_the_other_from_opening(rig, busy):
+    members = serve(rig, degraded="writeback")
+    rig.target.remove_lun(1)
+    with open(members[busy]) as holder:
+        fcntl.flock(holder, fcntl.LOCK_EX)
+        assert "is busy" in rig.refusal(rig.disk, f"cache={members[0]}")
+        away = hide(members[busy])
+        dssadm("set", members[0], "ram=0")
+        away.rename(members[busy])
+        rig.target.add_lun(rig.disk, cache=members[0], lun=1)
+        assert read(rig) == DATA
+
+
+def test_the_mirror_option_says_when_there_is_no_mirror(rig):
+    rig.serve(options=f"mirror={rig.folder}/second")
+    assert "second has no effect" in rig.target.log()
+
+
+def test_a_device_that_the_kernel_has_renamed_is_found(rig):
+    files = [make_disk(rig.folder / name, "8M") for name in ("one", "two", "unrelated")]
+    with loop_on(files[0]) as first:
+        with loop_on(files[1]) as second:
+            serve(rig, first, second)
+            kill(rig)
+        with contextlib.ExitStack() as loops:
+            # Another disk takes the name, unless somebody else has been quicker.
+            while not os.path.exists(f"/sys/block/{os.path.basename(second)}/loop"):
+                loops.enter_context(loop_on(files[2]))
+            renamed = loops.enter_context(loop_on(files[1]))
+            assert renamed != second
+            try:
+                rig.target.start()
+                assert [(member["path"], member["state"])
+                        for member in stats(renamed)["mirror"]["members"]] == [
+                            (first, "current"), (renamed, "current")]
+                assert read(rig) == DATA
+            finally:
+                kill(rig)
+    assert not any(files[2].read_bytes())
 
 
 def miss_a_write(rig):
