@@ -6,11 +6,13 @@
 
 #include "backing/policy/queues.h"
 
+struct list_link {
+	uint32_t older, newer;
+};
+
 struct lists {
 	/* The slots, then for each group a link that closes its ring. Numbers are plus one. */
-	struct list_link {
-		uint32_t older, newer;
-	} * links;
+	struct list_link *links;
 	uint32_t slots, listed;
 	bool resident;
 };

@@ -53,7 +53,7 @@ static bool take_number(const char **text, int digits, char end, uint64_t *numbe
 static bool take_name(const char **text, char *name)
 {
 	for (size_t length = 0; length < ISCSI_NAME_SIZE; length++) {
-		uint64_t byte = (uint8_t) * *text;
+		uint64_t byte = (uint8_t)(*text)[0];
 
 		++*text;
 		if (byte == '\n')
