@@ -96,8 +96,7 @@ size_t hint_count_ranges(const struct hint_volume *volume, const struct hint_ext
  * A handle's leased ranges are its own and share one lease, which every call below renews.
  * Any number of extents is taken. A LUN that fails does not keep the others from getting theirs.
  * -ENOSPC: the target's table is full. -EOPNOTSUPP: the `ranges`
- * route does not work. A target that restarts forgets leased ranges, so set them again now and
- * then.
+ * route does not work. A target that restarts forgets leased ranges: see hint_check_leases().
  */
 int hint_set(struct hint_volume *volume, const struct hint_extents *extents, unsigned int class,
 	     unsigned int lease_seconds, struct error *error);
@@ -115,5 +114,10 @@ struct hint_group {
 /* Makes these the handle's only leased ranges, or its LUNs' only permanent ones. 0 groups: none. */
 int hint_replace(struct hint_volume *volume, const struct hint_group *groups, size_t count,
 		 unsigned int lease_seconds, struct error *error);
+/*
+ * Asks the LUNs whether leased ranges have gone since the last call, as they do when a target
+ * restarts. A LUN counts all owners' together, so `lost` may be a false alarm.
+ */
+int hint_check_leases(struct hint_volume *volume, bool *lost, struct error *error);
 /* Acts for the owner of that number (not 0) from now on. Each handle starts with a random one. */
 void hint_set_owner(struct hint_volume *volume, uint64_t owner);

@@ -106,6 +106,8 @@ static int send_share(const struct hint_volume *volume, struct member *member,
 
 	int result = send_in_parts(member, command, error);
 
+	if (command.count && command.owner != RANGE_OWNER_PERMANENT)
+		member->least_leased = MAX(member->least_leased, 1);
 	free(ranges);
 	return result;
 }
@@ -169,6 +171,24 @@ int hint_evict(struct hint_volume *volume, const struct hint_extents *extents, s
 	int result = hint_clear(volume, extents, error);
 
 	return result ? result : send_groups(volume, RANGE_EVICT, false, &group, 1, error);
+}
+
+int hint_check_leases(struct hint_volume *volume, bool *lost, struct error *error)
+{
+	int result = hint_require_ranges(volume, error);
+
+	*lost = false;
+	for (size_t i = 0; i < volume->member_count && !result; i++) {
+		struct member *member = &volume->members[i];
+		struct vendor_page page;
+
+		result = member_read_page(member, &page, error);
+		if (result)
+			break;
+		*lost |= page.leased_ranges < member->least_leased;
+		member->least_leased = page.leased_ranges;
+	}
+	return result;
 }
 
 void hint_set_owner(struct hint_volume *volume, uint64_t owner)

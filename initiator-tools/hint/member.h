@@ -14,6 +14,7 @@ struct member {
 	struct hint_channel channel;
 	const struct disk *path; /* of the channel; NULL while that is closed */
 	uint32_t sector_size;	 /* known once it has been connected */
+	uint32_t least_leased;	 /* ranges that the LUN should have, as far as is known */
 	bool foreign;		 /* it answered, and is no LUN of tgt-dss */
 };
 

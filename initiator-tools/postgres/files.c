@@ -15,6 +15,8 @@
 
 /* Passes only sample short statements, so a probed file keeps its class for a while. */
 #define LINGER_NS (10 * NS_PER_SECOND)
+/* A WAL segment that is not at its path may have just been renamed, and be about to be written. */
+#define RENAME_NS NS_PER_SECOND
 #define REMAP_INTERVAL_NS NS_PER_SECOND
 #define RENEWALS_PER_LEASE 3
 
@@ -31,6 +33,7 @@ struct file {
 	uint8 io_class;
 	bool scanned; /* as well as probed */
 	uint64 wanted_at;
+	uint64 missed_at; /* when it was first not at its path, or 0 */
 
 	struct hint_extents extents;
 	int64 mapped_size, mapped_allocated;
@@ -88,6 +91,7 @@ void files_want(const char *path, const struct file_facts *facts, uint8 io_class
 	file->size = facts->size;
 	file->allocated = facts->allocated;
 	file->wanted |= 1U << io_class;
+	file->missed_at = 0;
 }
 
 static void append(struct hint_extents *batch, const struct hint_extents *more)
@@ -118,6 +122,15 @@ static bool still_exists(struct file *file)
 	return true;
 }
 
+static uint8 class_when_missing(struct file *file, uint64 now)
+{
+	if (!file->missed_at)
+		file->missed_at = now;
+	if (file->io_class == CLASS_UPDATE && now - file->missed_at < RENAME_NS)
+		return CLASS_UPDATE;
+	return file->io_class == CLASS_TEMP ? CLASS_EVICT : CLASS_NONE;
+}
+
 /* The class that the file should have from now on: CLASS_NONE or CLASS_EVICT if it is to go. */
 static uint8 next_class(struct file *file, const struct pg_lun *lun, uint64 now)
 {
@@ -134,7 +147,7 @@ static uint8 next_class(struct file *file, const struct pg_lun *lun, uint64 now)
 		return wanted;
 	}
 	if (!still_exists(file))
-		return file->io_class == CLASS_TEMP ? CLASS_EVICT : CLASS_NONE;
+		return class_when_missing(file, now);
 	if (lingers || file->io_class == CLASS_TEMP || file->io_class == CLASS_UPDATE)
 		return file->io_class;
 	return CLASS_NONE;
@@ -202,18 +215,24 @@ static void sync_file(struct file *file, struct pg_lun *lun, struct range_batch 
 	file->io_class = io_class;
 	file->scanned = scanned;
 	file->wanted = 0;
-	if (needs_mapping(file, now))
+	if (!file->missed_at && needs_mapping(file, now))
 		map(file, lun, batch, now);
 	append(&batch->by_class[io_class][scanned], &file->extents);
-	lun->status->files++;
+	lun->status->files += !file->missed_at;
 }
 
 static int replace_ranges(struct pg_lun *lun, const struct range_batch *batch, struct error *error)
 {
-	struct hint_group groups[2 * CLASS_FIRST_USER];
+	/* A target that runs out of room keeps the first. */
+	static const uint8 order[] = {
+		CLASS_UPDATE,  CLASS_TEMP,    CLASS_RANDOM1, CLASS_RANDOM2,
+		CLASS_RANDOM3, CLASS_RANDOM4, CLASS_RANDOM5, CLASS_SEQUENTIAL,
+	};
+	struct hint_group groups[2 * lengthof(order)];
 	size_t count = 0;
 
-	for (unsigned int io_class = CLASS_TEMP; io_class < CLASS_FIRST_USER; io_class++) {
+	for (size_t i = 0; i < lengthof(order); i++) {
+		unsigned int io_class = order[i];
 		/* Rule 4: a write to a table is an update, however the table is being read. */
 		bool reads_only = io_class != CLASS_TEMP && io_class != CLASS_UPDATE;
 

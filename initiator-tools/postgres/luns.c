@@ -109,6 +109,18 @@ static void open_lun(struct pg_lun *lun, uint64 now)
 		announce(lun->status);
 }
 
+/* WAL relies on its range, so a target that has restarted cannot wait for the next renewal. */
+static void check_leases(struct pg_lun *lun)
+{
+	struct error error;
+	bool lost;
+
+	if (hint_check_leases(lun->hints, &lost, &error) < 0)
+		lun_failed(lun, &error, true);
+	else if (lost)
+		lun->sent_at = 0;
+}
+
 /* Returns its file system, or 0. */
 static dev_t use_folder(const char *folder)
 {
@@ -185,6 +197,8 @@ void luns_refresh(uint64 now, bool afresh)
 		else if (afresh || (failing && now >= lun->retry_at) ||
 			 (lun->hints && hint_is_outdated(lun->hints)))
 			open_lun(lun, now);
+		else if (lun_takes_ranges(lun) && lun->status->files)
+			check_leases(lun);
 	}
 }
 

@@ -8,13 +8,13 @@ struct pg_lun {
 	struct hint_volume *hints;
 	struct lun_status *status;
 	uint64 retry_at;
-	uint64 sent_at; /* its ranges; 0 if not since it was opened */
+	uint64 sent_at; /* its ranges; 0 if the target does not have them */
 	bool broken, in_use;
 };
 
 /*
- * Looks for new and dropped tablespaces, and tries failed LUNs again when it is time. With
- * `afresh`, examines every LUN anew.
+ * Looks for new and dropped tablespaces and for ranges that a target has lost, and tries failed
+ * LUNs again when it is time. With `afresh`, examines every LUN anew.
  */
 void luns_refresh(uint64 now, bool afresh);
 /* NULL for a file system that is not known. Valid until luns_refresh(). */

@@ -72,7 +72,7 @@ def wal_of(database, script):
 @pytest.mark.parametrize("work", WORK if LONG else ["vacuum", "select"])
 def test_postgres_bulk_wal_arrives_as_updates(database, work):
     wal, seen = wal_of(database, WORK[work].format(f"unread_{work}"))
-    # An insert also flushes while it looks for room in its table, which is a probe.
+    # An insert has its table's class, for reads of indexes and free space, and flushes under it.
     assert set(wal) <= ({"update", "random1"} if work == "insert" else {"update"}), wal
     if work != "copy":
         assert seen["sequential", "read"] >= UNREAD_BYTES / 3, seen
