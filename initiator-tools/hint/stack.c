@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "initiator-tools/hint/table.h"
 
@@ -107,6 +108,11 @@ static void add_table(struct stack *stack, const struct disk *disk, const char *
 	else if (layout_add_table(&stack->layout, disk->whole, table, &error))
 		error_set(if_unset(&stack->unplaceable), 0, "%s %s" UNKNOWN_PLACE, disk->name,
 			  error.message);
+	else if (!geteuid() && !table_is_published(disk, table))
+		error_set(
+			if_unset(&stack->unpublished), 0,
+			"other users cannot see how %s is laid out now, so run: dss-hint setup %s",
+			disk->name, stack->top.name);
 }
 
 /* md, bcache and the like. */

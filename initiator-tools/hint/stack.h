@@ -20,6 +20,7 @@ struct stack {
 	size_t member_count;
 	struct layout layout;
 	struct error unplaceable; /* why the layout is of no use, or empty */
+	struct error unpublished; /* which table only root sees as it is, or empty */
 	struct error drops_hints; /* which layer takes the hints off writes, or empty */
 };
 

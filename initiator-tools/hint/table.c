@@ -121,6 +121,19 @@ int table_read(const struct disk *disk, char **table)
 	return read_from_kernel(disk, table) ? read_copy(disk, table) : 0;
 }
 
+bool table_is_published(const struct disk *disk, const char *table)
+{
+	char *copy;
+
+	if (read_copy(disk, &copy))
+		return false;
+
+	bool same = strcmp(copy, table) == 0;
+
+	free(copy);
+	return same;
+}
+
 static int write_copy(const char *path, const char *heading, const char *table)
 {
 	char draft[] = FOLDER "/draft.XXXXXX";

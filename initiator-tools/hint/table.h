@@ -9,6 +9,8 @@
 
 /* The kernel's table, or else the published one. Free it. -ENOENT: there is neither. */
 int table_read(const struct disk *disk, char **table);
+/* Whether other users see this table too. */
+bool table_is_published(const struct disk *disk, const char *table);
 /* These two need root. */
 int table_publish(const struct disk *disk, struct error *error);
 void table_withdraw_all(void);

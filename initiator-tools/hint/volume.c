@@ -58,6 +58,9 @@ static int open_ranges(struct hint_volume *volume, struct error *why)
 	if (others)
 		error_set(why, 0, "%s; what lies on %zu other disk%s gets no class", why->message,
 			  others, others == 1 ? "" : "s");
+	if (*stack->unpublished.message)
+		error_set(why, 0, "for root only, %s; %s", why->message,
+			  stack->unpublished.message);
 	return 0;
 }
 

@@ -246,9 +246,12 @@ def test_status_notices_a_table_that_is_out_of_date(guest, host):
         guest.run(f"sed -i '2s/ [0-9]*$/ 700000/' {copy}")
         ranges = host.status("/mnt/files", "nobody")["ranges"]
         assert not ranges["works"] and ranges["reads_sent"] > ranges["reads_arrived"] == 0
+        assert "for root only" in host.status("/mnt/files")["ranges"]["detail"]
         guest.run(f"rm {copy}")
+        assert "for root only" in host.status("/mnt/files")["ranges"]["detail"]
         assert "dss-hint setup" in host.status("/mnt/files", "nobody")["ranges"]["detail"]
         guest.run("dss-hint setup /mnt/files")
+        assert "for root only" not in host.status("/mnt/files")["ranges"]["detail"]
         assert_proven(host.status("/mnt/files", "nobody"))
 
 
