@@ -6,9 +6,14 @@
 
 #define FIRST_REACH_NS (250 * (int64_t)NS_PER_US)
 #define REACH_GROWTH 8
-/* Fragments that were never captured must not make a query many times slower. In chunks: */
-#define FIRST_ALLOWANCE 4096
-#define ALLOWANCE_PER_CHUNK 16
+/*
+ * Fragments that were never captured must not make a query many times slower. Looking for them may
+ * read so many chunks to begin with, and more for each chunk of matches and each look that finds
+ * one.
+ */
+#define FIRST_ALLOWANCE 2048
+#define ALLOWANCE_PER_CHUNK 3
+#define ALLOWANCE_PER_FIND 64
 #define MAX_GATHERED_BYTES (32U << 20)
 #define REMEMBERED_PLACES 65536
 
@@ -166,21 +171,26 @@ static int add(struct fragment_scan *scan, struct placed_packet placed)
 	const struct packet *packet = &placed.packet;
 	struct query_context *query = scan->query;
 	struct packet_fields fields;
-	void *copy;
 
 	if (matches_alone(query, packet, &fields) || was_added(scan, placed.place) ||
 	    !query_overlaps(query, packet->time, packet->time) ||
 	    !expression_bpf_accepts(query->expression, packet))
 		return 0;
 	if (seek_rest(scan, packet, &fields, true) ||
-	    table_reserve(&scan->added[0], 1, sizeof(placed.place)) ||
-	    !array_reserve(&scan->waiting, sizeof(placed)) ||
-	    !(copy = malloc(packet->captured_length)))
+	    table_reserve(&scan->added[0], 1, sizeof(placed.place)))
 		return -ENOMEM;
 	table_row(&scan->added[0], hash_of(&placed.place, sizeof(placed.place)), &placed.place,
 		  sizeof(placed.place), sizeof(placed.place));
-	placed.packet.data = memcpy(copy, packet->data, packet->captured_length);
-	array_append(&scan->waiting, &placed, sizeof(placed));
+
+	void *copy = malloc(packet->captured_length);
+	struct placed_packet *waiting = copy ? array_extend(&scan->waiting, sizeof(placed)) : NULL;
+
+	if (!waiting) {
+		free(copy);
+		return -ENOMEM;
+	}
+	*waiting = placed;
+	waiting->packet.data = memcpy(copy, packet->data, packet->captured_length);
 	return 0;
 }
 
@@ -301,6 +311,7 @@ static int gather_in_scope(struct fragment_scan *scan, struct query_scope *scope
 /* Returns 1 if there is no use in looking further. */
 static int look_around(struct fragment_scan *scan, int64_t reach, struct error *error)
 {
+	size_t waiting = scan->waiting.size;
 	struct query_scope scope;
 	int result = describe_sought(scan, reach, &scope);
 
@@ -308,7 +319,11 @@ static int look_around(struct fragment_scan *scan, int64_t reach, struct error *
 		result = scope.expression ? gather_in_scope(scan, &scope, error) : 1;
 	plan_destroy(scope.plan);
 	expression_free(scope.expression);
-	return result < 0 ? result : add_gathered(scan) ?: result;
+	if (result >= 0)
+		result = add_gathered(scan) ?: result;
+	if (scan->waiting.size > waiting)
+		scan->allowance += ALLOWANCE_PER_FIND;
+	return result;
 }
 
 static int complete_datagrams(struct fragment_scan *scan, struct error *error)

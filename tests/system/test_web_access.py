@@ -23,7 +23,8 @@ def volume(tmp_path_factory):
     folder = tmp_path_factory.mktemp("access")
     made = Volume(folder / "volume").format("--size=64M")
     made.run("import", write_capture(folder / "a.pcap", [Connection(1000, 80).send()] * 5))
-    raw = write_capture(folder / "b.pcap", [ip_frame("10.8.0.1", "10.8.0.2", 17, udp(1, 53, b""))[14:]])
+    frame = ip_frame("10.8.0.1", "10.8.0.2", 17, udp(1, 53, b""))
+    raw = write_capture(folder / "b.pcap", [frame[14:]])
     raw.write_bytes(raw.read_bytes()[:20] + struct.pack("<I", 101) + raw.read_bytes()[24:])
     made.run("import", "--stream=vpn", raw)
     return folder / "volume"
@@ -77,7 +78,8 @@ def test_stenoread_works_with_its_own_certificates(volume, keys, tmp_path):
     require(shutil.which("stenoread"), "needs stenographer-client")
     with serve_tls(volume, keys, log=tmp_path / "log") as web:
         (tmp_path / "config").write_text(json.dumps({
-            "Host": "127.0.0.1", "Port": urllib.parse.urlsplit(web.url).port, "CertPath": str(keys)}))
+            "Host": "127.0.0.1", "Port": urllib.parse.urlsplit(web.url).port,
+            "CertPath": str(keys)}))
         environment = dict(os.environ, STENOGRAPHER_CONFIG=str(tmp_path / "config"), no_proxy="*")
         lines = run("stenoread", "port 80 or port 53", "-n", env=environment).stdout.splitlines()
         assert len(lines) == 6 and sum("IP 10.8.0.1.1 > 10.8.0.2.53" in line for line in lines) == 1

@@ -1,4 +1,4 @@
-"""An answer holds what the question meant: whole datagrams, one layer of a tunnel, what was pasted."""
+"""An answer holds what was meant: whole datagrams, one layer of a tunnel, what was pasted."""
 import random
 
 import pytest
@@ -78,10 +78,10 @@ def test_times_and_a_libpcap_filter_still_bound_an_export(tmp_path):
 
 
 def test_fragments_that_were_never_captured_cost_little_and_are_admitted(tmp_path):
-    volume = archive(tmp_path, [datagram(ENDS[0], 53, number)[0] for number in range(60000)])
+    volume = archive(tmp_path, [datagram(ENDS[0], 53, number)[0] for number in range(20000)])
     answer = volume.ask("query", "-w", tmp_path / "out.pcap", "port 53")
-    assert answer["packets"] == 60000 and "cut short" in answer["report"]["warnings"][0]
-    assert answer["report"]["chunks_read"] < 4096 + 20 * 60000 / 400
+    assert answer["packets"] == 20000 and "cut short" in answer["report"]["warnings"][0]
+    assert answer["report"]["chunks_read"] < 2048 + 8 * 20000 / 400
 
 
 @pytest.fixture(scope="module")
@@ -107,7 +107,8 @@ def test_inner_and_outer_through_the_index(mirror):
 def test_pasted_text_and_doubtful_numbers(mirror, tmp_path):
     (tmp_path / "list").write_text("\u00a0203[.]0[.]113[.]9\u200b\n“192.0.2.1”\nevil[.]test\n")
     assert mirror.count("--list", tmp_path / "list") == 600
-    assert mirror.count("--from", "Jan  1, 2026 00:00:00.600000000 UTC", "203.0.113[.]9:4444") == 300
+    assert mirror.count("--from", "Jan  1, 2026 00:00:00.600000000 UTC",
+                        "203.0.113[.]9:4444") == 300
     for words in (["--to", "20260102"], ["before 20260102"]):
         assert "1970-08-23" in mirror.run("query", "--count", *words).stderr
     assert "octal" in mirror.run("query", "--count", "port 053").stderr
