@@ -40,7 +40,7 @@ const char *parser_guess_mistake(const struct expression_parser *parser)
 
 	for (const char *byte = word.start; byte < end; byte++)
 		if (*byte & 0x80)
-			return "this has a character beyond ASCII, which may only look like the one that was meant; type it again";
+			return "unknown word, with a character beyond ASCII that may only look like the one that was meant; type it again";
 	if (word.length && end[-1] == ':' && starts_with(end, "//"))
 		return "this is a URL; give only its host, as in 'name example.com' or 'host 10.0.0.1'";
 	if (is_display_field(parser, word))
