@@ -226,5 +226,6 @@ class Cluster(contextlib.ExitStack):
 
     def location(self, resource, asking):
         """The server on which the resource has started, or None."""
-        node = self.status(asking).find(f"resources//resource[@id='{resource}'][@role='Started']/node")
+        started = f"resources//resource[@id='{resource}'][@role='Started']/node"
+        node = self.status(asking).find(started)
         return None if node is None else getattr(self, node.get("name"))

@@ -267,12 +267,15 @@ def test_each_of_many_callers_gets_its_own_answer(rig, tmp_path, background):
     assert [creation.result().returncode != 0 for creation in creations] == [False, False, True]
 
 
-def test_deleting_a_lun_returns_once_its_disk_and_cache_are_closed(rig, background):
+@pytest.mark.parametrize("seconds", [0, 17] if os.environ.get("DSS_LONG") else [0])
+def test_deleting_a_lun_returns_once_its_disk_and_cache_are_closed(rig, background, seconds):
+    """Other requests give up after 15 seconds."""
     hdd = rig.model_disk("hdd", "64M")
     rig.serve(disk=hdd.path).write(0, noise(MIB), SEQUENTIAL)
     hdd.stall()
     deletion = background(rig.target.remove_lun, 1)
     wait_until(lambda: not shown(rig, hdd.path), "tgtd to take the request")
+    time.sleep(seconds)
     assert hdd.stats()["waiting"] and not deletion.done()
     hdd.resume()
     deletion.result()

@@ -416,6 +416,9 @@ void lun_close(struct lun *lun)
 		reply_fail(&lun->reply); /* of a creation that is still waiting */
 		reply_hold(&lun->reply, lun->label,
 			   "still closing; its disk stays open until it answers");
+		/* Pacemaker takes success to mean that another server may have the disk. */
+		if (lun->state == LUN_READY)
+			reply_lift_limit(&lun->reply);
 	}
 	lun->unit = NULL;
 	if (lun->state == LUN_STOPPED) {

@@ -22,7 +22,7 @@ struct held_reply {
 	int client;
 	int answer, answer_sink; /* a socket pair, into which tgtd writes its result */
 	struct tgtadm_rsp result;
-	bool has_result, failed, overdue;
+	bool has_result, failed, overdue, unlimited;
 	struct send_buffer text;
 	uint64_t started_ns;
 	struct timer deadline;
@@ -51,7 +51,7 @@ static void charge(const struct held_reply *reply)
 {
 	uint64_t now = clock_monotonic_ns();
 
-	if (is_system_available() && now - reply->started_ns < USUAL_WAIT_NS)
+	if (reply->unlimited || (is_system_available() && now - reply->started_ns < USUAL_WAIT_NS))
 		return;
 	spent_ns += now - reply->started_ns;
 	last_spent_ns = now;
@@ -149,6 +149,7 @@ static bool divert(struct held_reply *reply, const struct caller *caller)
 	tgt_event_del(caller->descriptor);
 	reply->client = caller->descriptor;
 	reply->overdue =
+		!reply->unlimited &&
 		!timer_start(&reply->deadline, choose_timeout(reply->started_ns), time_out);
 	return true;
 }
@@ -212,6 +213,12 @@ void reply_hold(struct reply_hold *hold, const char *name, const char *pending)
 {
 	if (current_reply())
 		add_hold(current, hold, name, pending);
+}
+
+void reply_lift_limit(const struct reply_hold *hold)
+{
+	if (hold->reply && is_system_available() && !caller_is_tgt_admin())
+		hold->reply->unlimited = true;
 }
 
 void reply_share(const struct reply_hold *hold, struct reply_hold *other, const char *name,

@@ -21,6 +21,8 @@ struct reply_hold {
 
 /* Only while tgtd carries out a request. Whatever it held before is let go. */
 void reply_hold(struct reply_hold *hold, const char *name, const char *pending);
+/* Has it wait however long the work takes, unless it is part of starting or stopping tgt. */
+void reply_lift_limit(const struct reply_hold *hold);
 /* Has `other` hold the same reply. */
 void reply_share(const struct reply_hold *hold, struct reply_hold *other, const char *name,
 		 const char *pending);
