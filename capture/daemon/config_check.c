@@ -1,6 +1,7 @@
 #include "capture/daemon/config_check.h"
 
 #include <errno.h>
+#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -97,6 +98,11 @@ static int check_volume(const struct capture_settings *settings, struct streamfs
 
 	int result = streamfs_reader_open(&location, &reader, error);
 
+	/* systemd sets this for a reload, which keeps the running recorder's volume. */
+	if (result && getenv("MAINPID")) {
+		cli_warn("%s; a reload does not need the volume", error->message);
+		return 0;
+	}
 	if (result)
 		return result;
 	streamfs_reader_info(reader, info);

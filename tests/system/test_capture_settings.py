@@ -74,6 +74,14 @@ def test_the_check_passes_beside_the_recorder_that_it_is_about(tmp_path):
         run(CAPTURE, "--volume", "v", *options, "--check-config")
 
 
+def test_the_check_before_a_reload_does_not_need_the_volume(tmp_path, monkeypatch):
+    monkeypatch.setenv("MAINPID", "4321")
+    with private_network():
+        assert "does not need the volume" in check(tmp_path, "volume = away\ninterface = lo").stderr
+        check(tmp_path, "volume = away\ninterface = lo\nfilter = wlan type mgt", status=1)
+        check(tmp_path, "volume = v\ninterface = lo\nguarantee = 60M", status=1)
+
+
 def test_files_as_editors_leave_them(tmp_path):
     check(tmp_path, "\ufeff  Volume=v \r\nINTERFACE = eth0\r\n\r\n[ Interface eth0 ]\r\n"
                     "\tSnap-Length = 1 KiB  # enough\r\nHeaders_Only = YES")
