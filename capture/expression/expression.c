@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "capture/expression/flow_set.h"
 #include "capture/expression/parser.h"
 #include "capture/expression/relation.h"
 #include "common/error.h"
@@ -99,11 +100,24 @@ static struct time_span cover(struct time_span a, struct time_span b)
 	return (struct time_span){ MIN(a.first, b.first), MAX(a.last, b.last) };
 }
 
+static struct time_span times_of_event(const struct expression *event)
+{
+	int64_t time = MIN(event->community.time, PACKET_MAX_TIME - EXPRESSION_EVENT_SLACK);
+	struct time_span span = { time - EXPRESSION_EVENT_SLACK, time + EXPRESSION_EVENT_SLACK };
+
+	return event->flows
+		       ? cover(span, (struct time_span){ event->flows->first, event->flows->last })
+		       : span;
+}
+
 /* The times outside which the expression cannot give this outcome. */
-static struct time_span times_of(const struct expression *expression, bool outcome)
+static struct time_span times_of(const struct expression *expression, bool outcome, bool events)
 {
 	if (expression->kind == EXPRESSION_NOT)
-		return times_of(expression->children[0], !outcome);
+		return times_of(expression->children[0], !outcome, events);
+	if (expression->kind == EXPRESSION_COMMUNITY_ID && expression->community.has_time &&
+	    events && outcome)
+		return times_of_event(expression);
 	if (expression->kind == EXPRESSION_TIME) {
 		struct time_span span = { expression->range.low, expression->range.high };
 
@@ -116,23 +130,30 @@ static struct time_span times_of(const struct expression *expression, bool outco
 		return all_time;
 
 	bool needs_all = (expression->kind == EXPRESSION_AND) == outcome;
-	struct time_span span = times_of(expression->children[0], outcome);
+	struct time_span span = times_of(expression->children[0], outcome, events);
 
 	for (size_t i = 1; i < expression->child_count; i++) {
-		struct time_span child = times_of(expression->children[i], outcome);
+		struct time_span child = times_of(expression->children[i], outcome, events);
 
 		span = needs_all ? overlap(span, child) : cover(span, child);
 	}
 	return span;
 }
 
+static void narrow(struct time_span span, int64_t *first, int64_t *last)
+{
+	*first = MAX(*first, span.first);
+	*last = MIN(*last, span.last);
+}
+
 void expression_narrow_times(const struct expression *expression, int64_t *first, int64_t *last)
 {
-	struct time_span span =
-		overlap((struct time_span){ *first, *last }, times_of(expression, true));
+	narrow(times_of(expression, true, false), first, last);
+}
 
-	*first = span.first;
-	*last = span.last;
+void expression_narrow_to_events(const struct expression *expression, int64_t *first, int64_t *last)
+{
+	narrow(times_of(expression, true, true), first, last);
 }
 
 void expression_free(struct expression *expression)

@@ -191,6 +191,12 @@ bool expression_bpf_accepts(const struct expression *expression, const struct pa
 
 /* Narrows [*first, *last], both inclusive, to the times at which the expression can match. */
 void expression_narrow_times(const struct expression *expression, int64_t *first, int64_t *last);
+/*
+ * The same, but an event stands for the minutes around it, and for its flow once it is given that.
+ * Until then, this is not all that has to be read.
+ */
+void expression_narrow_to_events(const struct expression *expression, int64_t *first,
+				 int64_t *last);
 
 /*
  * Text that parses to the same meaning, with absolute times, for plans and for other monitors.

@@ -121,10 +121,13 @@ int query_open(struct query_context *query, struct reader_pool *readers,
 	result = open_view(query, error);
 	if (!result)
 		result = select_streams(query, request, error);
-	if (!result)
-		coverage_add_gaps(query);
 	if (!result && query->has_passes)
 		result = query_resolve_flows(query, error);
+	query->gaps_first = query->first;
+	query->gaps_last = query->last;
+	expression_narrow_to_events(query->expression, &query->gaps_first, &query->gaps_last);
+	if (!result)
+		coverage_add_gaps(query);
 	if (!result && plan_create(query->expression, &query->plan))
 		result = no_memory(error);
 	query->failed = result && result != -ENOENT;
@@ -170,15 +173,17 @@ void query_add_gap(struct query_context *query, const struct stream_view *stream
 	struct gap *gaps = query->gaps.data;
 	size_t count = ARRAY_COUNT(&query->gaps, *gaps);
 	size_t i = count;
+	bool unreadable = cause == GAP_OVERWRITTEN || cause == GAP_DAMAGED;
 
-	if (!query_overlaps(query, totals->min_time, totals->max_time))
+	if (unreadable ? !query_overlaps(query, totals->min_time, totals->max_time)
+		       : !query_is_about(query, totals->min_time, totals->max_time))
 		return;
-	query->incomplete |= cause == GAP_OVERWRITTEN || cause == GAP_DAMAGED;
+	query->incomplete |= unreadable;
 	added.totals.min_time = MAX(totals->min_time, 0);
 	/* A count belongs to the whole gap, but a stretch of time can be cut to the query's. */
 	if (!totals->packets && cause >= GAP_LINK_DOWN) {
-		added.totals.min_time = MAX(totals->min_time, query->first);
-		added.totals.max_time = MIN(totals->max_time, query->last);
+		added.totals.min_time = MAX(totals->min_time, query->gaps_first);
+		added.totals.max_time = MIN(totals->max_time, query->gaps_last);
 	}
 	while (i && (gaps[i - 1].stream != stream || gaps[i - 1].cause != cause))
 		i--;

@@ -33,6 +33,8 @@ struct query_context {
 	struct plan *plan;
 	int64_t first; /* inclusive, as is last */
 	int64_t last;
+	int64_t gaps_first; /* the part of that time whose gaps matter */
+	int64_t gaps_last;
 	const struct expression *list; /* the test that counts the entries which are seen */
 	bool later_fragments;	       /* all match, for a tracker to tell whose they are */
 	uint32_t open_flows;
@@ -92,6 +94,19 @@ static inline bool query_overlaps(const struct query_context *query, int64_t min
 				  int64_t max_time)
 {
 	return prune_interval(min_time, max_time, query->first, query->last) != NONE_MATCH;
+}
+
+/* Asking for all that there is cannot be disappointed by what is not there. */
+static inline bool query_is_bounded(const struct query_context *query)
+{
+	return query->gaps_first > 0 || query->gaps_last < PACKET_MAX_TIME;
+}
+
+static inline bool query_is_about(const struct query_context *query, int64_t min_time,
+				  int64_t max_time)
+{
+	return prune_interval(min_time, max_time, query->gaps_first, query->gaps_last) !=
+	       NONE_MATCH;
 }
 
 /* Notes missing packets, if their times are among those asked about. */

@@ -23,11 +23,6 @@ static void add_tally(struct query_context *query, const struct stream_view *str
 			&(struct totals){ tally->min_time, tally->max_time, tally->packets, 0 });
 }
 
-static bool is_bounded(const struct query_context *query)
-{
-	return query->first > 0 || query->last < PACKET_MAX_TIME;
-}
-
 static void add_time_since_heard(struct query_context *query, const struct stream_view *stream)
 {
 	const struct stream_note *note = &stream->note;
@@ -37,11 +32,10 @@ static void add_time_since_heard(struct query_context *query, const struct strea
 
 	if (note->heard_until <= 0 || stream->is_heard)
 		return;
-	/* Asking for all that there is cannot be disappointed by a recorder that was stopped. */
-	if (!recording && !is_bounded(query))
+	if (!recording && !query_is_bounded(query))
 		return;
-	if (recording && !link_down && !query->view.writer && query->last > now &&
-	    query->first < note->heard_until && now - note->heard_until < COMMIT_LAG_NS)
+	if (recording && !link_down && !query->view.writer && query->gaps_last > now &&
+	    query->gaps_first < note->heard_until && now - note->heard_until < COMMIT_LAG_NS)
 		return;
 	add_span(query, stream, link_down ? GAP_LINK_DOWN : GAP_NOT_RECORDED, note->heard_until,
 		 now);
@@ -54,9 +48,9 @@ void coverage_add_gaps(struct query_context *query)
 		const struct stream_note *note = &stream->note;
 		int64_t heard_from = MAX(note->heard_from, 0);
 
-		if (query->first > 0 || query->last < heard_from)
+		if (query->gaps_first > 0 || query->gaps_last < heard_from)
 			add_span(query, stream, GAP_NOT_RECORDED, 0, heard_from - 1);
-		if (is_bounded(query))
+		if (query_is_bounded(query))
 			add_span(query, stream, GAP_EXPIRED, heard_from,
 				 stream->stream.expired_time);
 		add_time_since_heard(query, stream);
@@ -77,7 +71,7 @@ void coverage_warn_of_cases(const struct query_context *query, json_t *warnings)
 		const char *name = stream->stream.settings.name;
 
 		if (held->packets && held->min_time <= expired &&
-		    query_overlaps(query, held->min_time, MIN(held->max_time, expired)))
+		    query_is_about(query, held->min_time, MIN(held->max_time, expired)))
 			json_array_append_new(
 				warnings,
 				json_sprintf(

@@ -102,12 +102,10 @@ static json_t *describe_warnings(const struct query_context *query)
 		json_array_append_new(list,
 				      json_sprintf("%u streams need a later release to read them",
 						   query->view.unreadable));
-	/* Asking for all that there is cannot be disappointed by what has aged out. */
 	for (unsigned int i = 0; i < query->stream_count; i++) {
 		const struct streamfs_stream *stream = &query->streams[i]->stream;
 
-		if (stream->expired_time >= query->first &&
-		    (query->first > 0 || query->last < PACKET_MAX_TIME))
+		if (stream->expired_time >= query->gaps_first && query_is_bounded(query))
 			json_array_append_new(
 				list,
 				json_sprintf(

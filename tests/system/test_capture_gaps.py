@@ -146,6 +146,17 @@ def test_a_query_that_its_limit_ends_still_has_its_gaps(link, volume):
         assert "not recorded" in recorder.hyperion("query", "--from", "1h ago", "--limit", 1).stderr
 
 
+def alert_at(when):
+    return f"community-id 1:LQU9qZlK+B5F3KDmev6m5PMibrg= at {when:.6f}"
+
+
+def test_an_alert_has_the_gaps_of_the_minutes_around_it(link, volume):
+    with Recorder(volume, "-i", link.name):
+        earlier = wait_until_heard(volume) - 3600
+    gaps = committed_gaps(volume, alert_at(earlier))
+    assert covers(gaps, "not-recorded", earlier - 300, earlier + 300)
+
+
 def test_a_cluster_tells_of_time_that_its_monitors_did_not_hear(link, tmp_path):
     with Cluster(tmp_path) as cluster:
         before = time.time()
@@ -155,6 +166,8 @@ def test_a_cluster_tells_of_time_that_its_monitors_did_not_hear(link, tmp_path):
         cluster.wait_until_indexed(earlier)
         gaps = cluster.count(*earlier)["report"]["gaps"]
         assert covers(gaps, "not-recorded", before - 60, before)
+        gaps = cluster.count(alert_at(before - 3600))["report"]["gaps"]
+        assert covers(gaps, "not-recorded", before - 3900, before - 3300)
         set_link(link.far_end, "down")
         start = time.time()
         wait_until(lambda: not monitor.status()["interfaces"][0]["up"], "the loss to be noticed")
