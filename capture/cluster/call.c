@@ -74,7 +74,9 @@ static const char *take_frame(struct call *call)
 	call->sequence++;
 	if (type > FRAME_PACKETS_PART)
 		return UNREADABLE;
-	if (type == FRAME_PACKETS && !call->pieces.size) {
+	if (call->stopped && frame_has_packets(type)) {
+		/* They were on their way. */
+	} else if (type == FRAME_PACKETS && !call->pieces.size) {
 		call->packets = cursor_over(message->tail, message->tail_length);
 	} else if (call->pieces.size > MOST_TEXT_SIZE ||
 		   !array_append(&call->pieces, message->tail, message->tail_length)) {
@@ -102,8 +104,9 @@ static void handle_silence(struct call *call)
 			  units_duration(timeout * NS_PER_MS).text);
 		link_check_permissions(call->link, &reason);
 		fail(call, reason.message);
-	} else if (now - call->heard_ms >= PROBE_AFTER_MS &&
-		   now - call->credited_ms >= PROBE_AFTER_MS) {
+	} else if (call->stopped || (now - call->heard_ms >= PROBE_AFTER_MS &&
+				     now - call->credited_ms >= PROBE_AFTER_MS)) {
+		/* A monitor of the first release takes a stop for a cancel, and just leaves. */
 		send_credit(call, call->sequence + CALL_WINDOW, true);
 	}
 }
@@ -171,6 +174,16 @@ void call_remind(struct call *call)
 {
 	if (!call->ended)
 		send_credit(call, call->sequence + CALL_WINDOW, false);
+}
+
+void call_stop(struct call *call)
+{
+	if (call->ended)
+		return;
+	call->stopped = true;
+	call->packets.left = 0;
+	call->heard_ms = link_clock_ms();
+	send_credit(call, 0, false);
 }
 
 void call_close(struct call *call)

@@ -25,6 +25,7 @@ struct call {
 	struct packet packet; /* the latest */
 	const char *stream;
 
+	bool stopped; /* by the client, which waits only for the report */
 	bool ended;
 	json_t *result;	      /* if it ended well */
 	struct error failure; /* and if not */
@@ -39,5 +40,7 @@ void call_send_list(struct call *call, const char *list);
 int call_next(struct call *call, const struct archive_cancel *cancel);
 /* Tells a monitor whose turn in the merge has not come that the client is still reading. */
 void call_remind(struct call *call);
+/* Asks for no more packets, but for the report. call_next() then waits for the end. */
+void call_stop(struct call *call);
 /* Cancels it if it has not ended. Takes one that is all zeros. */
 void call_close(struct call *call);

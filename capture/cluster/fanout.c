@@ -34,6 +34,7 @@ static int normalize_expression(struct fanout *fanout, struct error *error)
 	fanout->reach_first = fanout->first;
 	fanout->reach_last = fanout->last;
 	expression_widen_times(expression, &fanout->reach_first, &fanout->reach_last);
+	expression_narrow_to_events(expression, &fanout->first, &fanout->last);
 	if (query->list)
 		fanout->list_entries = ARRAY_COUNT(&expression_find_list(expression)->list->entries,
 						   struct list_entry);
@@ -93,7 +94,7 @@ int fanout_call(struct fanout *fanout, bool wants_packets, struct error *error)
 	char *text = json_dumps(json, JSON_COMPACT);
 	size_t share = BYTES_IN_FLIGHT / CALL_WINDOW / MAX(fanout->call_count, 1);
 	struct message message = { .kind = MESSAGE_QUESTION,
-				   .question = { wants_packets, share, CALL_WINDOW, 0 },
+				   .question = { wants_packets, share, CALL_WINDOW, wants_packets },
 				   .tail = text,
 				   .tail_length = text ? strlen(text) : 0 };
 

@@ -7,7 +7,7 @@
 struct fanout {
 	struct archive_question question; /* with absolute times; may be changed between rounds */
 	char *expression;
-	int64_t first, last;		 /* inclusive: when the question can match */
+	int64_t first, last;		 /* inclusive: the time whose gaps matter */
 	int64_t reach_first, reach_last; /* and when the names of its flows are looked for */
 	struct nats_link link;
 	struct cluster_route route;

@@ -67,7 +67,13 @@ static int merge_next(struct archive_cursor *cursor, struct packet *packet,
 
 static json_t *merge_report(struct archive_cursor *cursor)
 {
-	return fanout_report(CONTAINER_OF(cursor, struct merge, cursor)->fanout);
+	struct fanout *fanout = CONTAINER_OF(cursor, struct merge, cursor)->fanout;
+
+	/* The reader may have stopped early, as after --limit. */
+	for (size_t i = 0; i < fanout->call_count; i++)
+		call_stop(&fanout->calls[i]);
+	fanout_wait(fanout, NULL);
+	return fanout_report(fanout);
 }
 
 static void merge_close(struct archive_cursor *cursor)

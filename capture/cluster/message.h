@@ -112,9 +112,9 @@ enum run_verdict {
 
 struct question {
 	uint32_t wants_packets;
-	uint32_t frame_size; /* about how many bytes a frame should carry */
-	uint32_t window;     /* how many frames may be sent before any credit */
-	uint32_t reserved;
+	uint32_t frame_size;	     /* about how many bytes a frame should carry */
+	uint32_t window;	     /* how many frames may be sent before any credit */
+	uint32_t reports_if_stopped; /* a credit of 0 ends the packets, and the report follows */
 };
 static_assert(sizeof(struct question) == 16, "question");
 
@@ -126,6 +126,11 @@ enum frame_type {
 	FRAME_PACKETS_PART, /* packets too large for one message, whose last piece is FRAME_PACKETS
 			     */
 };
+
+static inline bool frame_has_packets(enum frame_type type)
+{
+	return type == FRAME_PACKETS || type == FRAME_PACKETS_PART;
+}
 
 struct reply_frame {
 	uint64_t sequence;

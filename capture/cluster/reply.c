@@ -9,6 +9,7 @@
 #define MOST_FRAME_SIZE (256 << 10)
 /* A client that reads nothing for this long has its thread taken back. */
 #define MOST_STALL_MS (30 * 60 * 1000)
+#define LOOK_PERIOD_MS 20
 #define MOST_LIST_WAIT_MS (2 * 60 * 1000)
 
 int reply_open(struct cluster_reply *reply, struct nats_link *link, const char *subject,
@@ -20,7 +21,8 @@ int reply_open(struct cluster_reply *reply, struct nats_link *link, const char *
 	*reply = (struct cluster_reply){ .link = link,
 					 .subject = subject,
 					 .frame_size = MIN(wished, most),
-					 .limit = MAX(question->window, 1) };
+					 .limit = MAX(question->window, 1),
+					 .reports_if_stopped = question->reports_if_stopped };
 	return link_listen(link, NULL, &reply->credits, NULL);
 }
 
@@ -56,13 +58,17 @@ static void take_credits(struct cluster_reply *reply, int64_t timeout_ms)
 	while (!reply->cancelled &&
 	       (result = link_receive(reply->credits, timeout_ms, MESSAGE_CREDIT, &delivery)) !=
 		       -ETIMEDOUT) {
-		if (result || !delivery.message.credit.limit ||
-		    delivery.message.tail_length > reply->list_size - reply->list.size ||
-		    !array_append(&reply->list, delivery.message.tail,
-				  delivery.message.tail_length))
+		if (!result && !delivery.message.credit.limit && reply->reports_if_stopped) {
+			reply->stopped = true;
+			reply->limit = UINT64_MAX;
+		} else if (result || !delivery.message.credit.limit ||
+			   delivery.message.tail_length > reply->list_size - reply->list.size ||
+			   !array_append(&reply->list, delivery.message.tail,
+					 delivery.message.tail_length)) {
 			reply->cancelled = true;
-		else
+		} else {
 			reply->limit = MAX(reply->limit, delivery.message.credit.limit);
+		}
 		reply->heard_ms = link_clock_ms();
 		timeout_ms = 0;
 	}
@@ -101,7 +107,9 @@ static int send_with_credit(struct cluster_reply *reply, enum frame_type type, c
 		take_credits(reply, REPLY_ALIVE_MS);
 		reply->cancelled |= link_clock_ms() - reply->heard_ms > MOST_STALL_MS;
 	}
-	return reply->cancelled ? -ECANCELED : send_frame(reply, type, bytes, length);
+	if (reply->cancelled || (reply->stopped && frame_has_packets(type)))
+		return -ECANCELED;
+	return send_frame(reply, type, bytes, length);
 }
 
 static int send_in_pieces(struct cluster_reply *reply, const char *bytes, size_t length,
@@ -140,14 +148,17 @@ bool reply_is_cancelled(void *context)
 {
 	struct cluster_reply *reply = context;
 
-	if (!is_quiet(reply))
-		return reply->cancelled;
+	if (link_clock_ms() - reply->looked_ms < LOOK_PERIOD_MS)
+		return reply->cancelled || reply->stopped;
+	reply->looked_ms = link_clock_ms();
 	take_credits(reply, 0);
+	if (!is_quiet(reply))
+		return reply->cancelled || reply->stopped;
 	if (reply->pending.size && reply->sequence < reply->limit)
 		send_packets(reply);
 	else if (!reply->cancelled)
 		send_frame(reply, FRAME_ALIVE, NULL, 0);
-	return reply->cancelled;
+	return reply->cancelled || reply->stopped;
 }
 
 int reply_finish(struct cluster_reply *reply, json_t *document)
@@ -155,7 +166,7 @@ int reply_finish(struct cluster_reply *reply, json_t *document)
 	char *text = json_dumps(document, JSON_COMPACT);
 	int result = text ? send_packets(reply) : -ENOMEM;
 
-	if (!result)
+	if (!result || (text && reply->stopped))
 		result = send_in_pieces(reply, text, strlen(text), reply->frame_size, FRAME_TEXT,
 					FRAME_END);
 	free(text);

@@ -18,9 +18,11 @@ struct cluster_reply {
 	size_t frame_size;
 	uint64_t sequence;
 	uint64_t limit;
-	int64_t sent_ms, heard_ms;
+	int64_t sent_ms, heard_ms, looked_ms;
 	bool mixed_links; /* the caller's to set */
 	bool cancelled;
+	bool reports_if_stopped;
+	bool stopped; /* the client wants no more packets, but the report */
 };
 
 /* `subject` is borrowed. Close the reply even if this fails. */

@@ -211,10 +211,12 @@ json_t *fanout_report(const struct fanout *fanout)
 	for (size_t i = 0; i < fanout->call_count; i++) {
 		const struct call *call = &fanout->calls[i];
 
-		/* The reader stopped early, as after --limit. */
-		if (!call->ended)
-			continue;
-		if (!call->result)
+		if (call->stopped && !call->result)
+			append(report, "warnings",
+			       json_sprintf(
+				       "monitor %s did not report its gaps when the query was ended early",
+				       call->name->node));
+		else if (!call->result)
 			add_missing(report, call);
 		else if (json_is_null(call->result))
 			without_streams++;

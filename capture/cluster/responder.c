@@ -67,6 +67,8 @@ static int send_packets(struct archive *archive, const struct archive_query *que
 	reply->mixed_links = cursor->mixed_links;
 	while (!result && (result = archive_cursor_next(cursor, &packet, &origin, error)) > 0)
 		result = reply_add_packet(reply, &packet, origin.stream ? origin.stream : "");
+	if (result == -ECANCELED && reply->stopped)
+		result = 0;
 	if (!result)
 		*report = archive_cursor_report(cursor);
 	archive_cursor_close(cursor);
@@ -123,7 +125,8 @@ static void answer_question(void *context)
 			     result ? json_pack("{so}", "error", json_of_message(error.message))
 				    : json_pack("{so}", "result", answer));
 	}
-	atomic_fetch_add(reply.cancelled ? &responder->cancelled : &responder->answered, 1);
+	atomic_fetch_add(
+		reply.cancelled || reply.stopped ? &responder->cancelled : &responder->answered, 1);
 	reply_close(&reply);
 	delivery_release(&worker->delivery);
 	worker->busy = false;

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from support.cluster import PAST, Cluster
-from support.environment import BIN, run, wait_until
+from support.environment import BIN, TOOLS, run, wait_until
 
 MONITORS = 20
 PACKETS = 3 * (15 * 1800 + 5 * 600) + 50
@@ -125,6 +125,19 @@ def test_a_stream_need_not_be_on_every_monitor(cluster):
 def test_stopping_at_a_limit_is_no_failure(cluster):
     result = cluster.hyperion("query", "--limit", 3)
     assert len(result.stdout.splitlines()) == 3 and not result.stderr
+
+
+def test_a_query_that_its_limit_ends_has_the_gaps_of_monitors_with_more_to_send(tmp_path):
+    with Cluster(tmp_path) as cluster:
+        for name in ("east", "west"):
+            run(TOOLS / "traffic", "-w", tmp_path / "in", "-n", 20000, "--flows", 50)
+            cluster.add(name).hyperion("import", "--flow-cutoff", "100K", tmp_path / "in")
+        cluster.start()
+        whole = cluster.count()["report"]["gaps"]
+        for limit in (1, 3000):
+            answer = cluster.hyperion("query", "--json", "-w", tmp_path / "out", "--limit", limit)
+            report = json.loads(answer.stdout)["report"]
+            assert len(whole) == 2 and (report["gaps"], report["warnings"]) == (whole, [])
 
 
 @pytest.mark.parametrize("arguments", [("--volume", "v"), ("host",), ("--nats-timeout", "0"),
