@@ -3,6 +3,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "capture/expression/expression.h"
 #include "capture/hyperion/commands.h"
 #include "capture/hyperion/destination.h"
 #include "capture/hyperion/known.h"
@@ -55,10 +56,9 @@ struct hold {
 	FILE *spool;
 	uint64_t packets;
 	uint64_t bytes;
-	int64_t first; /* the times of the packets in the spool */
-	int64_t last;
 	uint64_t known;
 	json_t *report;
+	json_t *case_report; /* with the gaps that the case has already */
 };
 
 static int by_value(const void *one, const void *other)
@@ -88,6 +88,7 @@ static int read_case(struct hold *hold, struct error *error)
 				 ? 0
 				 : error_set(error, -ENOMEM, "out of memory");
 	}
+	hold->case_report = archive_cursor_report(cursor);
 	archive_cursor_close(cursor);
 	if (hold->held.size)
 		qsort(hold->held.data, ARRAY_COUNT(&hold->held, uint64_t), sizeof(uint64_t),
@@ -139,8 +140,6 @@ static int spool_packets(struct hold *hold, struct archive_cursor *cursor, struc
 			continue;
 		}
 		hold->packets++;
-		hold->first = MIN(hold->first, packet.time);
-		hold->last = MAX(hold->last, packet.time);
 		hold->bytes += sizeof(struct short_packet_header) + packet.captured_length;
 		result = packet_writer_add(writer, &packet, NULL, error);
 	}
@@ -202,7 +201,25 @@ static bool read_gap(const json_t *json, struct archive_gap *gap)
 	return gap->cause;
 }
 
-/* A case goes on saying what its first query could not find, after the streams have forgotten. */
+/* False if the case has all of the gap. One that has grown since is left with its new packets. */
+static bool keep_new_part(const struct hold *hold, struct archive_gap *gap)
+{
+	struct archive_gap held;
+	const json_t *json;
+	size_t i;
+
+	json_array_foreach(json_object_get(hold->case_report, "gaps"), i, json) {
+		if (!read_gap(json, &held) || held.cause != gap->cause || held.first > gap->first)
+			continue;
+		if (held.last >= gap->last)
+			return false;
+		if (held.first == gap->first && held.packets < gap->packets)
+			gap->packets -= held.packets;
+	}
+	return true;
+}
+
+/* A case goes on saying what its queries could not find, after the streams have forgotten. */
 static int store_gaps(const struct hold *hold, struct archive_store *store, struct error *error)
 {
 	struct archive_gap gap;
@@ -211,8 +228,7 @@ static int store_gaps(const struct hold *hold, struct archive_store *store, stru
 	size_t i;
 
 	json_array_foreach(json_object_get(hold->report, "gaps"), i, json)
-		if (!result && read_gap(json, &gap) && gap.first <= hold->last &&
-		    gap.last >= hold->first)
+		if (!result && read_gap(json, &gap) && keep_new_part(hold, &gap))
 			result = store->operations->add_gap(store, &gap, error);
 	return result;
 }
@@ -230,7 +246,7 @@ static int store_case(struct hold *hold, struct archive *archive, json_t **outco
 	if (result)
 		return result;
 	result = store_spool(hold, store, error);
-	if (!result && !hold->held.size)
+	if (!result)
 		result = store_gaps(hold, store, error);
 
 	int finished = store->operations->finish(store, outcome, result ? NULL : error);
@@ -295,10 +311,31 @@ static int hold_packets(struct hold *hold, const struct archive_source *source,
 	return status;
 }
 
+/* Without a name, "hold not port 22" would hold just the wrong packets, in a case called "not". */
+static void refuse_word_of_expression(const char *name, struct archive_query query)
+{
+	struct expression *expression;
+	struct error error;
+	char *whole;
+
+	if (asprintf(&whole, "%s %s", name, query.expression ?: "") < 0)
+		exit(cli_fail("out of memory"));
+	query.expression = whole;
+
+	int result = archive_query_parse(&query, &expression, &error);
+
+	free(whole);
+	if (result)
+		return;
+	expression_free(expression);
+	cli_misuse("'%s' reads as the start of the expression; put the case's name before it",
+		   name);
+}
+
 static int add_to_case(const struct archive_source *source, struct selection *selection, int argc,
 		       char **argv)
 {
-	struct hold hold = { .first = INT64_MAX };
+	struct hold hold = { 0 };
 
 	cli_expect_operands(argc, argv, 1, -1, "CASE");
 	hold.name = argv[optind++];
@@ -313,6 +350,7 @@ static int add_to_case(const struct archive_source *source, struct selection *se
 		cli_misuse(
 			"say which packets case '%s' is to hold, with an expression, --from, --to or --stream",
 			hold.name);
+	refuse_word_of_expression(hold.name, *query);
 
 	int status = hold_packets(&hold, source, selection);
 
@@ -320,6 +358,7 @@ static int add_to_case(const struct archive_source *source, struct selection *se
 		fclose(hold.spool);
 	array_free(&hold.held);
 	json_decref(hold.report);
+	json_decref(hold.case_report);
 	return status;
 }
 

@@ -54,6 +54,8 @@ static int add_folder(struct array *inputs, char *path)
 		else if (entry->fts_info == FTS_DNR || entry->fts_info == FTS_ERR ||
 			 entry->fts_info == FTS_NS)
 			status = cli_fail("%s: %s", entry->fts_path, strerror(entry->fts_errno));
+		else if (entry->fts_info == FTS_SLNONE)
+			status = cli_fail("%s is a link to nothing", entry->fts_path);
 		else if (entry->fts_info != FTS_F)
 			continue;
 		else if (!entry->fts_statp->st_size ||

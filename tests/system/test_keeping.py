@@ -44,6 +44,8 @@ def test_a_folder_goes_in_by_time(volume, tmp_path):
     assert volume.packets("--stream", "given") == [packets[11], packets[10]]
     (tmp_path / "empty").mkdir()
     assert "no capture file" in volume.run("import", tmp_path / "empty", status=1).stderr
+    (folder / "moved").symlink_to(tmp_path / "absent")
+    assert "link to nothing" in volume.run("import", folder, status=1).stderr
 
 
 def test_a_file_is_known_by_its_packets(volume, tmp_path):
@@ -90,7 +92,8 @@ def test_a_case_outlasts_the_volume_until_it_is_released(volume, tmp_path):
                     ["hold", "--release", "import"], ["hold", "import", "port 5"],
                     ["hold", "nothing", "port 1"]):
         volume.run(*refused, status=1)
-    volume.run("hold", "icmp", status=2)
+    for nameless in (["icmp"], ["not", "port", 7], ["host", "192.0.2.1"], ["--to=now", "udp"]):
+        volume.run("hold", *nameless, status=2)
     volume.run("check")
     case, = volume.ask("hold", "--cases")
     assert (case["name"], case["packets"]) == ("case-1", 4000)
@@ -161,6 +164,29 @@ def test_an_import_cuts_flows_and_drops_duplicates_only_if_asked(volume, tmp_pat
     volume.run("hold", "case", "port 443")
     assert "flow cutoff" in volume.run("query", "--stream", "case").stderr
     assert volume.ask("import", "--stream", "whole", path)["packets"] == len(thinning_example())
+
+
+def test_a_case_keeps_the_gaps_of_each_hold_once(volume, tmp_path):
+    def gaps():
+        report = volume.ask("query", "--count", "--stream", "case")["report"]
+        return [(gap["cause"], gap["packets"]) for gap in report["gaps"]]
+
+    for port in (1, 2):
+        frames = [ip_frame(number, ports=(port, 9), size=958) for number in range(10)]
+        path = write_pcap(tmp_path / "in", timed(frames, start=START + port * 10**11))
+        volume.run("import", "--flow-cutoff", 3000, path)
+        for _ in range(2):
+            volume.run("hold", "case", "port", port)
+            assert gaps() == [("cutoff", 7 * port)]
+
+
+def test_an_alert_is_told_that_its_flow_is_overwritten(volume, tmp_path):
+    volume.run("import", write_pcap(tmp_path / "in", numbered(3)))
+    alert = f"community-id {volume.flows()[0]['community_id']} at {START // 10**9}"
+    volume.run("import", flood(tmp_path))
+    answer = volume.ask("query", "--count", alert)
+    assert answer["packets"] == 0 and "overwritten" in answer["report"]["warnings"][0]
+    assert [gap["cause"] for gap in answer["report"]["gaps"]] == ["expired"]
 
 
 def test_repeats_beyond_the_window_and_flows_after_a_silence_are_kept(volume, tmp_path):
