@@ -46,6 +46,7 @@ include capture/flows/flows.am
 include capture/writer/writer.am
 include capture/expression/expression.am
 include capture/query/query.am
+include capture/conversation/conversation.am
 include capture/control/control.am
 include capture/check/check.am
 include capture/cluster/cluster.am

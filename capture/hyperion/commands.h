@@ -6,6 +6,7 @@ int import_main(int argc, char **argv);
 int query_main(int argc, char **argv);
 int hold_main(int argc, char **argv);
 int flows_main(int argc, char **argv);
+int follow_main(int argc, char **argv);
 int top_main(int argc, char **argv);
 int timeline_main(int argc, char **argv);
 int status_main(int argc, char **argv);

@@ -9,6 +9,7 @@ static const struct cli_command commands[] = {
 	{ "import", "store and index capture files", import_main },
 	{ "query", "find packets, and print, count or export them", query_main },
 	{ "flows", "list conversations, with their names and Community IDs", flows_main },
+	{ "follow", "print what was said in conversations, reassembled", follow_main },
 	{ "top", "rank hosts, ports and flows", top_main },
 	{ "timeline", "show traffic over time", timeline_main },
 	{ "hold", "keep packets from being overwritten, as a case", hold_main },

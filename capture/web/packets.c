@@ -3,7 +3,8 @@
  *
  * The status line is sent before the search has ended, so it cannot say that the answer is short.
  * JSON ends with a line that does. The other formats have no place for one: they break off the
- * transfer after the last packet, which every HTTP client reports.
+ * transfer after the last packet, which every HTTP client reports. The gaps that the archive knows
+ * of beforehand go into headers.
  */
 #include <errno.h>
 #include <stdlib.h>
@@ -18,6 +19,8 @@
 #define PIECE_SIZE (64 * 1024)
 #define PIECE_WAIT_NS (100 * NS_PER_MS)
 #define PCAP_RECORD_OVERHEAD 16
+/* Proxies commonly allow 4 KiB of headers. */
+#define GAP_HEADERS_SIZE 2500
 
 struct download {
 	enum packet_format format;
@@ -26,6 +29,7 @@ struct download {
 	bool only_ethernet; /* in place of pcapng, where link types are mixed */
 	uint8_t *frame;
 
+	json_t *gaps;
 	struct archive_cursor *cursor;
 	struct packet_writer *writer;
 	uint64_t bytes;
@@ -139,6 +143,59 @@ static ssize_t read_download(void *context, uint64_t position, char *buffer, siz
 	return size;
 }
 
+/*
+ * A search learns of its gaps as it goes, which is too late for a header. They do not depend on
+ * what is sought, and counting everything in the same time finds them from the index.
+ */
+static int find_gaps(struct web_request *request, struct archive *archive,
+		     const struct archive_query *query)
+{
+	struct archive_question question = { .kind = ASK_COUNT, .query = *query };
+	struct archive_query *all = &question.query;
+	int64_t last = query->to - 1;
+	struct expression *expression;
+	json_t *answer;
+	int status;
+
+	all->bpf = NULL;
+	status = archive_query_parse(all, &expression, &request->error);
+	if (status)
+		return status;
+	expression_narrow_times(expression, &all->from, &last);
+	expression_free(expression);
+	if (all->from > last)
+		return 0;
+	all->to = last + 1;
+	all->expression = all->list = NULL;
+	status = archive_ask(archive, &question, &answer, &request->error);
+	if (status)
+		return status;
+	request->download->gaps =
+		json_incref(json_object_get(json_object_get(answer, "report"), "gaps"));
+	json_decref(answer);
+	return 0;
+}
+
+static void add_gap_headers(struct MHD_Response *response, const json_t *gaps)
+{
+	char text[GAP_HEADERS_SIZE];
+	size_t used = 0, i;
+	json_t *gap;
+
+	snprintf(text, sizeof(text), "%zu", json_array_size(gaps));
+	MHD_add_response_header(response, "Hyperion-Gaps", text);
+	json_array_foreach(gaps, i, gap) {
+		size_t length =
+			json_dumpb(gap, text, sizeof(text), JSON_COMPACT | JSON_ENSURE_ASCII);
+
+		used += length + sizeof("Hyperion-Gap: \r\n");
+		if (used > sizeof(text))
+			break;
+		text[length] = '\0';
+		MHD_add_response_header(response, "Hyperion-Gap", text);
+	}
+}
+
 static int start_search(struct web_request *request, const char *expression)
 {
 	struct download *download = request->download;
@@ -149,6 +206,8 @@ static int start_search(struct web_request *request, const char *expression)
 
 	if (!status)
 		status = request_query(request, expression, &query, &archive);
+	if (!status && download->format != PACKET_FORMAT_JSON)
+		status = find_gaps(request, archive, &query);
 	if (!status)
 		status = archive_search(archive, &query, &download->cursor, &request->error);
 	if (status)
@@ -189,6 +248,8 @@ static int send_packets(struct web_request *request, const char *expression,
 	if (response)
 		MHD_add_response_header(response, "Content-Disposition",
 					formats[download->format].disposition);
+	if (response && download->format != PACKET_FORMAT_JSON)
+		add_gap_headers(response, download->gaps);
 	return web_reply(request, MHD_HTTP_OK, formats[download->format].type, response);
 }
 
@@ -245,6 +306,7 @@ void download_close(struct download *download)
 	if (download->file)
 		fclose(download->file);
 	free(download->frame);
+	json_decref(download->gaps);
 	free(download->piece);
 	free(download);
 }

@@ -104,6 +104,12 @@ int serve_stream_list(struct web_request *request);
 int serve_stream_setting(struct web_request *request);
 int serve_stream_removal(struct web_request *request);
 
+/* conversation.c */
+int serve_conversation(struct web_request *request);
+
+/* headers.c */
+int serve_headers(struct web_request *request);
+
 /* packets.c */
 int serve_packets(struct web_request *request);
 int serve_stenographer(struct web_request *request);

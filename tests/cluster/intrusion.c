@@ -15,6 +15,7 @@
 #define IPV4(a, b, c, d) ((uint32_t)(a) << 24 | (b) << 16 | (c) << 8 | (d))
 #define ATTACKER IPV4(203, 0, 113, 66)
 #define CONTROLLER IPV4(198, 51, 100, 77)
+#define DROP_SITE IPV4(198, 51, 100, 23)
 #define WEB_SERVER IPV4(172, 16, 1, 10)
 #define DESKTOP IPV4(172, 16, 2, 20)
 #define MAIL_SERVERS IPV4(192, 0, 2, 1)
@@ -67,8 +68,8 @@ static enum site site_of(uint32_t address)
 	return address >> 8 == DESKTOP >> 8 ? OFFICES : GATEWAY;
 }
 
-static void send_frame(struct connection *connection, int time, bool reply, uint8_t flags,
-		       uint32_t length)
+static void send_data(struct connection *connection, int time, bool reply, uint8_t flags,
+		      uint32_t length, const char *text)
 {
 	static uint8_t scratch[TRAFFIC_MAX_LENGTH];
 	struct endpoint *from = reply ? &connection->server : &connection->client;
@@ -80,12 +81,24 @@ static void send_frame(struct connection *connection, int time, bool reply, uint
 				 .length = length,
 				 .protocol = IPPROTO_TCP,
 				 .tcp_flags = flags,
+				 .text = text,
 				 .reply = reply } };
 
 	from->sequence += frame_write(&event.frame, scratch) + !(flags & TCP_PUSH);
 	if ((site_of(from->address) == story->site || site_of(to->address) == story->site) &&
 	    !array_append(&story->events, &event, sizeof(event)))
 		exit(cli_fail("out of memory"));
+}
+
+static void send_frame(struct connection *connection, int time, bool reply, uint8_t flags,
+		       uint32_t length)
+{
+	send_data(connection, time, reply, flags, length, length ? NULL : "");
+}
+
+static void say(struct connection *connection, int time, bool reply, const char *text)
+{
+	send_data(connection, time, reply, TCP_PUSH | TCP_ACK, 0, text);
 }
 
 static struct connection knock(struct story *story, int time, uint32_t client, uint32_t server,
@@ -162,6 +175,19 @@ static void tell_spam_run(struct story *story)
 	}
 }
 
+/* The infected desktop's first act. The answer's second segment overtakes its first. */
+static void tell_check_in(struct story *story)
+{
+	int time = AT(9, 51, 38);
+	struct connection web = open_connection(story, time, DESKTOP, DROP_SITE, 80);
+
+	say(&web, time + 40, false,
+	    "GET /v2/check?id=7f3a HTTP/1.1\r\nHost: cdn.update-check.example\r\n\r\n");
+	say(&web, time + 61, true, "HTTP/1.1 200 OK\r\nContent-Length: 37\r\n\r\n");
+	say(&web, time + 60, true, "server=198.51.100.77:6667\nsleep=5300\n");
+	converse(web, time + 60, 0, 0, 0, 0);
+}
+
 static int compare_events(const void *first, const void *second)
 {
 	const struct event *one = first, *other = second;
@@ -170,11 +196,10 @@ static int compare_events(const void *first, const void *second)
 }
 
 static int write_frame(struct packet_writer *writer, int64_t milliseconds, const uint8_t *bytes,
-		       uint32_t length, struct error *error)
+		       uint32_t length, uint32_t most, struct error *error)
 {
 	struct packet packet = { bytes, (int64_t)(MIDNIGHT + milliseconds * NS_PER_MS),
-				 length < SNAP_LENGTH ? length : SNAP_LENGTH, length,
-				 LINK_ETHERNET };
+				 length < most ? length : most, length, LINK_ETHERNET };
 
 	return packet_writer_add(writer, &packet, NULL, error);
 }
@@ -194,9 +219,11 @@ static int write_capture(struct story *story, struct generator *background,
 
 		for (; next < end && next->time <= time && !result; next++) {
 			frame_write(&next->frame, told);
-			result = write_frame(writer, next->time, told, next->frame.length, error);
+			result = write_frame(writer, next->time, told, next->frame.length,
+					     next->frame.text ? UINT32_MAX : SNAP_LENGTH, error);
 		}
-		result = result ? result : write_frame(writer, time, made_up, length, error);
+		result = result ? result
+				: write_frame(writer, time, made_up, length, SNAP_LENGTH, error);
 	}
 	return result ? result : packet_writer_finish(writer, error);
 }
@@ -215,6 +242,7 @@ static int tell(struct story *story)
 	tell_ordinary_life(story);
 	tell_break_in(story);
 	tell_spam_run(story);
+	tell_check_in(story);
 	if (writer && background)
 		result = write_capture(story, background, writer, &error);
 	generator_destroy(background);

@@ -7,7 +7,7 @@ DEMO = TOP / "scripts/demo-cluster"
 MARK = "=== "
 
 
-def test_the_tutorial_leads_from_the_spam_to_its_origin(tmp_path):
+def test_the_tutorial_leads_from_a_name_to_a_held_case(tmp_path):
     page = (TOP / "doc/forensics.md").read_text()
     steps = re.findall(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ |```).*\n)*)", page, re.MULTILINE)
     script = "".join(f"echo '{MARK}'\n{command}\n" for command, _ in steps)
@@ -17,7 +17,8 @@ def test_the_tutorial_leads_from_the_spam_to_its_origin(tmp_path):
 
     # Each query uses only what the ones before it found.
     assert len(re.findall(r"^## \d\. ", page, re.MULTILINE)) == 7
-    known = {"172.16.2.20"}
+    assert " name " in steps[0][0] and "hyperion hold" in steps[-2][0]
+    known = set()
     for command, output in steps:
         assert set(re.findall(r"\d+\.\d+\.\d+\.\d+", command)) <= known
         known |= set(re.findall(r"\d+\.\d+\.\d+\.\d+", output))

@@ -15,9 +15,9 @@ static uint32_t sum_words(const uint8_t *bytes, size_t length)
 {
 	uint32_t sum = 0;
 
-	for (size_t i = 0; i < length; i += 2)
+	for (size_t i = 0; i + 1 < length; i += 2)
 		sum += load_be16(bytes + i);
-	return sum;
+	return length % 2 ? sum + (bytes[length - 1] << 8) : sum;
 }
 
 static uint16_t checksum(uint32_t sum)
@@ -81,6 +81,11 @@ static size_t transport_size(const struct frame *frame)
 	return frame->protocol == IPPROTO_TCP ? 20 : 8;
 }
 
+static size_t data_size(const struct frame *frame)
+{
+	return frame->text ? strlen(frame->text) : NUMBER_SIZE;
+}
+
 static void put_transport(uint8_t *header, const uint8_t *end, const struct frame *frame)
 {
 	size_t addresses = frame->ipv6 ? 32 : 8;
@@ -102,8 +107,11 @@ static void put_transport(uint8_t *header, const uint8_t *end, const struct fram
 		checksum_field = header + 2;
 		sum = 0;
 	}
-	store_be64(header + transport_size(frame), frame->number);
-	sum = checksum(sum + sum_words(header, transport_size(frame) + NUMBER_SIZE));
+	if (frame->text)
+		memcpy(header + transport_size(frame), frame->text, data_size(frame));
+	else
+		store_be64(header + transport_size(frame), frame->number);
+	sum = checksum(sum + sum_words(header, transport_size(frame) + data_size(frame)));
 	store_be16(checksum_field, !sum && frame->protocol == IPPROTO_UDP ? UINT16_MAX : sum);
 }
 
@@ -112,7 +120,7 @@ uint32_t frame_write(struct frame *frame, uint8_t *bytes)
 	uint32_t headers = (frame->vxlan ? VXLAN_OVERHEAD : 0) + (frame->vlan ? 18 : 14) +
 			   (frame->ipv6 ? 40 : 20) + transport_size(frame);
 
-	frame->length = MAX(frame->length, headers + NUMBER_SIZE);
+	frame->length = MAX(frame->text ? 0 : frame->length, headers + data_size(frame));
 
 	const uint8_t *end = bytes + frame->length;
 

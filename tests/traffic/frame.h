@@ -20,8 +20,9 @@ struct endpoint {
 struct frame {
 	struct endpoint source, destination;
 	uint64_t number;
-	uint32_t length; /* raised if the headers and the number need more */
-	uint32_t vxlan;	 /* this and the next are 0 for none */
+	const char *text; /* if set, the data in place of the number; it settles the length */
+	uint32_t length;  /* raised if the headers and the number need more */
+	uint32_t vxlan;	  /* this and the next are 0 for none */
 	uint16_t vlan;
 	uint8_t protocol;
 	uint8_t tcp_flags;

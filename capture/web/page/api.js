@@ -20,6 +20,16 @@
  *     icmp_code?: number, fragment?: boolean, outer?: Flow[], quoted?: Flow[],
  *     tags?: {type: string, id: number}[]}} Packet
  * @typedef {{packets: Packet[], limited: boolean, report: Report}} Listing
+ * @typedef {Flow & Amount & {start: string, end: string, duration: number, state: string | null,
+ *     destination: string, source_bytes: number, destination_bytes: number, names: string[],
+ *     community_id: string, stream: string, monitor?: string}} ListedFlow
+ * @typedef {{total: number, flows: ListedFlow[], next: string | null, report: Report}} Flows
+ * @typedef {{from: string, time: string, offset: number, length: number, data?: string}} Piece
+ * @typedef {{flow: ListedFlow | null, pieces: Piece[], limited: boolean,
+ *     report: Report}} Conversation
+ * @typedef {{name: string, offset: number, fields: Record<string, string | number>}} Header
+ * @typedef {{packet: {length: number, headers: Header[], data: string} | null,
+ *     report: Report}} Headers
  * @typedef {{name: string, guarantee: number, held_bytes: number, packets: number,
  *     first: string | null, last: string | null, missed_packets: number}} Stream
  * @typedef {{name: string, stream: string, up: boolean,
@@ -92,13 +102,25 @@ export async function status() {
 	return (await send(address("status", {}), {})).json();
 }
 
-/** @type {(parameters: Parameters, signal: AbortSignal) => Promise<Timeline>} */
-export const timeline = async (parameters, signal) =>
-	(await send(address("timeline", parameters), { signal })).json();
+/**
+ * @template Answer
+ * @typedef {(parameters: Parameters, signal: AbortSignal) => Promise<Answer>} Question
+ */
 
-/** @type {(parameters: Parameters, signal: AbortSignal) => Promise<Top>} */
-export const top = async (parameters, signal) =>
-	(await send(address("top", parameters), { signal })).json();
+/** @type {<Answer>(route: string) => Question<Answer>} */
+const question = route => async (parameters, signal) =>
+	(await send(address(route, parameters), { signal })).json();
+
+/** @type {Question<Timeline>} */
+export const timeline = question("timeline");
+/** @type {Question<Top>} */
+export const top = question("top");
+/** @type {Question<Flows>} */
+export const flows = question("flows");
+/** @type {Question<Conversation>} */
+export const follow = question("follow");
+/** @type {Question<Headers>} */
+export const headers = question("headers");
 
 /**
  * @param {Parameters} parameters

@@ -1,15 +1,16 @@
-// Signs in, runs each search, and says what its answers lack.
+// Signs in, and runs each search.
 
 import * as api from "./api.js";
-import { element, find, part } from "./dom.js";
+import { closeDetail } from "./detail.js";
+import { find, part } from "./dom.js";
 import * as form from "./form.js";
-import * as format from "./format.js";
-import { showPackets, showStatus, showTop } from "./tables.js";
+import { isIncomplete, showNotices } from "./notices.js";
+import { fittedTimeline, recentStart } from "./spans.js";
+import { showFlows, showPackets, showStatus, showTop } from "./tables.js";
 import { showTimeline } from "./timeline.js";
 
 const FIRST_ROWS = 200;
 const MOST_ROWS = 5000;
-const MOST_NOTICES = 6;
 const STATUS_PERIOD_MS = 30e3;
 const DOWNLOAD_FORMATS = ["pcap", "pcapng"];
 
@@ -18,10 +19,14 @@ let running = new AbortController();
 let rows = FIRST_ROWS;
 /** @type {api.Report[]} */
 let reports = [];
+/** @type {Promise<api.Timeline | null>} it tells how much of the search the list of flows can take */
+let traffic = Promise.resolve(null);
+let listsAll = false;
 
 /** @param {string} problem */
 function askForToken(problem) {
 	running.abort();
+	closeDetail();
 	api.forgetToken();
 	part("main").hidden = part("sign-out").hidden = true;
 	part("sign-in").hidden = false;
@@ -38,31 +43,6 @@ function fail(error) {
 	} else if (error instanceof Error) {
 		form.showProblem(error);
 	}
-}
-
-/** @param {api.Gap} gap */
-function gapText(gap) {
-	const lost = gap.packets === null ? "some packets" : format.counted(gap.packets, "packet");
-	const [from, to] = [gap.from, gap.to].map(format.toTheSecond);
-	const when = gap.from ? ` from ${from} to ${to} UTC` : "";
-	return `${[gap.monitor, gap.stream].filter(Boolean).join("/")} lacks ${lost}${when} (${gap.cause})`;
-}
-
-function isIncomplete() {
-	return reports.some(report => !report.complete);
-}
-
-function showNotices() {
-	const texts = [...new Set(reports.flatMap(report => [...report.warnings, ...report.gaps.map(gapText)]))];
-	const items = texts.slice(0, MOST_NOTICES).map(text => element("li", "", text));
-	if (texts.length > MOST_NOTICES) {
-		items.push(element("li", "", `and ${texts.length - MOST_NOTICES} more`));
-	}
-	if (isIncomplete()) {
-		items.unshift(element("li", "bad", "This answer is incomplete, and so will a download be."));
-	}
-	part("notices").replaceChildren(...items);
-	part("notices").hidden = !items.length;
 }
 
 /**
@@ -83,25 +63,56 @@ async function load(section, ask, parameters, show) {
 		return null;
 	});
 	if (signal.aborted) {
-		return;
+		return null;
 	}
 	if (answer) {
 		reports.push(answer.report);
 	}
 	show(answer);
-	showNotices();
+	showNotices(part("notices"), reports);
 	part(section).setAttribute("aria-busy", "false");
+	return answer;
 }
 
-function loadPackets() {
-	part("more").hidden = true;
-	load("list", api.packets, { limit: String(rows) }, listing => {
-		showPackets(listing);
-		part("more").hidden = !listing || !listing.limited || rows >= MOST_ROWS;
-		for (const name of DOWNLOAD_FORMATS) {
-			find(`download-${name}`, HTMLButtonElement).disabled = !listing;
-		}
+/**
+ * @param {boolean} answered
+ * @param {boolean} hasMore
+ */
+function offerButtons(answered, hasMore) {
+	part("more").hidden = !hasMore || rows >= MOST_ROWS;
+	for (const name of DOWNLOAD_FORMATS) {
+		find(`download-${name}`, HTMLButtonElement).disabled = !answered;
+	}
+}
+
+function loadFlows() {
+	let since = "";
+	/** @type {api.Question<api.Flows>} */
+	const ask = async (parameters, signal) => {
+		const timeline = await traffic;
+		since = timeline && !listsAll ? await recentStart(timeline, form.query(), signal) : "";
+		return api.flows({ ...parameters, from: since || parameters.from }, signal);
+	};
+	load("list", ask, { limit: String(rows), by: form.searched().order }, listing => {
+		showFlows(listing, since);
+		offerButtons(Boolean(listing), Boolean(listing && listing.next));
+		part("list-all").hidden = !since;
 	});
+}
+
+function loadList() {
+	const inPackets = form.searched().view === "packets";
+	part("more").hidden = part("list-all").hidden = true;
+	part("conversations").hidden = part("order").hidden = inPackets;
+	part("packets").hidden = !inPackets;
+	if (inPackets) {
+		load("list", api.packets, { limit: String(rows) }, listing => {
+			showPackets(listing);
+			offerButtons(Boolean(listing), Boolean(listing && listing.limited));
+		});
+	} else {
+		loadFlows();
+	}
 }
 
 async function loadStatus() {
@@ -119,10 +130,12 @@ function search() {
 	running = new AbortController();
 	rows = FIRST_ROWS;
 	reports = [];
+	listsAll = false;
 	document.title = q ? `${q} – Hyperion` : "Hyperion";
 	form.show();
-	loadPackets();
-	load("traffic", api.timeline, { split: "protocol", buckets: "180" }, showTimeline);
+	closeDetail();
+	traffic = load("traffic", fittedTimeline, {}, showTimeline);
+	loadList();
 	load("top", api.top, { limit: "8", by }, showTop);
 }
 
@@ -148,12 +161,16 @@ part("sign-out").addEventListener("click", () => {
 });
 part("more").addEventListener("click", () => {
 	rows *= 5;
-	loadPackets();
+	loadList();
+});
+part("list-all").addEventListener("click", () => {
+	listsAll = true;
+	loadList();
 });
 for (const name of DOWNLOAD_FORMATS) {
 	// Unless the page has said that the answer is incomplete, a short download must fail.
 	part(`download-${name}`).addEventListener("click", () =>
-		api.download({ ...form.query(), format: name, partial: String(isIncomplete()) }).catch(fail));
+		api.download({ ...form.query(), format: name, partial: String(isIncomplete(reports)) }).catch(fail));
 }
 addEventListener("popstate", () => api.hasToken() && search());
 setInterval(() => api.hasToken() && !document.hidden && loadStatus().catch(fail), STATUS_PERIOD_MS);

@@ -13,6 +13,8 @@ const fields = {
 	streams: find("streams", HTMLSelectElement),
 	scope: find("scope", HTMLSelectElement),
 	by: find("by", HTMLSelectElement),
+	order: find("order", HTMLSelectElement),
+	view: find("view", HTMLInputElement),
 };
 
 /** @returns {Parameters} what was last searched for, whatever has been typed since */
@@ -42,6 +44,9 @@ export function show() {
 	for (const [name, value] of Object.entries(searched())) {
 		fields[name].value = value;
 		fields[name].removeAttribute("aria-invalid");
+	}
+	for (const tab of part("tabs").querySelectorAll("button")) {
+		tab.setAttribute("aria-pressed", String(tab.value === searched().view));
 	}
 	part("problem").hidden = true;
 }
@@ -105,9 +110,12 @@ part("search").addEventListener("submit", event => {
 	event.preventDefault();
 	submit({});
 });
-for (const name of ["streams", "scope", "by"]) {
+for (const name of ["streams", "scope", "by", "order"]) {
 	fields[name].addEventListener("change", () => submit({}));
 }
 for (const preset of part("presets").querySelectorAll("button")) {
 	preset.addEventListener("click", () => submit({ from: preset.value, to: "" }));
+}
+for (const tab of part("tabs").querySelectorAll("button")) {
+	tab.addEventListener("click", () => submit({ view: tab.value }));
 }

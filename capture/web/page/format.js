@@ -49,6 +49,13 @@ export function toTheSecond(text) {
 	return text ? text.slice(0, 19).replace("T", " ") : "–";
 }
 
+/** @param {string} text an RFC 3339 time in UTC with nine decimals */
+export function nextNanosecond(text) {
+	const nanoseconds = Number(text.slice(20, 29)) + 1;
+	const second = new Date(Date.parse(`${text.slice(0, 19)}Z`) + (nanoseconds === 1e9 ? 1e3 : 0));
+	return `${second.toISOString().slice(0, 20)}${String(nanoseconds % 1e9).padStart(9, "0")}Z`;
+}
+
 /**
  * @param {string} address
  * @param {number | null | undefined} port

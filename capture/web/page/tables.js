@@ -1,5 +1,7 @@
-// The rankings, the packet list and the streams.
+// The rankings, the lists of flows and packets, and the streams.
 
+import { asName } from "./bytes.js";
+import { openFlow, openPacket } from "./detail.js";
 import { element, fillTable, part } from "./dom.js";
 import { refine, searched } from "./form.js";
 import * as format from "./format.js";
@@ -18,7 +20,10 @@ import * as format from "./format.js";
 function refiner(text, tests) {
 	const button = element("button", "link", text);
 	button.title = `Keep only ${tests.join(" and ")}`;
-	button.addEventListener("click", () => refine(tests));
+	button.addEventListener("click", event => {
+		event.stopPropagation();
+		refine(tests);
+	});
 	return button;
 }
 
@@ -90,14 +95,64 @@ function cost(report) {
 		`Read ${format.size(report.bytes_read)} of ${format.size(report.archive_bytes)}.`;
 }
 
+/**
+ * @param {HTMLElement[]} lines
+ * @param {(row: number) => void} open
+ */
+function openOnClick(lines, open) {
+	lines.forEach((line, row) => {
+		line.className = "opens";
+		line.tabIndex = 0;
+		// Dragging across a row selects its text, to be copied.
+		line.addEventListener("click", () => String(getSelection()) || open(row));
+		line.addEventListener("keydown", event => {
+			if (event.key === "Enter" && event.target === line) {
+				event.preventDefault();
+				open(row);
+			}
+		});
+	});
+}
+
+/** @type {(row: {monitor?: string, stream?: string}) => string} */
+const originText = row => [row.monitor, row.stream].filter(Boolean).join("/");
+
+/**
+ * @param {import("./api.js").Flows | null} listing
+ * @param {string} since the time at which the listing starts, if that is later than the search's
+ */
+export function showFlows(listing, since) {
+	const flows = listing ? listing.flows : [];
+	const origins = new Set(flows.map(originText));
+	/** @type {import("./dom.js").Column<import("./api.js").ListedFlow>[]} */
+	const origin = [{ title: searched().scope === "all" ? "Monitor/stream" : "Stream", cell: originText }];
+	const lines = fillTable("conversations", [
+		{ title: "Start (UTC)", cell: flow => format.toTheSecond(flow.start) },
+		...origins.size > 1 || searched().scope === "all" ? origin : [],
+		{ title: "Protocol", cell: flow => flow.protocol },
+		{ title: "Source", cell: flow => format.endpoint(flow.source, flow.source_port) },
+		{ title: "Destination", cell: flow => format.endpoint(flow.destination, flow.destination_port) },
+		{ title: "Duration", number: true, cell: flow => format.duration(flow.duration * 1e3) },
+		{ title: "Packets", number: true, cell: flow => format.count(flow.packets) },
+		{ title: "Sent", number: true, cell: flow => format.size(flow.source_bytes) },
+		{ title: "Received", number: true, cell: flow => format.size(flow.destination_bytes) },
+		{ title: "State", cell: flow => flow.state || "" },
+		{ title: "Names", cell: flow => flow.names.map(asName).join(", ") },
+	], flows);
+	openOnClick(lines, row => openFlow(flows[row]));
+	part("listed").textContent = listing && [listing.next ? `${format.count(flows.length)} of ` : "",
+		format.counted(listing.total, "flow"), since && ` since ${format.time(Date.parse(since))} UTC`,
+		`. ${cost(listing.report)}`, flows.length ? " Click one to read it." : ""].join("");
+}
+
 /** @param {import("./api.js").Listing | null} listing */
 export function showPackets(listing) {
 	const packets = listing ? listing.packets : [];
-	fillTable("packets", [
+	const lines = fillTable("packets", [
 		{ title: "Time (UTC)", cell: packet => packet.time.slice(0, 26).replace("T", " ") },
 		{
 			title: searched().scope === "all" ? "Monitor/stream" : "Stream",
-			cell: packet => [packet.monitor, packet.stream].filter(Boolean).join("/"),
+			cell: originText,
 		},
 		{ title: "Source", cell: packet => endpointCell(packet.source, packet.source_port) },
 		{ title: "Destination", cell: packet => endpointCell(packet.destination, packet.destination_port) },
@@ -105,6 +160,7 @@ export function showPackets(listing) {
 		{ title: "Length", number: true, cell: packet => String(packet.length) },
 		{ title: "Details", cell: details },
 	], packets);
+	openOnClick(lines, row => openPacket(packets.slice(0, row + 1), details(packets[row])));
 	const listed = format.counted(packets.length, "packet");
 	part("listed").textContent = listing &&
 		`${listing.limited ? "The first " : ""}${listed}. ${cost(listing.report)}`;

@@ -3,11 +3,12 @@
 import { element, find, part, shape } from "./dom.js";
 import { searched, submit } from "./form.js";
 import * as format from "./format.js";
+import { gapText, isOnPurpose } from "./notices.js";
 
 /**
  * @typedef {{name: string, colour: number, values: number[]}} Layer
  * @typedef {{start: number, step: number, buckets: number, layers: Layer[],
- *     inPackets: boolean}} Chart
+ *     inPackets: boolean, gaps: import("./api.js").Gap[]}} Chart
  */
 
 const MARGIN = { left: 76, right: 8, top: 8, bottom: 20 };
@@ -99,6 +100,18 @@ function bars(shown, ceiling) {
 	});
 }
 
+/** @type {(shown: Chart) => Element[]} */
+const gapBands = shown => shown.gaps.flatMap(gap => {
+	const [first, end] = [gap.from, gap.to].map(time => (Date.parse(time || "") - shown.start) / shown.step);
+	if (!(first < shown.buckets && end > 0)) {
+		return [];
+	}
+	const x = xOf(shown, Math.max(first, 0));
+	const width = Math.max(xOf(shown, Math.min(end, shown.buckets)) - x, 2);
+	return [shape("rect", { class: "gap", x, width, y: MARGIN.top, height: plotHeight() },
+		shape("title", {}, gapText(gap)))];
+});
+
 function draw() {
 	const shown = chart;
 	if (!shown || !shown.layers.length) {
@@ -112,9 +125,12 @@ function draw() {
 	const ceiling = roundUp(rateOf(shown, Math.max(...totals)));
 	selection.setAttribute("height", String(plotHeight()));
 	selection.setAttribute("width", "0");
-	svg.replaceChildren(...rateAxis(shown, ceiling), ...timeAxis(shown), ...bars(shown, ceiling), selection);
+	const gaps = gapBands(shown);
+	svg.replaceChildren(...gaps, ...rateAxis(shown, ceiling), ...timeAxis(shown), ...bars(shown, ceiling),
+		selection);
 	part("readout").textContent = `${spanText(shown, 0, shown.buckets)}, ` +
-		`${format.duration(shown.step)} a bar. Drag or click to zoom in.`;
+		`${format.duration(shown.step)} a bar. Drag or click to zoom in.` +
+		(gaps.length ? " The archive has gaps in the shaded times." : "");
 }
 
 /** @type {(shown: Chart, first: number, end: number) => string} */
@@ -201,7 +217,7 @@ function layersOf(series, measure) {
 
 /** @param {import("./api.js").Timeline | null} timeline */
 export function showTimeline(timeline) {
-	const { from, to, by } = searched();
+	const { by } = searched();
 	const series = timeline ? timeline.series : [];
 	/** @type {(measure: "packets" | "bytes") => number} */
 	const total = measure => sum(series.map(each => sum(each[measure])));
@@ -211,11 +227,12 @@ export function showTimeline(timeline) {
 		buckets: series.length ? series[0].packets.length : 0,
 		layers: layersOf(series, by === "packets" ? by : "bytes"),
 		inPackets: by === "packets",
+		gaps: timeline.report.gaps.filter(gap => !isOnPurpose(gap)),
 	};
 	part("totals").textContent =
 		timeline && `${format.counted(total("packets"), "packet")}, ${format.size(total("bytes"))}`;
 	part("legend").replaceChildren(...(chart ? chart.layers : []).map(layer =>
 		element("span", `series-${layer.colour}`, layer.name)));
-	find("zoom-out", HTMLButtonElement).disabled = !from && !to;
+	find("zoom-out", HTMLButtonElement).disabled = !chart;
 	draw();
 }
