@@ -101,7 +101,7 @@ static bool is_left_out(struct recorder *recorder, const struct packet *packet)
 {
 	enum thinning verdict;
 
-	thinner_judge(recorder->thinner, packet, 1, &verdict);
+	thinner_classify(recorder->thinner, packet, 1, &verdict);
 	if (verdict == THIN_KEEP)
 		return false;
 	widen(&recorder->left_out[verdict], 1, packet->time, packet->time);

@@ -119,7 +119,7 @@ static void store_batch(struct import *import, struct packet *packets, int count
 	int kept = 0;
 
 	if (thinner)
-		thinner_judge(thinner, packets, count, verdicts);
+		thinner_classify(thinner, packets, count, verdicts);
 	for (int i = 0; i < count; i++) {
 		if (!thinner || verdicts[i] == THIN_KEEP) {
 			if (import->known.ended || !known_prefix_has(&import->known, &packets[i]))

@@ -35,7 +35,7 @@ struct packet_batch {
 	unsigned int count;
 	struct packet packets[BATCH];
 	uint32_t minutes[BATCH];
-	struct flow_key keys[BATCH]; /* of each first layer */
+	struct flow_key keys[BATCH]; /* of each last layer */
 	struct packet_fields fields[BATCH];
 };
 
@@ -186,10 +186,14 @@ static struct leaf *note_layers(struct draft *draft, struct packet_batch *batch,
 
 	for (unsigned int i = 0; i < fields->layer_count; i++) {
 		const struct packet_layer *layer = &fields->layers[i];
-		struct flow_key key;
+		const struct flow_key *key = &batch->keys[packet];
+		struct flow_key outer;
 
-		make_key(draft, layer, fields->layer_count > 1, &key);
-		note_flow(draft, batch, &key)->amount += layer == main_layer ? amount : 0;
+		if (i + 1 < fields->layer_count) {
+			make_key(draft, layer, true, &outer);
+			key = &outer;
+		}
+		note_flow(draft, batch, key)->amount += layer == main_layer ? amount : 0;
 		if (layer->flags & LAYER_HAS_ICMP_TYPE)
 			note_icmp(draft, layer);
 		if (layer->extensions)
@@ -243,9 +247,12 @@ static int note_batch(struct draft *draft, struct packet_batch *batch)
 	    table_reserve(&draft->leaves, BATCH, sizeof(struct leaf)))
 		return -ENOMEM;
 	for (unsigned int i = 0; i < batch->count; i++) {
+		const struct packet_fields *fields = &batch->fields[i];
+
 		batch->keys[i].hash = 0;
-		if (is_plain(&batch->fields[i]))
-			make_key(draft, &batch->fields[i].layers[0], false, &batch->keys[i]);
+		if (fields->layer_count)
+			make_key(draft, &fields->layers[fields->layer_count - 1],
+				 fields->layer_count > 1, &batch->keys[i]);
 		table_prefetch(&draft->flows, batch->keys[i].hash);
 	}
 	for (unsigned int i = 0; i < batch->count; i++)

@@ -161,7 +161,7 @@ static int list_composites(struct key_lists *lists, const struct draft *draft, e
 	return 0;
 }
 
-static struct key_row key_of_flow(const struct flow *flow)
+static void tuple_of_flow(const struct flow *flow, struct flow_tuple *tuple)
 {
 	const struct packet_layer layer = { .source = flow->ends[0],
 					    .destination = flow->ends[1],
@@ -170,11 +170,28 @@ static struct key_row key_of_flow(const struct flow *flow)
 					    .protocol = flow->protocol,
 					    .flags = flow->flags & FLOW_HAS_PORTS ? LAYER_HAS_PORTS
 										  : 0 };
-	struct flow_tuple tuple;
 
-	flow_tuple_of(&layer, &tuple);
-	return (struct key_row){ .hash = key_hash_flow(community_id_of(&tuple)),
-				 .chunks = flow->chunks };
+	flow_tuple_of(&layer, tuple);
+}
+
+/* Takes COMMUNITY_ID_BATCH flows at most, and returns how many keys they have. */
+static uint32_t list_some_flows(const struct flow *flows, uint32_t count, struct key_row *keys)
+{
+	struct flow_tuple tuples[COMMUNITY_ID_BATCH];
+	struct community_id ids[COMMUNITY_ID_BATCH];
+	uint32_t listed = 0;
+
+	for (uint32_t i = 0; i < count; i++) {
+		if (flows[i].flags & FLOW_ARP)
+			continue;
+		tuple_of_flow(&flows[i], &tuples[listed]);
+		keys[listed++] = (struct key_row){ .chunks = flows[i].chunks };
+	}
+	if (listed)
+		community_ids_of(tuples, listed, ids);
+	for (uint32_t i = 0; i < listed; i++)
+		keys[i].hash = key_hash_flow(ids[i]);
+	return listed;
 }
 
 /* The draft's flows are distinct already, or as good as. */
@@ -188,9 +205,9 @@ static int list_flows(struct key_lists *lists, const struct draft *draft)
 
 	if (!keys)
 		return -ENOMEM;
-	for (uint32_t i = 0; i < draft->flows.count; i++)
-		if (!(flows[i].flags & FLOW_ARP))
-			keys[count++] = key_of_flow(&flows[i]);
+	for (uint32_t i = 0; i < draft->flows.count; i += COMMUNITY_ID_BATCH)
+		count += list_some_flows(flows + i, MIN(COMMUNITY_ID_BATCH, draft->flows.count - i),
+					 keys + count);
 	for (uint32_t i = 0; i < draft->icmp_flows.count; i++)
 		keys[count++] = (struct key_row){ .hash = key_hash_flow(
 							  community_id_of(&icmp_flows[i].tuple)),

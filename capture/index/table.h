@@ -58,17 +58,26 @@ static inline int table_reserve(struct table *table, size_t more, size_t row_siz
 	return table_grow(table, more, row_size);
 }
 
+/* GCC takes a function that only prefetches for one without effect, and drops the calls to it. */
+static inline void table_prefetch_line(const void *address)
+{
+	__builtin_prefetch(address);
+	__asm__ volatile("");
+}
+
 static inline void table_prefetch(const struct table *table, uint64_t hash)
 {
-	__builtin_prefetch(&table->slots[hash >> 32 & table->mask]);
+	table_prefetch_line(&table->slots[hash >> 32 & table->mask]);
 }
 
 /* Fetches the row that the key most likely has, once its slot has been fetched. */
 static inline void table_prefetch_row(const struct table *table, uint64_t hash, size_t row_size)
 {
-	uint32_t number = table->slots[hash >> 32 & table->mask];
+	uint32_t mark = hash >> 32;
+	uint32_t place = mark & table->mask;
+	uint32_t number = table->slots[(place + (table->slots[place] >> 32 != mark)) & table->mask];
 
-	__builtin_prefetch((char *)table->rows + (number - (number != 0)) * row_size);
+	table_prefetch_line((char *)table->rows + (number - (number != 0)) * row_size);
 }
 
 /* Finds the key's row, or adds one that is zero but for the key. Room must be reserved. */

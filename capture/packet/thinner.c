@@ -4,12 +4,12 @@
 #include <netinet/tcp.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
 #include "capture/packet/decode.h"
 #include "common/clock.h"
+#include "common/huge_pages.h"
 #include "common/macros.h"
 #include "common/units.h"
 
@@ -25,7 +25,7 @@
 #define MIN_RECENT_BUCKETS 1024U
 #define MAX_RECENT_BUCKETS 65536U
 /* The tables are larger than the caches, so the places of so many packets are fetched together. */
-#define GROUP 32U
+#define GROUP 128U
 #define IPV4_HEADER 20U
 #define IPV6_HEADER 40U
 
@@ -84,16 +84,6 @@ int thinner_settings_set(struct thinner_settings *settings, const char *key, con
 	return result;
 }
 
-static void *map_table(size_t size)
-{
-	void *table = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-
-	if (table == MAP_FAILED)
-		return NULL;
-	madvise(table, size, MADV_HUGEPAGE);
-	return table;
-}
-
 int thinner_create(const struct thinner_settings *settings, struct thinner **thinner,
 		   struct error *error)
 {
@@ -111,9 +101,9 @@ int thinner_create(const struct thinner_settings *settings, struct thinner **thi
 		MIN(MAX(settings->duplicate_window / PACKET_SPACING_NS / WAYS, MIN_RECENT_BUCKETS),
 		    MAX_RECENT_BUCKETS);
 	if (settings->flow_cutoff)
-		made->flows = map_table(made->flow_buckets * sizeof(*made->flows));
+		made->flows = huge_pages_alloc(made->flow_buckets * sizeof(*made->flows));
 	if (settings->drop_duplicates)
-		made->recent = map_table(made->recent_buckets * sizeof(*made->recent));
+		made->recent = huge_pages_alloc(made->recent_buckets * sizeof(*made->recent));
 	if ((settings->flow_cutoff && !made->flows) ||
 	    (settings->drop_duplicates && !made->recent)) {
 		thinner_destroy(made);
@@ -127,10 +117,8 @@ void thinner_destroy(struct thinner *thinner)
 {
 	if (!thinner)
 		return;
-	if (thinner->flows)
-		munmap(thinner->flows, thinner->flow_buckets * sizeof(*thinner->flows));
-	if (thinner->recent)
-		munmap(thinner->recent, thinner->recent_buckets * sizeof(*thinner->recent));
+	huge_pages_free(thinner->flows, thinner->flow_buckets * sizeof(*thinner->flows));
+	huge_pages_free(thinner->recent, thinner->recent_buckets * sizeof(*thinner->recent));
 	free(thinner);
 }
 
@@ -185,8 +173,8 @@ static struct recent_packet *recent_bucket(const struct thinner *thinner, uint64
 	return thinner->recent[(hash >> 32) * thinner->recent_buckets >> 32];
 }
 
-static struct fingerprint take_fingerprint(const struct thinner *thinner,
-					   const struct packet *packet)
+static __attribute__((flatten)) struct fingerprint take_fingerprint(const struct thinner *thinner,
+								    const struct packet *packet)
 {
 	struct fingerprint print = { 0 };
 	struct packet_fields fields;
@@ -195,16 +183,13 @@ static struct fingerprint take_fingerprint(const struct thinner *thinner,
 
 	const struct packet_layer *layer = packet_main_layer(&fields);
 
-	if (thinner->recent) {
+	if (thinner->recent)
 		print.packet = hash_packet(packet, &fields);
-		__builtin_prefetch(recent_bucket(thinner, print.packet), 1);
-	}
 	/* Later fragments name no flow, and are of no use without the first. */
 	if (thinner->flows && layer &&
 	    (layer->flags & (LAYER_HAS_PORTS | LAYER_FRAGMENT)) == LAYER_HAS_PORTS) {
 		print.flow = hash_flow(layer);
 		print.tcp_flags = layer->tcp_flags;
-		__builtin_prefetch(flow_bucket(thinner, print.flow), 1);
 	}
 	return print;
 }
@@ -213,10 +198,12 @@ static bool is_duplicate(struct thinner *thinner, uint64_t hash, int64_t time)
 {
 	struct recent_packet *bucket = recent_bucket(thinner, hash);
 
+#pragma GCC unroll 4
 	for (unsigned int way = 0; way < WAYS; way++)
 		if (bucket[way].hash == hash &&
 		    (uint64_t)llabs(time - bucket[way].time) <= thinner->settings.duplicate_window)
 			return true;
+#pragma GCC unroll 4
 	for (unsigned int way = WAYS - 1; way; way--)
 		bucket[way] = bucket[way - 1];
 	bucket[0] = (struct recent_packet){ hash, time };
@@ -233,10 +220,14 @@ static struct counted_flow *find_flow(struct thinner *thinner, uint64_t hash, ui
 {
 	struct counted_flow *bucket = flow_bucket(thinner, hash);
 	struct counted_flow *smallest = bucket;
+	unsigned int matches = 0;
 
+	/* Which way has the flow is too random for a processor to predict. */
+#pragma GCC unroll 4
 	for (unsigned int way = 0; way < WAYS; way++)
-		if (bucket[way].hash == hash)
-			return &bucket[way];
+		matches |= (unsigned int)(bucket[way].hash == hash) << way;
+	if (matches)
+		return &bucket[__builtin_ctz(matches)];
 	for (unsigned int way = 1; way < WAYS; way++)
 		if (live_bytes(&bucket[way], now) < live_bytes(smallest, now))
 			smallest = &bucket[way];
@@ -249,15 +240,15 @@ static bool is_beyond_cutoff(struct thinner *thinner, const struct fingerprint *
 {
 	uint32_t now = packet->time / (int64_t)NS_PER_SECOND;
 	struct counted_flow *flow = find_flow(thinner, print->flow, now);
-	uint64_t before = print->tcp_flags & TH_SYN ? 0 : live_bytes(flow, now);
+	uint64_t before = live_bytes(flow, now) * !(print->tcp_flags & TH_SYN);
 
 	flow->bytes = MIN(before + packet->wire_length, MAX_CUTOFF);
 	flow->seen = now;
 	return before >= thinner->settings.flow_cutoff && !(print->tcp_flags & (TH_FIN | TH_RST));
 }
 
-void thinner_judge(struct thinner *thinner, const struct packet *packets, unsigned int count,
-		   enum thinning *verdicts)
+void thinner_classify(struct thinner *thinner, const struct packet *packets, unsigned int count,
+		      enum thinning *verdicts)
 {
 	for (unsigned int first = 0; first < count; first += GROUP) {
 		unsigned int end = MIN(first + GROUP, count);
@@ -265,6 +256,11 @@ void thinner_judge(struct thinner *thinner, const struct packet *packets, unsign
 
 		for (unsigned int i = first; i < end; i++)
 			prints[i - first] = take_fingerprint(thinner, &packets[i]);
+		/* A miss of the TLB holds up what follows it, so only adjacent ones overlap. */
+		for (unsigned int i = 0; thinner->flows && i < end - first; i++)
+			__builtin_prefetch(flow_bucket(thinner, prints[i].flow), 1);
+		for (unsigned int i = 0; thinner->recent && i < end - first; i++)
+			__builtin_prefetch(recent_bucket(thinner, prints[i].packet), 1);
 		for (unsigned int i = first; i < end; i++) {
 			const struct fingerprint *print = &prints[i - first];
 

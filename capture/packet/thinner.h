@@ -36,6 +36,6 @@ int thinner_settings_set(struct thinner_settings *settings, const char *key, con
 int thinner_create(const struct thinner_settings *settings, struct thinner **thinner,
 		   struct error *error);
 /* Give it the packets in the order of their arrival. */
-void thinner_judge(struct thinner *thinner, const struct packet *packets, unsigned int count,
-		   enum thinning *verdicts);
+void thinner_classify(struct thinner *thinner, const struct packet *packets, unsigned int count,
+		      enum thinning *verdicts);
 void thinner_destroy(struct thinner *thinner);

@@ -67,13 +67,11 @@ unsigned int flow_tuple_of(const struct packet_layer *layer, struct flow_tuple *
 	return sender;
 }
 
-struct community_id community_id_of(const struct flow_tuple *tuple)
+static void fill_block(uint8_t input[SHA1_BLOCK_SIZE], const struct flow_tuple *tuple)
 {
-	uint32_t state[] = { 0x67452301, 0xefcdab89, 0x98badcfe, 0x10325476, 0xc3d2e1f0 };
-	uint8_t input[SHA1_BLOCK_SIZE] = { 0 };
 	uint8_t *end = input + 2; /* after the seed */
-	struct community_id id;
 
+	memset(input, 0, SHA1_BLOCK_SIZE);
 	if (address_is_ipv4(&tuple->ends[0]) && address_is_ipv4(&tuple->ends[1])) {
 		end = mempcpy(end, tuple->ends[0].bytes + 12, 4);
 		end = mempcpy(end, tuple->ends[1].bytes + 12, 4);
@@ -90,10 +88,33 @@ struct community_id community_id_of(const struct flow_tuple *tuple)
 	}
 	/* The indexer does this for every flow, and one block is quicker to pad here. */
 	*end = 0x80;
-	store_be16(input + sizeof(input) - 2, 8 * (end - input));
-	nettle_sha1_compress(state, input);
-	for (size_t i = 0; i < ARRAY_LENGTH(state); i++)
-		store_be32(id.bytes + 4 * i, state[i]);
+	store_be16(input + SHA1_BLOCK_SIZE - 2, 8 * (end - input));
+}
+
+/* In stages, because a wide load of bytes that were just stored waits for all before it. */
+void community_ids_of(const struct flow_tuple *tuples, unsigned int count, struct community_id *ids)
+{
+	static const uint32_t start[] = { 0x67452301, 0xefcdab89, 0x98badcfe, 0x10325476,
+					  0xc3d2e1f0 };
+	uint8_t inputs[COMMUNITY_ID_BATCH][SHA1_BLOCK_SIZE];
+	uint32_t states[COMMUNITY_ID_BATCH][ARRAY_LENGTH(start)];
+
+	for (unsigned int i = 0; i < count; i++) {
+		fill_block(inputs[i], &tuples[i]);
+		memcpy(states[i], start, sizeof(start));
+	}
+	for (unsigned int i = 0; i < count; i++)
+		nettle_sha1_compress(states[i], inputs[i]);
+	for (unsigned int i = 0; i < count; i++)
+		for (size_t word = 0; word < ARRAY_LENGTH(start); word++)
+			store_be32(ids[i].bytes + 4 * word, states[i][word]);
+}
+
+struct community_id community_id_of(const struct flow_tuple *tuple)
+{
+	struct community_id id;
+
+	community_ids_of(tuple, 1, &id);
 	return id;
 }
 

@@ -7,6 +7,7 @@
 #include "capture/packet/decode.h"
 
 #define COMMUNITY_ID_TEXT_SIZE 31
+#define COMMUNITY_ID_BATCH 32U
 
 /*
  * The lesser end comes first. ICMP has the types of a request and its reply in place of ports. A
@@ -43,6 +44,9 @@ static inline const struct packet_layer *packet_flow_layer(const struct packet_f
 unsigned int flow_tuple_of(const struct packet_layer *layer, struct flow_tuple *tuple);
 
 struct community_id community_id_of(const struct flow_tuple *tuple);
+/* The same for up to COMMUNITY_ID_BATCH tuples, which is quicker. */
+void community_ids_of(const struct flow_tuple *tuples, unsigned int count,
+		      struct community_id *ids);
 char *community_id_format(const struct community_id *id, char text[COMMUNITY_ID_TEXT_SIZE]);
 /* Takes "1:" and then base64 or hexadecimal. */
 bool community_id_parse(const char *text, size_t length, struct community_id *id);

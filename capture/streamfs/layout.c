@@ -5,6 +5,10 @@
 #include <errno.h>
 #include <string.h>
 #include <xxhash.h>
+/* This makes the same calls choose the processor's widest vectors at run time. */
+#if defined(__x86_64__) && __has_include(<xxh_x86dispatch.h>)
+#include <xxh_x86dispatch.h>
+#endif
 
 #include "capture/streamfs/geometry.h"
 #include "common/bytes.h"
