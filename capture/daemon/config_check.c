@@ -163,13 +163,15 @@ static json_t *describe(const struct capture_settings *settings)
 	json_t *volumes = json_array();
 	json_t *names = json_array();
 	json_t *json = json_pack(
-		"{so ss ss so* so}", "volume", volumes, "buffer",
+		"{so ss ss so so* so}", "volume", volumes, "buffer",
 		units_exact_size(writer->buffer_size ?: STREAMFS_DEFAULT_BUFFER_SIZE).text,
 		"commit_interval",
 		units_exact_duration((writer->commit_interval_ms ?: ARCHIVE_COMMIT_INTERVAL_MS) *
 				     NS_PER_MS)
 			.text,
-		"user", *settings->user ? json_of_text(settings->user) : NULL, "interface", names);
+		"query_share",
+		json_sprintf("%d%%", writer->read_share ?: STREAMFS_DEFAULT_READ_SHARE), "user",
+		*settings->user ? json_of_text(settings->user) : NULL, "interface", names);
 
 	for (unsigned int i = 0; json && i < settings->volume_count; i++) {
 		char path[SETTINGS_TEXT_SIZE];

@@ -160,7 +160,7 @@ static void reload(struct daemon *daemon)
 	daemon->reloads++;
 	if (!result && settings->startup_hash != daemon->settings->startup_hash)
 		cli_warn(
-			"changes to volume, buffer, commit_interval, user, [metrics], [web] and [cluster] wait for a restart");
+			"changes to volume, buffer, commit_interval, query_share, user, [metrics], [web] and [cluster] wait for a restart");
 	if (result)
 		cli_warn("reload failed, recording goes on: %s", error.message);
 	else

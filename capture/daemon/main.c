@@ -34,6 +34,8 @@ static const char help[] =
 	"      --ring SIZE           the kernel's ring for each interface (default: 32M)\n"
 	"      --buffer SIZE         memory for when the volume is slow or away (default: 64M)\n"
 	"      --commit-interval T   how often packets are made durable\n"
+	"      --query-share PERCENT of the disk's time for queries while recording is behind\n"
+	"                            (default: 2%)\n"
 	"      --user NAME           run as this user (default for root: hyperion or nobody)\n"
 	"      --metrics ADDRESS     serve Prometheus metrics at [HOST:]PORT\n"
 	"      --http ADDRESS        serve the web page and API at [HOST:]PORT\n"
@@ -75,6 +77,7 @@ static const struct shorthand {
 	{ "--ring", 0, "ring", NULL },
 	{ "--buffer", 0, "buffer", NULL },
 	{ "--commit-interval", 0, "commit_interval", NULL },
+	{ "--query-share", 0, "query_share", NULL },
 	{ "--user", 0, "user", NULL },
 	{ "--metrics", 0, "metrics.listen", NULL },
 	{ "--http", 0, "web.listen", NULL },

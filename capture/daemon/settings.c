@@ -159,6 +159,19 @@ static int set_commit_interval(struct capture_settings *settings, const char *va
 	return result;
 }
 
+static int set_query_share(struct capture_settings *settings, const char *value,
+			   struct error *error)
+{
+	uint32_t hundredths = 0;
+	int result = units_parse_percent(value, &hundredths, error);
+
+	if (!result && (!hundredths || hundredths % 100))
+		return error_set(error, -EINVAL, "'%s' is not a whole number from 1%% to 100%%",
+				 value);
+	settings->writer.read_share = hundredths / 100;
+	return result;
+}
+
 static int set_startup_key(struct settings_loader *loader, const struct config_entry *entry,
 			   struct error *error)
 {
@@ -184,6 +197,8 @@ static int set_startup_key(struct settings_loader *loader, const struct config_e
 					 &settings->writer.buffer_size, error);
 	if (strcmp(entry->key, "commit_interval") == 0)
 		return set_commit_interval(settings, entry->value, error);
+	if (strcmp(entry->key, "query_share") == 0)
+		return set_query_share(settings, entry->value, error);
 	if (strcmp(entry->key, "user") == 0)
 		return copy_text(settings->user, sizeof(settings->user), entry->value, error);
 	return -ENOENT;

@@ -28,14 +28,20 @@ bool writer_needs_free_blocks(const struct streamfs_writer *writer)
 	return (uint64_t)writer->free_count * 3 < writer->free_target * 2ULL;
 }
 
-bool writer_is_congested(const struct streamfs_writer *writer)
+/* Running out of either buffers or free blocks would stop the appenders. */
+static bool has_room_for(const struct streamfs_writer *writer, uint32_t blocks)
 {
-	uint32_t half = writer->buffer_blocks / 2;
+	return writer->sealed_buffers + blocks <= writer->buffer_blocks &&
+	       (writer->free_count >= blocks || writer->scan_fell_short);
+}
 
-	/* Either running out would stop the appenders. */
-	return writer->options.live && writer->status.online &&
-	       (writer->sealed_buffers > half ||
-		(writer->free_count < half && !writer->scan_fell_short));
+enum congestion writer_congestion(const struct streamfs_writer *writer)
+{
+	if (!writer->options.live || !writer->status.online ||
+	    has_room_for(writer, writer->buffer_blocks / 2))
+		return CONGESTION_NONE;
+	return has_room_for(writer, writer->buffer_blocks / 8 + 1) ? CONGESTION_HAS_ROOM
+								   : CONGESTION_FULL;
 }
 
 struct open_block *writer_adopt_block(struct streamfs_writer *writer, uint32_t number,

@@ -56,15 +56,32 @@ bool writer_copy_block(struct streamfs_writer *writer, uint32_t block, uint32_t 
 	return in_memory;
 }
 
-size_t writer_admit_reads(struct streamfs_writer *writer, size_t wanted)
+enum turn_kind writer_await_turn(struct streamfs_writer *writer, uint64_t spent_ns)
 {
+	enum turn_kind kind;
+
 	pthread_mutex_lock(&writer->lock);
-	while (writer_is_congested(writer) && lease_clock_ms() < writer->next_read_ms)
-		writer_wait(writer, &writer->progress, writer->next_read_ms - lease_clock_ms());
-	if (writer_is_congested(writer)) {
-		writer->next_read_ms = lease_clock_ms() + CONGESTED_PAUSE_MS;
-		wanted = wanted < CONGESTED_READS ? wanted : CONGESTED_READS;
+	while ((kind = pace_turn_kind(writer_congestion(writer), writer->options.read_share,
+				      spent_ns)) == TURN_PACED) {
+		uint64_t now = clock_monotonic_ns();
+
+		if (now >= writer->next_turn_ns) {
+			/* Until it is known how long this turn takes. */
+			writer->next_turn_ns = now + PACE_LONGEST_NS;
+			break;
+		}
+		writer_wait(writer, &writer->progress,
+			    (int64_t)((writer->next_turn_ns - now) / NS_PER_MS) + 1);
 	}
 	pthread_mutex_unlock(&writer->lock);
-	return wanted;
+	return kind;
+}
+
+void writer_end_paced_turn(struct streamfs_writer *writer, uint64_t start_ns)
+{
+	pthread_mutex_lock(&writer->lock);
+	writer->next_turn_ns =
+		pace_next_turn(start_ns, clock_monotonic_ns(), writer->options.read_share);
+	pthread_cond_broadcast(&writer->progress);
+	pthread_mutex_unlock(&writer->lock);
 }

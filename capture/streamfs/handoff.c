@@ -35,7 +35,8 @@ static int take_cut(struct streamfs_writer *writer, struct cut *cut, struct erro
 		writer->free_count ? writer->free_ring[writer->free_first] : cut->root.scanned;
 	cut->root.commit++;
 	cut->root.commit_time = clock_realtime_ns();
-	cut->root.congested = writer_is_congested(writer);
+	cut->root.congested = writer_congestion(writer);
+	cut->root.read_share = cut->root.congested ? writer->options.read_share : 0;
 	cut->root.closed = cut->last = writer->closing;
 	cut->generation = writer->generation;
 	cut->records = writer->status.appended_records;
@@ -215,7 +216,7 @@ void handoff_committed(struct streamfs_writer *writer, struct cut *cut)
 	forget_committed_blocks(writer);
 	writer->committed_generation = cut->generation;
 	/* Another commit must follow, to tell readers when they may go on. */
-	writer->generation += cut->root.congested;
+	writer->generation += cut->root.congested != CONGESTION_NONE;
 	writer->status.committed_records = cut->records;
 	writer->status.commits++;
 	writer->status.online = true;

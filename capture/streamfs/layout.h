@@ -136,8 +136,9 @@ struct layout_root {
 	uint32_t streams_added;
 	uint16_t salt; /* changes with each writer, so handles lost in a crash are not reissued */
 	uint8_t closed;
-	uint8_t congested; /* asks readers to give way */
-	uint8_t reserved[188];
+	uint8_t congested;  /* enum congestion; asks readers to give way */
+	uint8_t read_share; /* what they may take then, in per cent */
+	uint8_t reserved[187];
 	struct layout_summary summaries[LAYOUT_SUMMARIES];
 	struct layout_stream streams[STREAMFS_MAX_STREAMS];
 };

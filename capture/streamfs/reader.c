@@ -67,6 +67,7 @@ int streamfs_reader_refresh(struct streamfs_reader *reader, struct error *error)
 	reader->recent_count = count;
 	root_copy(&reader->root, &reader->latest);
 	reader->refreshes++;
+	reader->grace_spent_ns = 0;
 	return 0;
 }
 
@@ -181,18 +182,35 @@ struct read_extent reader_extent(const struct streamfs_reader *reader,
 }
 
 /* A writer in another process asks for room through the root. Only a root that changes counts. */
-static size_t await_turn(struct streamfs_reader *reader, size_t wanted)
+static enum turn_kind await_turn(struct streamfs_reader *reader)
 {
 	if (reader->writer)
-		return writer_admit_reads(reader->writer, wanted);
+		return writer_await_turn(reader->writer, reader->grace_spent_ns);
 	/* If the root cannot be read, the reads that follow will say why. */
 	if (lease_clock_ms() - reader->latest_read_ms >= ROOT_POLL_MS)
 		reader_update_latest(reader, NULL);
-	if (!reader->latest.congested || !reader->latest_changed_ms ||
+	if (!reader->latest_changed_ms ||
 	    lease_clock_ms() - reader->latest_changed_ms > LEASE_EXPIRY_MS)
-		return wanted;
-	poll(NULL, 0, CONGESTED_PAUSE_MS);
-	return wanted < CONGESTED_READS ? wanted : CONGESTED_READS;
+		return TURN_FREE;
+
+	enum turn_kind kind = pace_turn_kind(reader->latest.congested, reader->latest.read_share,
+					     reader->grace_spent_ns);
+	uint64_t now = clock_monotonic_ns();
+
+	if (kind == TURN_PACED && now < reader->next_turn_ns)
+		poll(NULL, 0, (int)((reader->next_turn_ns - now) / NS_PER_MS) + 1);
+	return kind;
+}
+
+static void end_turn(struct streamfs_reader *reader, enum turn_kind kind, uint64_t start_ns)
+{
+	if (kind == TURN_IN_GRACE)
+		reader->grace_spent_ns += clock_monotonic_ns() - start_ns;
+	else if (kind == TURN_PACED && reader->writer)
+		writer_end_paced_turn(reader->writer, start_ns);
+	else if (kind == TURN_PACED)
+		reader->next_turn_ns =
+			pace_next_turn(start_ns, clock_monotonic_ns(), reader->latest.read_share);
 }
 
 /* One bad sector must not cost the records around it. */
@@ -224,9 +242,12 @@ static int run_requests(struct streamfs_reader *reader, struct device_request *r
 			size_t count, struct error *error)
 {
 	while (count) {
-		size_t turn = await_turn(reader, count);
+		enum turn_kind kind = await_turn(reader);
+		size_t turn = pace_turn_size(kind, count);
+		uint64_t start_ns = clock_monotonic_ns();
 		int result = volume_run(&reader->volume, requests, turn, error);
 
+		end_turn(reader, kind, start_ns);
 		if (result && result != -EIO)
 			return result;
 		for (size_t i = 0; i < turn; i++) {

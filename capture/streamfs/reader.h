@@ -26,6 +26,9 @@ struct streamfs_reader {
 	struct layout_root latest;
 	int64_t latest_read_ms;
 	int64_t latest_changed_ms; /* 0 until it has */
+
+	uint64_t grace_spent_ns; /* since the last refresh */
+	uint64_t next_turn_ns;	 /* unless attached */
 };
 
 /* Part of a block. The offset and length are in whole sectors. */

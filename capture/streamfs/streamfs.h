@@ -29,6 +29,7 @@
 #define STREAMFS_DEFAULT_BLOCK_SIZE (1U << 20)
 #define STREAMFS_MAX_BLOCK_SIZE (8U << 20)
 #define STREAMFS_DEFAULT_BUFFER_SIZE (64ULL << 20)
+#define STREAMFS_DEFAULT_READ_SHARE 2
 /* A record is verified in pieces of this size, counted from the start of its payload. */
 #define STREAMFS_PIECE_SIZE 1024U
 
@@ -131,6 +132,7 @@ struct streamfs_writer_options {
 	 * ever, and readers give way when the buffer fills.
 	 */
 	bool live;
+	uint8_t read_share; /* of the devices' time that they keep then, in per cent; 0 is 2 */
 };
 
 struct streamfs_writer_status {

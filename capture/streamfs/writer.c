@@ -21,6 +21,8 @@ static int size_buffers(struct streamfs_writer *writer, struct error *error)
 		options->buffer_size = STREAMFS_DEFAULT_BUFFER_SIZE;
 	if (!options->commit_interval_ms)
 		options->commit_interval_ms = DEFAULT_COMMIT_INTERVAL_MS;
+	if (!options->read_share)
+		options->read_share = STREAMFS_DEFAULT_READ_SHARE;
 	writer->buffer_blocks =
 		MAX(MIN(options->buffer_size / label->block_size, spare), MIN_BUFFER_BLOCKS);
 	writer->free_target = MAX(MIN(3ULL * writer->buffer_blocks, spare), MIN_BUFFER_BLOCKS);
@@ -206,7 +208,7 @@ void streamfs_writer_status(struct streamfs_writer *writer, struct streamfs_writ
 {
 	pthread_mutex_lock(&writer->lock);
 	*status = writer->status;
-	status->congested = writer_is_congested(writer);
+	status->congested = writer_congestion(writer) != CONGESTION_NONE;
 	for (struct open_block *block = writer->oldest; block; block = block->next)
 		status->buffered_bytes += block->entry.used - block->flushed;
 	pthread_mutex_unlock(&writer->lock);

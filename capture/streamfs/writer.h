@@ -19,6 +19,7 @@
 
 #include "capture/streamfs/lease.h"
 #include "capture/streamfs/map.h"
+#include "capture/streamfs/pace.h"
 #include "capture/streamfs/root.h"
 
 /* A block from its opening until its last record is committed. */
@@ -79,7 +80,7 @@ struct streamfs_writer {
 	uint64_t wanted_generation;
 	uint64_t committed_generation;
 	bool closing;
-	int64_t next_read_ms;
+	uint64_t next_turn_ns;	  /* for paced readers */
 	int64_t waiting_since_ms; /* for the devices to come back */
 	struct streamfs_writer_status status;
 };
@@ -89,7 +90,7 @@ struct open_block *writer_adopt_block(struct streamfs_writer *writer, uint32_t n
 				      const struct layout_entry *entry);
 void writer_seal(struct streamfs_writer *writer, struct open_block *block);
 bool writer_needs_free_blocks(const struct streamfs_writer *writer);
-bool writer_is_congested(const struct streamfs_writer *writer);
+enum congestion writer_congestion(const struct streamfs_writer *writer);
 /* Returns false when the time is up. */
 bool writer_wait(struct streamfs_writer *writer, pthread_cond_t *condition, int64_t timeout_ms);
 
@@ -106,9 +107,6 @@ void writer_copy_root(struct streamfs_writer *writer, struct layout_root *root);
 /* False if the block is no longer in memory. */
 bool writer_copy_block(struct streamfs_writer *writer, uint32_t block, uint32_t sequence,
 		       uint32_t offset, uint32_t length, uint8_t *bytes);
-/* Waits for a reader's turn at the devices, and returns how many of its requests may go. */
-size_t writer_admit_reads(struct streamfs_writer *writer, size_t wanted);
-
-/* What reading gets while a live writer's buffer is more than half full. */
-#define CONGESTED_READS 2U
-#define CONGESTED_PAUSE_MS 1000
+/* Waits for a reader's turn at the devices. `spent_ns` is as for pace_turn_kind(). */
+enum turn_kind writer_await_turn(struct streamfs_writer *writer, uint64_t spent_ns);
+void writer_end_paced_turn(struct streamfs_writer *writer, uint64_t start_ns);

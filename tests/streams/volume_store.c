@@ -116,7 +116,7 @@ struct store *volume_store_open(const struct store_settings *settings)
 {
 	struct streamfs_location location = { { settings->path }, 1, NULL };
 	struct streamfs_writer_options options = { settings->buffer_size,
-						   settings->commit_interval_ms, true };
+						   settings->commit_interval_ms, true, 0 };
 	struct volume_store *store = calloc(1, sizeof(*store));
 	struct error error;
 

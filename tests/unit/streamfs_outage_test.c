@@ -9,6 +9,7 @@
 #include "tests/support/volatile_disks.h"
 
 #define BUFFER_BLOCKS 16U
+#define READ_SHARE 20
 #define LENGTH 4000U
 
 static struct volatile_disks *disks;
@@ -18,7 +19,8 @@ static uint32_t stream;
 
 static void start(void)
 {
-	struct streamfs_writer_options options = { BUFFER_BLOCKS * MODEL_BLOCK_SIZE, 50, true };
+	struct streamfs_writer_options options = { BUFFER_BLOCKS * MODEL_BLOCK_SIZE, 50, true,
+						   READ_SHARE };
 
 	disks = volatile_disks_new(2, MODEL_DEVICE_SIZE(256));
 	disks->lock = DEVICE_UNLOCKED;
@@ -98,16 +100,34 @@ START_TEST(an_outage_is_buffered_up_to_the_set_size)
 }
 END_TEST
 
+START_TEST(turns_take_their_share_of_the_time)
+{
+	ck_assert_uint_eq(pace_next_turn(7, 7 + 10 * NS_PER_MS, 25), 7 + 40 * NS_PER_MS);
+	ck_assert_uint_eq(pace_next_turn(7, 7 + 90 * NS_PER_MS, 2), 7 + NS_PER_SECOND);
+	ck_assert_uint_eq(pace_next_turn(7, 8, 0), 7 + NS_PER_SECOND);
+	ck_assert_int_eq(pace_turn_kind(CONGESTION_FULL, 100, 0), TURN_FREE);
+	ck_assert_int_eq(pace_turn_kind(CONGESTION_FULL, 99, 0), TURN_PACED);
+}
+END_TEST
+
 START_TEST(reads_wait_while_a_live_writer_is_behind)
 {
-	ck_assert_uint_eq(writer_admit_reads(writer, 64), 64);
+	ck_assert_int_eq(writer_await_turn(writer, PACE_GRACE_NS), TURN_FREE);
 	disks->write_delay_ms = 200;
-	append_at_most(1000);
-	while (writer_admit_reads(writer, 64) != CONGESTED_READS)
+	while (writer_await_turn(writer, 0) != TURN_IN_GRACE)
+		append_at_most(1);
+	while (writer_await_turn(writer, PACE_GRACE_NS) != TURN_PACED)
+		append_at_most(1);
+
+	uint64_t start = clock_monotonic_ns() - 10 * NS_PER_MS;
+
+	writer_end_paced_turn(writer, start);
+	while (writer_await_turn(writer, 0) != TURN_PACED)
 		append_at_most(1000);
+	ck_assert_uint_ge(clock_monotonic_ns() - start, 10 * NS_PER_MS * 100 / READ_SHARE);
 	disks->write_delay_ms = 0;
 	ck_assert_works(streamfs_sync(writer, -1, &error));
-	ck_assert_uint_eq(writer_admit_reads(writer, 64), 64);
+	ck_assert_int_eq(writer_await_turn(writer, PACE_GRACE_NS), TURN_FREE);
 }
 END_TEST
 
@@ -119,18 +139,22 @@ START_TEST(a_reader_in_another_process_waits_as_well)
 	ck_assert_works(streamfs_sync(writer, -1, &error));
 
 	struct streamfs_reader *reader = model_open_reader(&disks->location);
-	int64_t took = 0;
 	uint8_t byte;
 
 	disks->write_delay_ms = 20;
-	while (!reader->root.congested || took < CONGESTED_PAUSE_MS) {
+	while (!reader->next_turn_ns) {
 		append_at_most(1000);
 		ck_assert_works(streamfs_reader_refresh(reader, &error));
-		took = -lease_clock_ms();
 		ck_assert_works(streamfs_read(reader, kept.records[0].handle, 0, 1, &byte, &error));
-		took += lease_clock_ms();
 		poll(NULL, 0, 10);
 	}
+	ck_assert_uint_eq(reader->latest.read_share, READ_SHARE);
+
+	uint64_t due = reader->next_turn_ns = clock_monotonic_ns() + 50 * NS_PER_MS;
+
+	ck_assert_works(streamfs_read(reader, kept.records[0].handle, 0, 1, &byte, &error));
+	ck_assert_uint_ge(clock_monotonic_ns(), due);
+	ck_assert_works(streamfs_reader_refresh(reader, &error));
 	disks->write_delay_ms = 0;
 	while (reader->root.congested) {
 		poll(NULL, 0, 10);
@@ -260,6 +284,7 @@ Suite *unit_suite(void)
 	tcase_add_checked_fixture(tests, start, finish);
 	tcase_add_test(tests, writes_that_a_lost_device_forgot_are_sent_again);
 	tcase_add_test(tests, an_outage_is_buffered_up_to_the_set_size);
+	tcase_add_test(tests, turns_take_their_share_of_the_time);
 	tcase_add_test(tests, reads_wait_while_a_live_writer_is_behind);
 	tcase_add_test(tests, a_reader_in_another_process_waits_as_well);
 	tcase_add_test(tests, a_writer_on_another_host_is_respected_until_it_falls_silent);
