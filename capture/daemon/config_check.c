@@ -60,22 +60,30 @@ static int check_streams(const struct capture_settings *settings,
 	uint64_t available = info->unreserved;
 	uint64_t needed = 0;
 
-	for (unsigned int i = 0; i < settings->interface_count; i++) {
-		const struct interface_settings *interface = &settings->interfaces[i];
-		uint64_t guarantee = MIN(interface->guarantee, info->size);
+	for (unsigned int i = 0; i < settings->interface_count * SETTINGS_MAX_THREADS; i++) {
+		const struct interface_settings *interface =
+			&settings->interfaces[i / SETTINGS_MAX_THREADS];
+		unsigned int thread = i % SETTINGS_MAX_THREADS;
+		bool recorded = thread < interface->tap.threads;
+		uint64_t guarantee =
+			recorded ? MIN(settings_part_guarantee(interface), info->size) : 0;
+		char name[STREAMFS_NAME_SIZE];
 		struct streamfs_stream stream;
 		struct stream_note note;
 
-		if (find_stream(reader, interface->tap.stream, &stream)) {
-			if (note_decode(&stream, &note) || note.flags & NOTE_HELD)
+		if (settings_name_part(&interface->tap, thread, name) &&
+		    find_stream(reader, name, &stream)) {
+			if (recorded && (note_decode(&stream, &note) || note.flags & NOTE_HELD))
 				return error_set(
 					error, -EEXIST,
 					"stream '%s' is a held case, or of a later release; give %s another",
-					interface->tap.stream, interface->tap.interface);
+					name, interface->tap.interface);
 			if (!interface->has_guarantee)
 				continue;
 			available += streamfs_reserved_bytes(info, stream.settings.guarantee,
 							     LANE_COUNT);
+		} else if (!recorded) {
+			continue;
 		}
 		needed += streamfs_reserved_bytes(info, guarantee, LANE_COUNT);
 	}
@@ -141,11 +149,12 @@ static json_t *describe_interface(const struct interface_settings *interface)
 	const struct tap_settings *tap = &interface->tap;
 	const struct thinner_settings *thinning = &tap->thinning;
 
-	return json_pack("{ss so ss sb sb ss so* ss* ss ss sb ss}", "stream", tap->stream, "filter",
-			 json_of_text(tap->filter), "snap_length",
+	return json_pack("{ss so ss sb sb ss so so* ss* ss ss sb ss}", "stream", tap->stream,
+			 "filter", json_of_text(tap->filter), "snap_length",
 			 units_exact_size(tap->snap_length).text, "headers_only", tap->headers_only,
 			 "promiscuous", tap->promiscuous && strcmp(tap->interface, "any") != 0,
-			 "ring", units_exact_size(tap->ring_size).text, "guarantee",
+			 "ring", units_exact_size(tap->ring_size).text, "threads",
+			 json_sprintf("%u", tap->threads), "guarantee",
 			 interface->has_guarantee
 				 ? json_string(units_exact_size(interface->guarantee).text)
 				 : NULL,

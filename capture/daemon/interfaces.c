@@ -67,7 +67,8 @@ static bool same_tap(const struct tap_settings *one, const struct tap_settings *
 {
 	return strcmp(one->stream, other->stream) == 0 && strcmp(one->filter, other->filter) == 0 &&
 	       one->snap_length == other->snap_length && one->ring_size == other->ring_size &&
-	       one->headers_only == other->headers_only && one->promiscuous == other->promiscuous &&
+	       one->threads == other->threads && one->headers_only == other->headers_only &&
+	       one->promiscuous == other->promiscuous &&
 	       one->thinning.flow_cutoff == other->thinning.flow_cutoff &&
 	       one->thinning.flow_table == other->thinning.flow_table &&
 	       one->thinning.drop_duplicates == other->thinning.drop_duplicates &&
@@ -94,29 +95,39 @@ int interfaces_prepare(struct interfaces *interfaces, const struct capture_setti
 	return result;
 }
 
+/* A part that no thread records any more gives up its guarantee to those that remain. */
+static int set_up_part(const struct interface_settings *interface, unsigned int thread,
+		       struct archive_writer *writer, bool shrinking, struct error *error)
+{
+	bool recorded = thread < interface->tap.threads;
+	char name[STREAMFS_NAME_SIZE];
+	struct archive_stream_change change = {
+		.action = STREAM_ADD_OR_SET,
+		.name = name,
+		.has_guarantee = interface->has_guarantee,
+		.guarantee = recorded ? settings_part_guarantee(interface) : 0,
+		.keys = interface->keys[0] ? interface->keys : NULL,
+	};
+	struct streamfs_stream stream;
+	bool shrinks = settings_name_part(&interface->tap, thread, name) &&
+		       streamfs_stream_find(archive_writer_volume(writer), name, &stream) == 0 &&
+		       change.has_guarantee && change.guarantee < stream.settings.guarantee;
+
+	return shrinks || (recorded && !shrinking)
+		       ? archive_writer_change_stream(writer, &change, error)
+		       : 0;
+}
+
 /* Guarantees that shrink go first, to make room for those that grow. */
 static int set_up_streams(const struct capture_settings *settings, struct archive_writer *writer,
 			  bool shrinking, struct error *error)
 {
 	int result = 0;
 
-	for (unsigned int i = 0; i < settings->interface_count && !result; i++) {
-		const struct interface_settings *interface = &settings->interfaces[i];
-		struct archive_stream_change change = {
-			.action = STREAM_ADD_OR_SET,
-			.name = interface->tap.stream,
-			.has_guarantee = interface->has_guarantee,
-			.guarantee = interface->guarantee,
-			.keys = interface->keys[0] ? interface->keys : NULL,
-		};
-		struct streamfs_stream stream;
-		bool shrinks = streamfs_stream_find(archive_writer_volume(writer), change.name,
-						    &stream) == 0 &&
-			       change.has_guarantee && change.guarantee < stream.settings.guarantee;
-
-		if (shrinks || !shrinking)
-			result = archive_writer_change_stream(writer, &change, error);
-	}
+	for (unsigned int i = 0; i < settings->interface_count; i++)
+		for (unsigned int thread = 0; thread < SETTINGS_MAX_THREADS && !result; thread++)
+			result = set_up_part(&settings->interfaces[i], thread, writer, shrinking,
+					     error);
 	return result;
 }
 

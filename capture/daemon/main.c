@@ -31,7 +31,8 @@ static const char help[] =
 	"      --drop-duplicates     leave out the copies that a mirror port makes of a packet\n"
 	"      --stream NAME         the stream for a single interface (default: its name)\n"
 	"      --guarantee SIZE      never overwrite each stream's newest SIZE\n"
-	"      --ring SIZE           the kernel's ring for each interface (default: 32M)\n"
+	"      --ring SIZE           the kernel's ring for each thread (default: 32M)\n"
+	"      --threads N           share out each interface's flows among N threads\n"
 	"      --buffer SIZE         memory for when the volume is slow or away (default: 64M)\n"
 	"      --commit-interval T   how often packets are made durable\n"
 	"      --query-share PERCENT of the disk's time for queries while recording is behind\n"
@@ -75,6 +76,7 @@ static const struct shorthand {
 	{ "--stream", 0, "stream", NULL },
 	{ "--guarantee", 0, "guarantee", NULL },
 	{ "--ring", 0, "ring", NULL },
+	{ "--threads", 0, "threads", NULL },
 	{ "--buffer", 0, "buffer", NULL },
 	{ "--commit-interval", 0, "commit_interval", NULL },
 	{ "--query-share", 0, "query_share", NULL },

@@ -38,6 +38,10 @@ struct recorder {
 	struct thinner *thinner; /* NULL if every packet is kept */
 	uint8_t *mended;	 /* room for a packet, if the tap is a cooked one */
 	pthread_t thread;
+	/* The interface's threads. The first is told of the card's drops. */
+	struct recorder *first;
+	struct recorder *next;
+	_Atomic uint64_t all_unclaimed; /* what the threads have added to the first's */
 
 	/* The thread's own. */
 	struct recorder_counters counters;
@@ -54,9 +58,11 @@ struct recorder {
 	int64_t heard_since;
 	int64_t link_time; /* of the last report that was taken */
 	bool link_down;
-	struct missed stack_drops;		 /* not yet set against `unclaimed` */
-	uint64_t unclaimed[UNCLAIMED_INTERVALS]; /* frames of protocols other than IP, newest first
-						  */
+	struct missed stack_drops; /* not yet set against `unclaimed` */
+	/* Frames of protocols other than IP: in this turn, and by interval with the newest first.
+	 */
+	uint64_t new_unclaimed;
+	uint64_t unclaimed[UNCLAIMED_INTERVALS];
 
 	pthread_mutex_t lock;
 	struct recorder_status status;
@@ -142,7 +148,7 @@ static void take_packet(u_char *context, const struct pcap_pkthdr *header, const
 	    packet.time >= atomic_load_explicit(&recorder->until, memory_order_relaxed))
 		return;
 	recorder->emptied_time = packet.time;
-	recorder->unclaimed[0] += is_unclaimed(&packet);
+	recorder->new_unclaimed += is_unclaimed(&packet);
 	if (recorder->mended && tap_mend_tags(&packet, recorder->mended))
 		packet.data = recorder->mended;
 	if (recorder->thinner && is_left_out(recorder, &packet))
@@ -173,6 +179,7 @@ static void settle_stack_drops(struct recorder *recorder)
 	struct missed *drops = &recorder->stack_drops;
 	uint64_t *unclaimed = recorder->unclaimed;
 
+	unclaimed[0] = atomic_exchange(&recorder->all_unclaimed, 0);
 	for (int i = UNCLAIMED_INTERVALS - 1; i >= 0; i--) {
 		uint64_t explained = MIN(drops->packets, unclaimed[i]);
 
@@ -182,7 +189,6 @@ static void settle_stack_drops(struct recorder *recorder)
 	miss(recorder, GAP_INTERFACE, drops->packets, drops->first, drops->last);
 	drops->packets = 0;
 	memmove(unclaimed + 1, unclaimed, (UNCLAIMED_INTERVALS - 1) * sizeof(*unclaimed));
-	unclaimed[0] = 0;
 }
 
 static void follow_link(struct recorder *recorder)
@@ -265,6 +271,9 @@ static bool turn(struct recorder *recorder)
 	int count = pcap ? pcap_dispatch(pcap, -1, take_packet, (u_char *)recorder) : 0;
 	struct pollfd ring = { .fd = pcap ? pcap_get_selectable_fd(pcap) : -1, .events = POLLIN };
 
+	if (recorder->new_unclaimed)
+		recorder->first->all_unclaimed += recorder->new_unclaimed;
+	recorder->new_unclaimed = 0;
 	if (count < 0) {
 		cli_warn("%s: %s", recorder->settings.interface, pcap_geterr(pcap));
 		account(recorder);
@@ -320,8 +329,8 @@ static void *record(void *argument)
 		publish_status(recorder);
 	}
 	drain(recorder);
+	/* The tap stays open, or the kernel would move flows among the threads that still run. */
 	archive_feed_close(recorder->feed);
-	tap_close(&recorder->tap);
 	return NULL;
 }
 
@@ -333,9 +342,9 @@ static void destroy(struct recorder *recorder)
 	free(recorder);
 }
 
-int recorder_start(struct archive_writer *writer, const struct tap_settings *settings,
-		   struct tap *tap, int64_t since, const struct recorder_counters *counters,
-		   struct recorder **recorder, struct error *error)
+/* Takes over the tap, also if it fails. */
+static int create(struct archive_writer *writer, const struct tap_settings *settings,
+		  struct tap *tap, int64_t since, struct recorder **recorder, struct error *error)
 {
 	struct recorder *created = malloc(sizeof(*created));
 
@@ -347,16 +356,14 @@ int recorder_start(struct archive_writer *writer, const struct tap_settings *set
 		.tap = *tap,
 		.settings = *settings,
 		.volume = archive_writer_volume(writer),
-		.counters = *counters,
 		.since = since,
 		.until = INT64_MAX,
 		.accounted_time = since,
 		.heard_since = since,
 		.link_time = since,
 		.lock = PTHREAD_MUTEX_INITIALIZER,
-		.status = { .counters = *counters, .up = tap->pcap, .needs_tap = !tap->pcap },
+		.status = { .up = tap->pcap, .needs_tap = !tap->pcap },
 	};
-	tap->pcap = NULL;
 
 	int result = thinner_create(&settings->thinning, &created->thinner, error);
 
@@ -364,54 +371,124 @@ int recorder_start(struct archive_writer *writer, const struct tap_settings *set
 		result = error_set(error, -ENOMEM, "out of memory");
 	if (!result)
 		result = archive_feed_open(writer, settings->stream, &created->feed, error);
-	if (!result && (result = -pthread_create(&created->thread, NULL, record, created)) != 0) {
-		error_set(error, result, "cannot start a thread: %s", strerror(-result));
-		archive_feed_close(created->feed);
-	}
-	if (result) {
+	if (result)
 		destroy(created);
-		return result;
+	else
+		*recorder = created;
+	return result;
+}
+
+static int start_thread(struct recorder *recorder, struct error *error)
+{
+	int result = -pthread_create(&recorder->thread, NULL, record, recorder);
+
+	if (result) {
+		archive_feed_close(recorder->feed);
+		destroy(recorder);
+		return error_set(error, result, "cannot start a thread: %s", strerror(-result));
 	}
-	pthread_setname_np(created->thread, settings->interface);
-	*recorder = created;
+	pthread_setname_np(recorder->thread, recorder->settings.interface);
 	return 0;
+}
+
+int recorder_start(struct archive_writer *writer, const struct tap_settings *settings,
+		   struct tap *tap, int64_t since, const struct recorder_counters *counters,
+		   struct recorder **recorder, struct error *error)
+{
+	struct tap_settings part = *settings;
+	struct recorder *first = NULL;
+	struct recorder **link = &first;
+	unsigned int thread = 0;
+	int result;
+
+	do {
+		struct recorder *created = NULL;
+		struct tap own = tap_take_first(tap);
+
+		settings_name_part(settings, thread++, part.stream);
+		result = create(writer, &part, &own, since, &created, error);
+		if (!created)
+			break;
+		created->first = first ?: created;
+		if (!first)
+			created->status.counters = created->counters = *counters;
+		result = start_thread(created, error);
+		if (!result) {
+			*link = created;
+			link = &created->next;
+		}
+	} while (!result && tap->pcap);
+	tap_close(tap);
+	if (!result) {
+		*recorder = first;
+	} else if (first) {
+		recorder_stop(first, INT64_MAX);
+		recorder_finish(first);
+	}
+	return result;
 }
 
 void recorder_report_link(struct recorder *recorder, const struct link_report *report)
 {
-	struct link_report *sum = &recorder->link;
+	for (struct recorder *each = recorder; each; each = each->next) {
+		struct link_report *sum = &each->link;
 
-	pthread_mutex_lock(&recorder->lock);
-	sum->time = report->time;
-	sum->is_heard = report->is_heard;
-	sum->was_interrupted |= report->was_interrupted || !report->is_heard;
-	sum->card_drops += report->card_drops;
-	sum->stack_drops += report->stack_drops;
-	pthread_mutex_unlock(&recorder->lock);
+		pthread_mutex_lock(&each->lock);
+		sum->time = report->time;
+		sum->is_heard = report->is_heard;
+		sum->was_interrupted |= report->was_interrupted || !report->is_heard;
+		if (each == recorder) {
+			sum->card_drops += report->card_drops;
+			sum->stack_drops += report->stack_drops;
+		}
+		pthread_mutex_unlock(&each->lock);
+	}
+}
+
+static void add_counters(struct recorder_counters *sum, const struct recorder_counters *more)
+{
+	sum->packets += more->packets;
+	sum->bytes += more->bytes;
+	for (unsigned int cause = 0; cause < RECORDER_CAUSES; cause++)
+		sum->dropped[cause] += more->dropped[cause];
+	for (unsigned int reason = 0; reason < THIN_KEEP; reason++)
+		sum->left_out[reason] += more->left_out[reason];
 }
 
 struct recorder_status recorder_status(struct recorder *recorder)
 {
-	pthread_mutex_lock(&recorder->lock);
+	struct recorder_status status = { .up = true, .needs_tap = true };
 
-	struct recorder_status status = recorder->status;
-
-	pthread_mutex_unlock(&recorder->lock);
+	for (struct recorder *each = recorder; each; each = each->next) {
+		pthread_mutex_lock(&each->lock);
+		add_counters(&status.counters, &each->status.counters);
+		status.up &= each->status.up;
+		status.needs_tap &= each->status.needs_tap;
+		pthread_mutex_unlock(&each->lock);
+	}
 	return status;
 }
 
 void recorder_stop(struct recorder *recorder, int64_t until)
 {
-	recorder->until = until;
-	recorder->stopping = true;
+	for (struct recorder *each = recorder; each; each = each->next) {
+		each->until = until;
+		each->stopping = true;
+	}
 }
 
 struct recorder_counters recorder_finish(struct recorder *recorder)
 {
-	pthread_join(recorder->thread, NULL);
+	struct recorder_counters counters = { 0 };
 
-	struct recorder_counters counters = recorder->counters;
+	for (struct recorder *each = recorder; each; each = each->next)
+		pthread_join(each->thread, NULL);
+	while (recorder) {
+		struct recorder *next = recorder->next;
 
-	destroy(recorder);
+		add_counters(&counters, &recorder->counters);
+		destroy(recorder);
+		recorder = next;
+	}
 	return counters;
 }

@@ -1,7 +1,7 @@
 /*
- * A thread that moves one tap's packets into one stream. Each packet that the tap should have
- * delivered is either stored, or counted by cause and recorded as a gap. So is the time
- * for which the interface is not heard.
+ * A thread for each of an interface's taps, which moves its packets into a stream of its own. Each
+ * packet that a tap should have delivered is either stored, or counted by cause and recorded as a
+ * gap. So is the time for which the interface is not heard.
  */
 #pragma once
 

@@ -101,6 +101,11 @@ static int set_interface_key(struct interface_settings *interface, const char *k
 		tap->ring_size = size;
 		return result;
 	}
+	if (strcmp(key, "threads") == 0) {
+		result = units_parse_number(value, 1, SETTINGS_MAX_THREADS, &size, error);
+		tap->threads = size;
+		return result;
+	}
 	if (strcmp(key, "guarantee") != 0)
 		return thinner_settings_set(&tap->thinning, key, value, error);
 	interface->has_guarantee = true;
@@ -324,6 +329,28 @@ static void apply_defaults(struct settings_loader *loader)
 	}
 }
 
+bool settings_name_part(const struct tap_settings *tap, unsigned int thread,
+			char name[STREAMFS_NAME_SIZE])
+{
+	return snprintf(name, STREAMFS_NAME_SIZE, thread ? "%s%c%u" : "%s", tap->stream,
+			ARCHIVE_PART_MARK, thread) < STREAMFS_NAME_SIZE;
+}
+
+static int check_stream(const struct tap_settings *tap, struct error *error)
+{
+	char last[STREAMFS_NAME_SIZE];
+
+	if (strchr(tap->stream, ARCHIVE_PART_MARK))
+		return error_set(error, -EINVAL,
+				 "'%s' would be a part of another stream; choose a name without %c",
+				 tap->stream, ARCHIVE_PART_MARK);
+	if (!settings_name_part(tap, tap->threads - 1, last))
+		return error_set(error, -EINVAL,
+				 "'%s' leaves no room for a thread's number; choose a shorter name",
+				 tap->stream);
+	return archive_check_stream_name(tap->stream, error);
+}
+
 static int name_streams(struct capture_settings *settings, struct error *error)
 {
 	for (unsigned int i = 0; i < settings->interface_count; i++) {
@@ -331,7 +358,7 @@ static int name_streams(struct capture_settings *settings, struct error *error)
 
 		if (!tap->stream[0])
 			memcpy(tap->stream, tap->interface, sizeof(tap->interface));
-		if (archive_check_stream_name(tap->stream, error))
+		if (check_stream(tap, error))
 			return -EINVAL;
 		for (unsigned int earlier = 0; earlier < i; earlier++)
 			if (strcmp(settings->interfaces[earlier].tap.stream, tap->stream) == 0)
@@ -374,6 +401,7 @@ int settings_load(const struct settings_source *source, bool reloading,
 	memset(&loader.defaults, 0, sizeof(loader.defaults));
 	loader.defaults.tap.snap_length = PACKET_MAX_LENGTH;
 	loader.defaults.tap.ring_size = DEFAULT_RING_SIZE;
+	loader.defaults.tap.threads = 1;
 	loader.defaults.tap.promiscuous = true;
 	loader.defaults.tap.thinning = THINNER_DEFAULTS;
 	loader.settings->writer.live = true;

@@ -10,6 +10,7 @@
 #include "capture/web/web.h"
 
 #define SETTINGS_MAX_INTERFACES 64
+#define SETTINGS_MAX_THREADS 64
 #define SETTINGS_FILTER_SIZE 4096
 #define SETTINGS_KEYS_SIZE 256
 #define SETTINGS_TEXT_SIZE 1024
@@ -20,7 +21,8 @@ struct tap_settings {
 	char stream[STREAMFS_NAME_SIZE];
 	char filter[SETTINGS_FILTER_SIZE];
 	uint32_t snap_length;
-	uint32_t ring_size;
+	uint32_t ring_size; /* for each thread */
+	uint32_t threads;
 	bool headers_only;
 	bool promiscuous;
 	struct thinner_settings thinning;
@@ -47,6 +49,16 @@ struct capture_settings {
 	struct cluster_settings cluster;
 	uint64_t startup_hash; /* tells whether a reload has changed any of them */
 };
+
+/* The stream of one of the interface's threads. Returns false if the name does not fit. */
+bool settings_name_part(const struct tap_settings *tap, unsigned int thread,
+			char name[STREAMFS_NAME_SIZE]);
+
+/* The threads' streams have equal parts of the interface's guarantee. */
+static inline uint64_t settings_part_guarantee(const struct interface_settings *interface)
+{
+	return interface->guarantee / interface->tap.threads;
+}
 
 /* An option: `key` is as in the file, after "SECTION." if it belongs to one. */
 struct setting_override {

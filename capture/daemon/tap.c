@@ -3,7 +3,9 @@
 #include <errno.h>
 #include <linux/filter.h>
 #include <linux/if_ether.h>
+#include <linux/if_packet.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "common/clock.h"
@@ -121,7 +123,7 @@ static int activate(pcap_t *pcap, const struct tap_settings *settings)
 	return status ? status : pcap_setnonblock(pcap, 1, message);
 }
 
-int tap_open(struct tap *tap, const struct tap_settings *settings, struct error *error)
+static int open_socket(struct tap *tap, const struct tap_settings *settings, struct error *error)
 {
 	char message[PCAP_ERRBUF_SIZE];
 
@@ -141,17 +143,72 @@ int tap_open(struct tap *tap, const struct tap_settings *settings, struct error 
 		tap_close(tap);
 		return result;
 	}
-	tap->opened = (int64_t)clock_realtime_ns();
 	tap->link_type = link_type_from_dlt(pcap_datalink(tap->pcap));
 	return 0;
 }
 
+/* The kernel's hash is the same for both directions of a flow. It picks the group's number too. */
+static int fan_out(const struct tap *first, const char *interface, struct error *error)
+{
+	uint32_t group = (PACKET_FANOUT_HASH | PACKET_FANOUT_FLAG_UNIQUEID) << 16;
+	socklen_t size = sizeof(group);
+
+	for (const struct tap *tap = first; tap; tap = tap->next) {
+		int fd = pcap_fileno(tap->pcap);
+
+		if (setsockopt(fd, SOL_PACKET, PACKET_FANOUT, &group, sizeof(group)) ||
+		    getsockopt(fd, SOL_PACKET, PACKET_FANOUT, &group, &size))
+			return error_set(error, -EIO,
+					 "cannot share %s among threads: %s; set threads to 1",
+					 interface, strerror(errno));
+		group = PACKET_FANOUT_HASH << 16 | (group & UINT16_MAX);
+	}
+	return 0;
+}
+
+int tap_open(struct tap *tap, const struct tap_settings *settings, struct error *error)
+{
+	int result = open_socket(tap, settings, error);
+	struct tap *last = tap;
+
+	for (unsigned int i = 1; i < settings->threads && !result; i++) {
+		last = last->next = malloc(sizeof(*last));
+		result = last ? open_socket(last, settings, error)
+			      : error_set(error, -ENOMEM, "out of memory");
+	}
+	if (!result && tap->next)
+		result = fan_out(tap, settings->interface, error);
+	/* Until now, each socket may have got every packet. */
+	tap->opened = (int64_t)clock_realtime_ns();
+	if (result)
+		tap_close(tap);
+	return result;
+}
+
 void tap_close(struct tap *tap)
 {
+	while (tap->next) {
+		struct tap *next = tap->next;
+
+		tap->next = next->next;
+		if (next->pcap)
+			pcap_close(next->pcap);
+		free(next);
+	}
 	if (tap->pcap)
 		pcap_close(tap->pcap);
 	tap->pcap = NULL;
 	tap->index = 0;
+}
+
+struct tap tap_take_first(struct tap *taps)
+{
+	struct tap first = *taps;
+
+	*taps = first.next ? *first.next : (struct tap){ 0 };
+	free(first.next);
+	first.next = NULL;
+	return first;
 }
 
 uint64_t tap_count(struct tap *tap)

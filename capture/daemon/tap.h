@@ -1,4 +1,7 @@
-/* One capture socket with its ring, through libpcap. Opening one takes CAP_NET_RAW. */
+/*
+ * One capture socket with its ring, through libpcap. Opening one takes CAP_NET_RAW. For several
+ * threads there is a list of taps, among which the kernel shares out the flows.
+ */
 #pragma once
 
 #include <pcap/pcap.h>
@@ -15,12 +18,15 @@ struct tap {
 	uint16_t link_type;
 	int64_t opened; /* since the epoch. Earlier packets in the ring have not been filtered */
 	struct pcap_stat counted;
-	uint64_t queued; /* packets that had entered the ring by the last tap_count() */
+	uint64_t queued;  /* packets that had entered the ring by the last tap_count() */
+	struct tap *next; /* allocated; closing a tap closes and frees those that follow */
 };
 
 /* -ENODEV or -ENETDOWN if the interface is missing or down. */
 int tap_open(struct tap *tap, const struct tap_settings *settings, struct error *error);
 void tap_close(struct tap *tap);
+/* Leaves the rest of the list in `taps`, or a closed tap. */
+struct tap tap_take_first(struct tap *taps);
 /* Returns how many packets the ring has dropped since the last call. */
 uint64_t tap_count(struct tap *tap);
 

@@ -12,18 +12,22 @@
 static int select_stream(struct query_context *query, const char *name, size_t length,
 			 struct error *error)
 {
+	bool found = false;
+
 	for (unsigned int i = 0; i < query->view.count; i++) {
 		struct stream_view *stream = &query->view.streams[i];
-		const char *own = stream->stream.settings.name;
+		unsigned int selected = 0;
 
-		if (strlen(own) != length || memcmp(own, name, length) != 0)
+		if (!archive_stream_is_part_of(stream->stream.settings.name, name, length))
 			continue;
-		for (unsigned int selected = 0; selected < query->stream_count; selected++)
-			if (query->streams[selected] == stream)
-				return 0;
-		query->streams[query->stream_count++] = stream;
-		return 0;
+		found = true;
+		while (selected < query->stream_count && query->streams[selected] != stream)
+			selected++;
+		if (selected == query->stream_count)
+			query->streams[query->stream_count++] = stream;
 	}
+	if (found)
+		return 0;
 	return error_set(error, -ENOENT,
 			 "there is no stream '%.*s'; 'hyperion stream list' names them",
 			 (int)MIN(length, STREAMFS_NAME_SIZE), name);

@@ -3,15 +3,23 @@
 #include "common/clock.h"
 #include "common/macros.h"
 
+static bool is_later_part(const struct archive_feed *feed)
+{
+	return strchr(feed->stream->settings.name, ARCHIVE_PART_MARK);
+}
+
 void feed_store_note(struct archive_feed *feed, bool closing)
 {
 	struct stream_note *note = &feed->stream->note;
 
 	pthread_mutex_lock(&feed->writer->lock);
 	/* A commit must never call a time heard without holding its packets and its gaps. */
-	if (feed->heard && !feed_has_waiting_gap(feed))
+	if (feed->heard && !feed_has_waiting_gap(feed)) {
 		note->heard_until =
 			feed->limit ? MIN(feed->heard, feed->totals.min_time) : feed->heard;
+		if (closing && is_later_part(feed))
+			note->heard_until = 0;
+	}
 	note->flags &= ~(NOTE_RECORDING | NOTE_LINK_DOWN);
 	if (feed->heard && !closing)
 		note->flags |= NOTE_RECORDING | (feed->link_down ? NOTE_LINK_DOWN : 0);
@@ -30,7 +38,7 @@ void archive_feed_listen(struct archive_feed *feed, int64_t since)
 	int64_t last_heard = note->heard_until;
 
 	if (!last_heard) {
-		note->heard_from = feed->stream->stored_chunks ? 0 : since;
+		note->heard_from = feed->stream->stored_chunks || is_later_part(feed) ? 0 : since;
 		note->heard_until = since;
 	}
 	/* The clock may have been set back. */

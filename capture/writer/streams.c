@@ -4,7 +4,7 @@
 #include "initiator-tools/libdss/dss.h"
 
 static const char name_characters[] =
-	"abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_.:@+";
+	"abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_.:@+~";
 
 struct writer_stream *writer_stream_named(const struct archive_writer *writer, const char *name)
 {
@@ -92,8 +92,14 @@ int archive_check_stream_name(const char *name, struct error *error)
 	if (*name && strlen(name) < STREAMFS_NAME_SIZE && !name[strspn(name, name_characters)])
 		return 0;
 	return error_set(error, -EINVAL,
-			 "'%.80s' cannot name a stream; use 1 to %d letters, digits and -_.:@+",
+			 "'%.80s' cannot name a stream; use 1 to %d letters, digits and -_.:@+~",
 			 name, STREAMFS_NAME_SIZE - 1);
+}
+
+bool archive_stream_is_part_of(const char *name, const char *whole, size_t length)
+{
+	return !strncmp(name, whole, length) &&
+	       (!name[length] || name[length] == ARCHIVE_PART_MARK);
 }
 
 int writer_add_stream(struct archive_writer *writer, const struct archive_stream_change *change,

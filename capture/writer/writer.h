@@ -44,8 +44,16 @@ struct archive_stream_change {
 	const char *keys; /* "auto", or such as "host,port,host+port"; NULL changes nothing */
 };
 
-/* Names have letters, digits and "-_.:@+". */
+/* Names have letters, digits and "-_.:@+~". */
 int archive_check_stream_name(const char *name, struct error *error);
+
+/*
+ * Several threads record one stream in parts, which are streams themselves: eth0, eth0~1 and so on.
+ * Only the first tells of the time before and after a recording, as the others come and go.
+ */
+#define ARCHIVE_PART_MARK '~'
+/* Also true of the same name. `whole` has `length` characters. */
+bool archive_stream_is_part_of(const char *name, const char *whole, size_t length);
 
 /* Does no I/O: the next commit stores it. -EBUSY for
  * removing a stream that has a feed. */

@@ -194,11 +194,65 @@ def test_reloads_under_load_lose_and_repeat_nothing(link, volume, config):
             sender.kill()
             sender.communicate()
         assert recorder.stop()[0]["dropped"] == NO_DROPS
-        numbers = sorted(int.from_bytes(frame[54 if frame[23] == 6 else 42:][:8], "big")
-                         for frame in frames_of(recorder.packets()))
+        numbers = sorted(numbers_of(recorder.packets()))
         assert len(numbers) > 5000 and numbers == list(range(len(numbers)))
         streams = {each["name"]: each for each in recorder.status()["streams"]}
         assert streams["renamed"]["packets"] and streams["tap0"]["guarantee"] == 20 << 20
+
+
+def numbers_of(packets):
+    return [int.from_bytes(frame[54 if frame[23] == 6 else 42:][:8], "big")
+            for frame in frames_of(packets)]
+
+
+def test_threads_share_an_interface_and_answers_are_whole_and_in_order(link, volume):
+    count = 60000
+    with Recorder(volume, "-i", link.name, "--threads", 3, "--guarantee", "30M") as recorder:
+        link.send(count, "--length", 68)
+        link.send_frames([ADDRESSES + struct.pack("!H", 0x9000 + i) + bytes(50) for i in range(30)])
+        assert recorder.wait_for(count + 30)[0]["dropped"] == NO_DROPS
+        live = recorder.packets("--stream", "tap0", "ip")
+        assert numbers_of(live) == list(range(count))
+        assert [stamp for stamp, _, _ in live] == sorted(stamp for stamp, _, _ in live)
+        assert recorder.stop()[0]["dropped"] == NO_DROPS
+        assert recorder.packets("ip") == live and not recorder.gaps()
+        streams = {each["name"]: each for each in recorder.status()["streams"]}
+        assert sorted(streams) == ["tap0", "tap0~1", "tap0~2"]
+        assert all(each["packets"] > count / 10 and each["guarantee"] == 10 << 20
+                   for each in streams.values())
+        assert recorder.count("--stream", "tap0~1") == streams["tap0~1"]["packets"]
+
+
+def test_the_number_of_threads_changes_under_load_without_loss_or_gaps(link, volume, config):
+    config.write_text("interface = tap0\n")
+    with Recorder(volume, "--config", config) as recorder:
+        sender = link.start_sending(10**7, "--rate", 20000, "--length", 68)
+        try:
+            for threads in (3, 2, 3, 1):
+                config.write_text(f"interface = tap0\nthreads = {threads}\nguarantee = 60M\n")
+                assert recorder.reload()
+        finally:
+            sender.kill()
+            sender.communicate()
+        assert recorder.stop()[0]["dropped"] == NO_DROPS
+        packets = recorder.packets()
+        assert len(packets) > 2000 and numbers_of(packets) == list(range(len(packets)))
+        assert not recorder.gaps("--from", packets[0][0], "--to", packets[-1][0])
+        assert {each["name"]: each["guarantee"] for each in recorder.status()["streams"]} == \
+            {"tap0": 60 << 20, "tap0~1": 0, "tap0~2": 0}
+
+
+def test_threads_follow_an_interface_that_is_made_anew(link, volume):
+    with Recorder(volume, "-i", link.name, "--threads", 2) as recorder:
+        link.send(500)
+        recorder.wait_for(500)
+        run("ip", "link", "delete", link.name)
+        wait_until(lambda: not recorder.interface()["up"], "the interface to be missed")
+        link = Link("tap0")
+        wait_until(lambda: recorder.interface()["up"], "the new interface")
+        link.send(500)
+        assert recorder.stop()[0]["packets"] == 1000
+        assert {gap["cause"] for gap in recorder.gaps()} == {"interface"}
 
 
 def test_a_reload_adds_and_removes_interfaces_and_a_bad_one_changes_nothing(link, volume, config):

@@ -46,6 +46,10 @@ def test_settings_are_printed_as_understood_and_without_secrets(tmp_path):
 
 
 @pytest.mark.parametrize("lines, message", [
+    ("query_share = 0", "from 1% to 100%"),
+    ("threads = 65", "64"),
+    ("stream = a~1", "a part of another stream"),
+    (f"threads = 2\nstream = {'a' * 62}", "shorter name"),
     ("[web]\nlisten = 0.0.0.0:8080", "unencrypted"),
     ("[web]\nlisten = 8080\ncertificate = c.pem", "needs both"),
     ("[web]\nlisten = 8080\ncertificate = c.pem\nkey = k.pem", "k.pem: cannot open"),
