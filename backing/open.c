@@ -52,14 +52,7 @@ static bool is_intact(void *context, uint64_t offset, const void *data)
 
 static int assemble(struct cache *cache, struct error *error)
 {
-	struct mirror *mirror = &cache->mirror;
-
-	mirror_init(mirror, &cache->ssd, cache->queue, cache->path);
-	mirror->log = log_for_mirror;
-	mirror->is_intact = is_intact;
-	mirror->context = cache;
-
-	int result = mirror_assemble(mirror, &cache->superblock, &cache->options, error);
+	int result = mirror_assemble(&cache->mirror, &cache->superblock, &cache->options, error);
 
 	return result ? result : lease_acquire(cache, error);
 }
@@ -69,16 +62,22 @@ static int open_ssd(struct cache *cache, struct error *error)
 	struct mirror *mirror = &cache->mirror;
 	int result = cache->queue ? 0 : uring_queue_create(&cache->queue, error);
 
-	if (!result)
-		result = assemble(cache, error);
+	if (result)
+		return result;
+	mirror_init(mirror, &cache->ssd, cache->queue, cache->path);
+	mirror->log = log_for_mirror;
+	mirror->is_intact = is_intact;
+	mirror->context = cache;
+	result = assemble(cache, error);
 	if (result == -EAGAIN) {
-		device_close(&cache->ssd);
+		mirror_reset(mirror);
 		superblock_clear(&cache->superblock);
 		cache->superblock = (struct superblock){ 0 };
 		result = assemble(cache, error);
 	}
 	if (result)
 		return result;
+	mirror_expel_hung(mirror);
 
 	int named = mirror_find(mirror, cache->path, NULL);
 
@@ -147,6 +146,8 @@ static int commit_members(void *context)
 {
 	struct cache *cache = context;
 
+	if (mirror_expel_hung(&cache->mirror))
+		return -ETIMEDOUT;
 	return lease_confirm(cache) ? mirror_begin(&cache->mirror, &cache->superblock) : -EBUSY;
 }
 
@@ -169,7 +170,7 @@ static int compare_members(struct cache *cache, struct recovery *recovery)
 
 	int result = recovery_compare_members(recovery);
 
-	if (recovery->unfit)
+	if (!mirror_expel_hung(&cache->mirror) && recovery->unfit)
 		mirror_expel(&cache->mirror, recovery->unfit == recovery->members[1], HEALTH_STALE,
 			     "has missed writes");
 	return result;
@@ -192,9 +193,11 @@ static int recover(struct cache *cache, struct error *error)
 
 	if (!result)
 		result = replay_journal(cache, &recovery);
-	if (result == -EREMOTEIO && recovery.unfit) {
+	/* What a member lost on the way has contributed may be on it alone. */
+	if (mirror_expel_hung(&cache->mirror) || result == -ETIMEDOUT ||
+	    (result == -EREMOTEIO && recovery.unfit &&
+	     mirror_fail(&cache->mirror, recovery.unfit == recovery.members[1], -EIO))) {
 		map_destroy(&cache->map);
-		mirror_fail(&cache->mirror, recovery.unfit == recovery.members[1], -EIO);
 		result = replay_journal(cache, &recovery);
 	}
 	if (result == -EUCLEAN && recovery.lost_pages)
@@ -259,6 +262,7 @@ static int load(struct cache *cache, struct error *error)
 	if (!set_up_memory(cache))
 		return error_set(error, -ENOMEM, "no memory to load %s", cache->path);
 	registration_reconcile(cache);
+	mirror_end_opening(&cache->mirror);
 	lease_begin(cache);
 	cache->now_ns = cache->queue->operations->now(cache->queue);
 	cache->stats.load_ns = cache->now_ns - started_ns;

@@ -5,11 +5,13 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "backing/metadata/marker.h"
 #include "backing/mirror/witness.h"
 
 #define BLOCK_DEVICES "/sys/class/block"
+#define RETRY_MS 10
 
 /* A device that has been opened and read. */
 struct candidate {
@@ -26,6 +28,7 @@ struct assembly {
 	struct error *error;
 	struct candidate *first, *second; /* the one that was named, and the other */
 	bool is_copy;			  /* of a member that is still in its place */
+	bool waits;			  /* for a member that is silent, however long */
 	struct candidate candidates[MIRROR_MEMBERS];
 };
 
@@ -36,11 +39,31 @@ static void release(struct candidate *candidate)
 	memset(candidate, 0, sizeof(*candidate));
 }
 
+static bool leads_to(const struct assembly *assembly, const char *path, const char *identity)
+{
+	struct io_queue *queue = assembly->mirror->below;
+	char found[DEVICE_IDENTITY_SIZE];
+
+	return !queue->operations->identify(queue, path, found, NULL) && !strcmp(found, identity);
+}
+
+static bool is_hung(const struct assembly *assembly, const char *path)
+{
+	for (const struct member *hung = assembly->mirror->retired; hung; hung = hung->next_retired)
+		if (leads_to(assembly, path, hung->identity))
+			return true;
+	return false;
+}
+
 static int examine(const struct assembly *assembly, struct candidate *candidate, const char *path,
 		   unsigned int lock_wait_ms, struct error *error)
 {
 	struct device_open_options options = { .read_only = assembly->options->read_only,
 					       .lock_wait_ms = lock_wait_ms };
+
+	if (is_hung(assembly, path))
+		return -ETIMEDOUT;
+
 	int result =
 		member_open(&candidate->member, assembly->mirror->below, path, &options, error);
 
@@ -49,27 +72,25 @@ static int examine(const struct assembly *assembly, struct candidate *candidate,
 
 	struct member *member = candidate->member;
 
+	if (!assembly->options->queue && member->device.queue == assembly->mirror->below)
+		patience_watch(member, !assembly->waits);
 	result = superblock_read(&candidate->superblock, &member->device, path, error);
 	member->superblock_copy_is_newer = candidate->superblock.copy_is_newer;
 	if (!result || result == -EBADMSG)
 		candidate->labelled = label_read(&candidate->label, &member->device,
 						 result ? NULL : candidate->superblock.uuid,
 						 &member->label_copy_is_newer);
-	/* The other member may have a superblock for it. */
-	if (!result || candidate->labelled) {
+	if (member->patience.given_up) {
+		mirror_retire(assembly->mirror, member);
+		candidate->member = NULL;
+		result = -ETIMEDOUT;
+	} else if (!result || candidate->labelled) {
+		/* The other member may have a superblock for it. */
 		candidate->damage = result;
 		return 0;
 	}
 	release(candidate);
 	return result;
-}
-
-static bool leads_to(const struct assembly *assembly, const char *path, const char *identity)
-{
-	struct io_queue *queue = assembly->mirror->below;
-	char found[DEVICE_IDENTITY_SIZE];
-
-	return !queue->operations->identify(queue, path, found, NULL) && !strcmp(found, identity);
 }
 
 /* These say nothing about the device, so they are no reason to go on without it. */
@@ -364,7 +385,10 @@ static void go_alone(const struct assembly *assembly)
 		if (assembly->is_copy)
 			*entry = (struct label_member){ .state = MEMBER_OUT };
 		mirror->found_alone = entry->state == MEMBER_CURRENT;
-		mirror_expel(mirror, index, HEALTH_MISSING, "is missing or unreadable");
+		if (is_hung(assembly, entry->path))
+			mirror_expel(mirror, index, HEALTH_FAILED, "is hung");
+		else
+			mirror_expel(mirror, index, HEALTH_MISSING, "is missing or unreadable");
 	}
 	/* Also if it was out already: this host may not have heard of that. */
 	mirror->stale_id = entry->id;
@@ -396,17 +420,15 @@ static int take_superblock(struct assembly *assembly, bool agree, struct superbl
 	return 0;
 }
 
-static int assemble(struct assembly *assembly, struct superblock *superblock)
+static int choose_members(struct assembly *assembly, bool *agree)
 {
-	struct mirror *mirror = assembly->mirror;
-	bool agree = false;
 	int result = find_first(assembly);
 
 	if (result || !assembly->first->member)
 		return result ? result : -ENODEV;
 	if (assembly->first->labelled) {
-		result = find_members(assembly, &agree);
-		if (!result && !agree)
+		result = find_members(assembly, agree);
+		if (!result && !*agree)
 			result = check_trust(assembly, assembly->first);
 	} else {
 		struct label *label = &assembly->first->label;
@@ -414,6 +436,36 @@ static int assemble(struct assembly *assembly, struct superblock *superblock)
 		memcpy(label->uuid, assembly->first->superblock.uuid, sizeof(label->uuid));
 		label->members[0].id = label_random();
 		label->members[0].state = MEMBER_CURRENT;
+	}
+	return result;
+}
+
+/* True if there were hung members, and they have answered. */
+static bool await_hung(struct mirror *mirror, bool forever)
+{
+	if (!mirror->retired)
+		return false;
+	for (unsigned int ms = 0; forever || ms < MIRROR_GRACE_SECONDS * 1000; ms += RETRY_MS) {
+		if (mirror_close_retired(mirror))
+			return true;
+		usleep(RETRY_MS * 1000);
+	}
+	return false;
+}
+
+static int assemble(struct assembly *assembly, struct superblock *superblock)
+{
+	struct mirror *mirror = assembly->mirror;
+	bool agree = false;
+	int result = choose_members(assembly, &agree);
+
+	/* A silent member is waited for, unless the cache can do without it. */
+	if (await_hung(mirror, result != 0)) {
+		release(assembly->first);
+		release(assembly->second);
+		assembly->waits = true;
+		agree = false;
+		result = choose_members(assembly, &agree);
 	}
 	if (!result)
 		result = take_superblock(assembly, agree, superblock);
@@ -427,6 +479,8 @@ static int assemble(struct assembly *assembly, struct superblock *superblock)
 		enlist(assembly, assembly->second);
 	else
 		go_alone(assembly);
+	if (!agree)
+		mirror_end_opening(mirror);
 	mirror->labels_due = false;
 	if (assembly->options->mirror_path && !mirror_has_two(mirror))
 		mirror_log(
@@ -497,6 +551,13 @@ int mirror_begin(struct mirror *mirror, struct superblock *superblock)
 
 	return result || !mirror->superblocks_differ ? result
 						     : level_superblocks(mirror, superblock);
+}
+
+void mirror_end_opening(struct mirror *mirror)
+{
+	for (unsigned int i = 0; i < MIRROR_MEMBERS; i++)
+		if (mirror->members[i])
+			patience_unwatch(mirror->members[i]);
 }
 
 int mirror_confirm_choice(const struct mirror *mirror)

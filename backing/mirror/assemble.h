@@ -11,6 +11,8 @@ int mirror_assemble(struct mirror *mirror, struct superblock *superblock,
 		    const struct cache_open_options *options, struct error *error);
 /* Before the first write: stores the labels, and gives both members the newer superblock. */
 int mirror_begin(struct mirror *mirror, struct superblock *superblock);
+/* After the last I/O of the opening: see patience.h. */
+void mirror_end_opening(struct mirror *mirror);
 /* After the recovery of a member that the operator has chosen: the host trusts it again. */
 int mirror_confirm_choice(const struct mirror *mirror);
 /* Labels blank devices as the members of a new mirror. */

@@ -11,8 +11,7 @@
 #include "common/macros.h"
 
 #define DEPTH_LIMIT 512
-/* After a stall of both members, how long one may take to follow the other. */
-#define GRACE_NS NS_PER_SECOND
+#define GRACE_NS (MIRROR_GRACE_SECONDS * NS_PER_SECOND)
 
 void mirror_log(const struct mirror *mirror, const char *format, ...)
 {
@@ -34,18 +33,25 @@ static uint64_t now(struct io_queue *queue)
 	return below->operations->now(below);
 }
 
-static void close_idle(struct mirror *mirror)
+bool mirror_close_retired(struct mirror *mirror)
 {
 	for (struct member **link = &mirror->retired; *link && !mirror->pins;) {
 		struct member *member = *link;
 
-		if (member->device.stats.in_flight) {
+		if (member->device.stats.in_flight || member->patience.in_flight) {
 			link = &member->next_retired;
 			continue;
 		}
 		*link = member->next_retired;
 		member_close(member);
 	}
+	return !mirror->retired;
+}
+
+void mirror_retire(struct mirror *mirror, struct member *member)
+{
+	member->next_retired = mirror->retired;
+	mirror->retired = member;
 }
 
 static void retire(struct mirror *mirror, unsigned int index)
@@ -55,8 +61,7 @@ static void retire(struct mirror *mirror, unsigned int index)
 	if (!member)
 		return;
 	mirror->members[index] = NULL;
-	member->next_retired = mirror->retired;
-	mirror->retired = member;
+	mirror_retire(mirror, member);
 }
 
 /* A hung member keeps this waiting, but not the other from being opened again. */
@@ -66,7 +71,7 @@ static void close_all(struct device *device)
 
 	for (unsigned int i = 0; i < MIRROR_MEMBERS; i++)
 		retire(mirror, i);
-	for (close_idle(mirror); mirror->retired; close_idle(mirror)) {
+	while (!mirror_close_retired(mirror)) {
 		mirror->below->operations->wait(mirror->below, -1);
 		mirror->below->operations->reap(mirror->below);
 	}
@@ -94,6 +99,21 @@ void mirror_init(struct mirror *mirror, struct device *device, struct io_queue *
 				   .depth_limit = DEPTH_LIMIT };
 	STAILQ_INIT(&device->backlog);
 	device_move(&mirror->aside, device);
+}
+
+void mirror_reset(struct mirror *mirror)
+{
+	for (unsigned int i = 0; i < MIRROR_MEMBERS; i++)
+		retire(mirror, i);
+	mirror_close_retired(mirror);
+
+	struct mirror old = *mirror;
+
+	mirror_init(mirror, old.device, old.below, old.name);
+	mirror->log = old.log;
+	mirror->is_intact = old.is_intact;
+	mirror->context = old.context;
+	mirror->retired = old.retired;
 }
 
 unsigned int mirror_devices(const struct mirror *mirror, struct device *devices[MIRROR_MEMBERS])
@@ -175,6 +195,14 @@ bool mirror_fail(struct mirror *mirror, unsigned int index, int error)
 
 	snprintf(why, sizeof(why), "has failed (%s)", strerror(-error));
 	return mirror_expel(mirror, index, HEALTH_FAILED, why);
+}
+
+bool mirror_expel_hung(struct mirror *mirror)
+{
+	for (unsigned int i = 0; i < MIRROR_MEMBERS; i++)
+		if (mirror->members[i] && mirror->members[i]->patience.given_up)
+			return mirror_expel(mirror, i, HEALTH_FAILED, "is hung");
+	return false;
 }
 
 void mirror_forget(struct mirror *mirror, unsigned int index)
@@ -347,7 +375,7 @@ static void end_labels(struct mirror *mirror)
 void mirror_advance(struct mirror *mirror)
 {
 	if (mirror->retired)
-		close_idle(mirror);
+		mirror_close_retired(mirror);
 	if (mirror_is_settled(mirror) && !mirror->review_due)
 		return;
 	if (mirror->storing_labels)

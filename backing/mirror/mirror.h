@@ -22,6 +22,10 @@
 #include "backing/cache.h"
 #include "backing/metadata/superblock.h"
 #include "backing/mirror/label.h"
+#include "backing/mirror/patience.h"
+
+/* After a stall of both members, how long one may take to follow the other. */
+#define MIRROR_GRACE_SECONDS 1
 
 /* A device that is open. */
 struct member {
@@ -36,6 +40,7 @@ struct member {
 	bool had_name;		  /* a path led to it when it was opened */
 	bool storing;		  /* its label is being written */
 	unsigned int read_errors; /* in a row */
+	struct patience patience;
 	struct twin_write label_write;
 	void *label_bytes;
 	struct member *next_retired;
@@ -88,6 +93,8 @@ struct mirror {
 /* Makes `device` the mirror's, with no members yet. Closing the device closes them, and blocks. */
 void mirror_init(struct mirror *mirror, struct device *device, struct io_queue *queue,
 		 const char *name);
+/* While it opens: leaves it with no members again, without waiting for one that hangs. */
+void mirror_reset(struct mirror *mirror);
 
 static inline bool mirror_is_current(const struct mirror *mirror, unsigned int index)
 {
@@ -135,6 +142,12 @@ bool mirror_expel(struct mirror *mirror, unsigned int index, enum member_health 
 		  const char *why);
 /* The same for a member that has returned an error. */
 bool mirror_fail(struct mirror *mirror, unsigned int index, int error);
+/* Expels a member that was given up while the cache opens. False if there is none. */
+bool mirror_expel_hung(struct mirror *mirror);
+/* Takes over a device that is not in service, and closes it once its I/O has ended. */
+void mirror_retire(struct mirror *mirror, struct member *member);
+/* Closes what it can of those. False if any is left. */
+bool mirror_close_retired(struct mirror *mirror);
 /* For any member but the last current one. */
 void mirror_forget(struct mirror *mirror, unsigned int index);
 /* Takes over a blank device, in any place but that of the last current member. */

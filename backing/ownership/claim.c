@@ -79,15 +79,19 @@ enum claim_holder claim_judge(const struct claim *claim, const void *block)
 	return stored->token == claim->own.token ? CLAIM_OURS : CLAIM_ANOTHERS;
 }
 
-/* An SSD that fails is for the engine to find, so errors count as blank blocks here. */
+/* An SSD that fails is for the engine to find, so a block that cannot be read is no news here. */
 static void read_all(const struct claim *claim, uint8_t *bytes)
 {
 	for (size_t at = 0; at < ALL_BYTES; at += CLAIM_SIZE) {
 		struct member *member = claim->members[at / MEMBER_BYTES];
 
-		if (!member || device_read(&member->device, OWNER_OFFSET + at % MEMBER_BYTES,
+		if (member && !device_read(&member->device, OWNER_OFFSET + at % MEMBER_BYTES,
 					   bytes + at, CLAIM_SIZE))
+			continue;
+		if (bytes == claim->before)
 			memset(bytes + at, 0, CLAIM_SIZE);
+		else
+			memcpy(bytes + at, claim->before + at, CLAIM_SIZE);
 	}
 }
 

@@ -86,6 +86,7 @@ uint64_t drive_advance(struct drive *drive, uint64_t now_ns)
 		drive->waiting--;
 		drive->requests[request->access.kind]++;
 		drive->bytes[request->access.kind] += request->access.length;
+		drive->stalled = drive->until_stall && !--drive->until_stall;
 		request->finish(request, fault_for(drive, &request->access));
 	}
 	return 0;
@@ -117,8 +118,11 @@ bool drive_command(struct drive *drive, const char *text)
 		return add_fault(drive, text + strlen("fail "));
 	if (!strncmp(text, "scale ", strlen("scale "))) {
 		drive->scale = strtod(text + strlen("scale "), NULL);
+	} else if (!strncmp(text, "stall ", strlen("stall "))) {
+		drive->until_stall = strtoull(text + strlen("stall "), NULL, 10);
 	} else if (!strcmp(text, "stall") || !strcmp(text, "resume")) {
 		drive->stalled = !strcmp(text, "stall");
+		drive->until_stall = 0;
 	} else if (!strcmp(text, "nodiscard")) {
 		drive->cannot_discard = true;
 	} else if (!strcmp(text, "heal")) {

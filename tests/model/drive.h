@@ -25,7 +25,8 @@ struct drive_fault {
 
 struct drive {
 	struct timing timing;
-	double scale; /* real time for each unit of modelled time; 0 never waits */
+	double scale;	      /* real time for each unit of modelled time; 0 never waits */
+	uint64_t until_stall; /* requests, or 0 */
 	bool stalled, cannot_discard;
 	struct drive_request *queue, *active;
 	uint64_t free_ns; /* when the active request ends, or the last one did */

@@ -76,9 +76,12 @@ class ModelDisk:
     def heal(self):
         self._command("heal")
 
-    def stall(self):
-        """Holds every request. A process that waits for one cannot die until resume()."""
-        self._command("stall")
+    def stall(self, skip=0):
+        """Holds every request, after `skip` have passed.
+
+        A process that waits for one cannot die until resume().
+        """
+        self._command(f"stall {skip}" if skip else "stall")
 
     def resume(self):
         self._command("resume")

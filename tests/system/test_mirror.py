@@ -5,6 +5,7 @@ import os
 import shutil
 import tarfile
 import threading
+import time
 
 import pytest
 
@@ -17,6 +18,7 @@ from system.test_cache_fixture import DISKS, expected
 
 TEMP = 1
 DATA = noise(256 * KIB)
+SLOW = pytest.mark.skipif(not os.environ.get("DSS_LONG"), reason="waits 5 s; set DSS_LONG=1")
 
 
 def serve(rig, first=None, second=None, options="", **settings):
@@ -104,8 +106,7 @@ def test_a_host_that_has_never_seen_the_mirror_is_told_both_paths(rig, state_fol
     assert read(rig) == DATA
 
 
-@pytest.mark.parametrize("fault", ["fail", pytest.param("stall", marks=pytest.mark.skipif(
-    not os.environ.get("DSS_LONG"), reason="waits 5 s; set DSS_LONG=1"))])
+@pytest.mark.parametrize("fault", ["fail", pytest.param("stall", marks=SLOW)])
 def test_serving_goes_on_when_a_member_fails_or_hangs(rig, fault, tmp_path):
     model = rig.model_disk("ssd", "8M")
     _, second = serve(rig, first=model.path)
@@ -122,6 +123,58 @@ def test_serving_goes_on_when_a_member_fails_or_hangs(rig, fault, tmp_path):
 
     dssadm("mirror", "add", second, tmp_path / "third")
     assert states(tmp_path / "third") == ["current", "current"]
+
+
+@pytest.mark.parametrize("hung, skip", [(0, 0), *(pytest.param(*case, marks=SLOW) for case in [
+    (1, 0), (0, 3), (1, 6), (0, 8), (0, 10), (1, 14), (0, 18), (1, 22), (0, 26), (1, 30)])])
+def test_a_member_that_hangs_while_the_cache_opens_is_left_behind(rig, hung, skip):
+    model = rig.model_disk("ssd", "8M")
+    members = serve(rig, **{("first", "second")[hung]: model.path}, degraded="writeback")
+    kill(rig)
+    model.stall(skip)
+    rig.target.start()
+    assert read(rig) == DATA
+    rig.connect().write(0, DATA[::-1], group=TEMP)
+    assert states(members[1 - hung])[hung] == "failed"
+    model.resume()
+    kill(rig)
+    rig.target.start()
+    assert read(rig) == DATA[::-1]
+    wait_until(lambda: states(members[0]) == ["current", "current"], "the member to be rebuilt")
+
+
+@SLOW
+def test_a_hung_member_is_left_behind_when_the_last_owner_had_other_devices(rig):
+    """As after a reboot, the members are then read a second time."""
+    model = rig.model_disk("ssd", "8M")
+    first, _ = serve(rig, second=model.path)
+    kill(rig)
+    os.rename(shutil.copy(first, rig.folder / "restored"), first)
+    model.stall()
+    rig.target.start()
+    assert read(rig) == DATA and states(first) == ["current", "failed"]
+
+
+@SLOW
+@pytest.mark.parametrize("other", ["stalls too", "is gone"])
+def test_a_silent_member_is_waited_for_if_the_other_does_not_answer(rig, other):
+    models = [rig.model_disk("ssd", "8M") for _ in range(1 + (other == "stalls too"))]
+    first, second = serve(rig, *(model.path for model in models))
+    kill(rig)
+    if other == "is gone":
+        hide(second)
+
+    def resume():
+        time.sleep(7)
+        for model in models:
+            model.resume()
+
+    for model in models:
+        model.stall()
+    threading.Thread(target=resume).start()
+    rig.target.start()
+    assert read(rig) == DATA
+    assert states(first) == ["current", "missing" if other == "is gone" else "current"]
 
 
 def test_a_check_mends_both_members(rig):
