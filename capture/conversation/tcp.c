@@ -178,7 +178,7 @@ static const struct held *head_of(const struct side *side)
 	return side->ready ? side->ready : heap_first(&side->waiting);
 }
 
-/* Gives the next piece of whichever sender's arrived first. Something must be held. */
+/* Gives the next piece of whichever sender's arrived first. */
 static int release(struct tcp_connection *connection)
 {
 	const struct held *heads[2] = { head_of(&connection->sides[0]),
@@ -188,6 +188,8 @@ static int release(struct tcp_connection *connection)
 	struct held *held = side->ready;
 	int result;
 
+	if (!heads[sender])
+		return -ENODATA;
 	if (!held)
 		return skip_to(connection, sender, heads[sender]->position, heads[sender]->time);
 	side->ready = held->next;

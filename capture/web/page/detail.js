@@ -130,7 +130,7 @@ function drawConversation() {
 	const turns = turnsOf(pieces.filter(piece => !side || piece.from === side), flow.protocol === "tcp");
 	const shown = pieces.reduce((total, piece) => total + (piece.data ? piece.length : 0), 0);
 	const ending = limited ? `These are the first ${format.size(shown)}. The download has all.` :
-		turns.length ? "" : "No data was sent.";
+		turns.length ? "" : "The archive has no data of this flow, only headers.";
 	part("detail-facts").textContent = flowFacts(flow);
 	part("detail-body").replaceChildren(
 		...turns.map(turn => turnElement(turn, endsOf(flow))), element("p", "note", ending));
