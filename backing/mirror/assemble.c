@@ -242,6 +242,24 @@ static int try_in_place(struct assembly *assembly, const char *path, const char 
 	return 0;
 }
 
+/* A member that was out when it left, or that left just before a crash, has not been erased. */
+static bool has_left(const struct assembly *assembly)
+{
+	const struct candidate *first = assembly->first;
+	const struct label *label = &first->label;
+	struct witness_paths known;
+
+	if (!first->labelled || !assembly->mirror->has_witness ||
+	    !witness_is_stale(label->members[label->self].id) ||
+	    !witness_find_paths(assembly->mirror->name, &known) ||
+	    strcmp(known.uuid, uuid_text(label->uuid).text) != 0)
+		return false;
+	for (unsigned int i = 0; i < MIRROR_MEMBERS; i++)
+		if (leads_to(assembly, known.paths[i], first->member->identity))
+			return false;
+	return true;
+}
+
 /* The path that names the cache may be that of the member which is gone. */
 static int find_first(struct assembly *assembly)
 {
@@ -252,7 +270,14 @@ static int find_first(struct assembly *assembly)
 		examine(assembly, assembly->first, name, options->lock_wait_ms, assembly->error);
 	int other = 0;
 
-	if (!result && (is_usable(assembly->first) || options->choose))
+	if (!result && options->choose)
+		return 0;
+	if (!result && !options->named_only && has_left(assembly))
+		result = error_set(
+			assembly->error, -ESTALE,
+			"%s has left its mirror, and has missed writes; name a present member",
+			name);
+	if (!result && is_usable(assembly->first))
 		return 0;
 	if (!result)
 		result = error_set(
@@ -309,6 +334,9 @@ static int find_members(struct assembly *assembly, bool *agree)
 		const struct label_member *entry = &assembly->second->label.members[label->self];
 		bool replaced = entry->id != label->members[label->self].id;
 
+		/* A crash may have kept the host from hearing of that. */
+		if (replaced && assembly->mirror->has_witness && !assembly->options->read_only)
+			witness_note_stale(label->members[label->self].id);
 		swap(assembly);
 		if (replaced) {
 			release(assembly->second);

@@ -5,7 +5,7 @@
 
 /*
  * Gives a new mirror the members of the cache that its name leads to, and reads the superblock.
- * Writes nothing. -ESTALE: the member has missed writes, or each has gone on alone.
+ * Writes to no device. -ESTALE: the member has missed writes, or each has gone on alone.
  */
 int mirror_assemble(struct mirror *mirror, struct superblock *superblock,
 		    const struct cache_open_options *options, struct error *error);

@@ -346,6 +346,21 @@ def test_members_change_under_verified_writes(rig, tmp_path):
     assert read(rig) == image
 
 
+def test_a_former_member_that_was_not_erased_leads_to_the_present_ones(rig, state_folder):
+    first, second = serve(rig)
+    image = first.read_bytes()
+    dssadm("mirror", "replace", first, first, rig.folder / "third")
+    kill(rig)
+    first.write_bytes(image)
+    forget_mirrors(state_folder)
+    rig.target.start()
+    dssadm("mirror", "remove", second, second)
+    rig.connect().write(0, DATA[::-1], group=TEMP)
+    kill(rig)
+    rig.target.start()
+    assert read(rig) == DATA[::-1]
+
+
 def test_a_copy_of_a_member_leaves_the_originals_alone(rig, tmp_path):
     first, second = serve(rig)
     kill(rig)
