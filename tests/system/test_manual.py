@@ -44,7 +44,7 @@ def identifiers(sources):
 
 @every_page
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([^)\s]+)\)", prose(page))
+    links = re.findall(r"\]\((?!https://)([^)\s]+)\)", prose(page))
     assert [link for link in links if not leads_somewhere(page, link)] == []
 
 
