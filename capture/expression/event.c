@@ -164,7 +164,7 @@ static struct expression *expression_of(struct expression_parser *parser, struct
 	return parser_join(parser, EXPRESSION_OR, tcp, parser_leaf(parser, leaf));
 }
 
-struct expression *parse_event(struct expression_parser *parser)
+static struct expression *parse_line(struct expression_parser *parser)
 {
 	struct word place = { parser->next, 1 };
 	json_error_t fault;
@@ -182,4 +182,14 @@ struct expression *parse_event(struct expression_parser *parser)
 
 	json_decref(event);
 	return expression;
+}
+
+/* Lines that follow each other, as grep prints them, stand for any of their flows. */
+struct expression *parse_event(struct expression_parser *parser)
+{
+	struct expression *any = parse_line(parser);
+
+	while (any && *parser->next == '{')
+		any = parser_join(parser, EXPRESSION_OR, any, parse_line(parser));
+	return any;
 }

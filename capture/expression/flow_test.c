@@ -62,6 +62,14 @@ struct expression *parse_name(struct expression_parser *parser)
 	return leaf;
 }
 
+bool parser_at_community_id(const struct expression_parser *parser)
+{
+	struct community_id id;
+
+	return community_id_parse(parser->next, strnlen(parser->next, COMMUNITY_ID_TEXT_SIZE - 1),
+				  &id);
+}
+
 struct expression *parse_community_id(struct expression_parser *parser)
 {
 	struct expression leaf = { .kind = EXPRESSION_COMMUNITY_ID };

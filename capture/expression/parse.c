@@ -119,6 +119,8 @@ static enum expression_kind accept_prefix(struct expression_parser *parser)
 
 struct expression *parse_operand(struct expression_parser *parser)
 {
+	if (parser_at_community_id(parser))
+		return parse_community_id(parser);
 	if (parser_at_relation(parser)) {
 		parser->qualifiers.value = VALUE_NONE;
 		return parse_relation(parser);

@@ -88,6 +88,7 @@ struct expression *parse_primitive(struct expression_parser *parser);
 bool parser_take_time(struct expression_parser *parser, int64_t *time);
 
 /* flow_test.c. The parsers start after their keywords. */
+bool parser_at_community_id(const struct expression_parser *parser);
 struct expression *parse_name(struct expression_parser *parser);
 struct expression *parse_community_id(struct expression_parser *parser);
 bool flow_test_matches(const struct expression *leaf, const struct packet *packet,

@@ -150,6 +150,14 @@ def test_a_line_of_a_log_fetches_its_flow(day, event, names, packets):
     assert len(day.packets(json.dumps(event))) == packets
 
 
+def test_several_lines_and_bare_ids_fetch_all_their_flows(day):
+    lines = f"{json.dumps(SURICATA)}\n{json.dumps({**ZEEK, 'id.orig_p': 3003})}\n"
+    flows = day.flows(lines)
+    assert sorted(flow["packets"] for flow in flows) == [5, 8]
+    one, other = (flow["community_id"] for flow in flows)
+    assert day.count(f"({one}) or {other}") == day.count(f"community-id {one} or {other}") == 21
+
+
 @pytest.mark.parametrize("expression, cause", [
     ("name", "expected a name"), ("name www.*.com", "first labels"),
     ("name http://example.com/", "no scheme"), ("name a.com or tpc", "unknown word"),
