@@ -180,7 +180,7 @@ static void ignore_name(void *context, const char *name, size_t length)
 	(void)context, (void)name, (void)length;
 }
 
-static void inspect_tcp(struct inspection *inspection, const struct payload *piece)
+static void inspect_piece(struct inspection *inspection, const struct payload *piece)
 {
 	/* A few bytes could start anything. */
 	const uint32_t convincing_length = 16;
@@ -218,6 +218,19 @@ static void inspect_tcp(struct inspection *inspection, const struct payload *pie
 		start_message(inspection, key, parse, piece, used);
 	if (!is_start)
 		strays_keep(&inspection->finder->strays, key, inspection->since, piece);
+}
+
+static void inspect_tcp(struct inspection *inspection, const struct payload *segment)
+{
+	uint32_t skipped = preamble_size(segment->bytes, segment->length);
+
+	/* What looks like a preamble may also go on with a message, so both readings are tried. */
+	inspect_piece(inspection, segment);
+	if (skipped)
+		inspect_piece(inspection,
+			      &(struct payload){ segment->bytes + skipped,
+						 segment->length - skipped, segment->cut,
+						 segment->position + skipped });
 }
 
 static void inspect_quic(const struct inspection *inspection, const uint8_t *bytes, size_t length)

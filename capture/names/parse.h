@@ -42,6 +42,9 @@ stream_parser parse_http;	  /* the Host of each request, without its port */
 stream_parser parse_tls;	  /* the server name of a ClientHello in records */
 stream_parser parse_client_hello; /* the same of the bare handshake message */
 
+/* Where in a segment a message may start after some preamble, or 0. */
+size_t preamble_size(const uint8_t *bytes, size_t length);
+
 static inline bool may_start_http(uint8_t byte)
 {
 	return (uint8_t)(byte - 'A') < 26;

@@ -161,6 +161,12 @@ def split_messages():
         "tunnel.test": [in_vxlan(frame) for frame in tls(2006, "tunnel.test", [1, 0, 2])],
         "http.test": stream(2007, 8080, request % b"HTTP.test", 700)[::-1],
         "pipelined.test": stream(2008, 80, post + request % b"pipelined.test", 9000),
+        "proxy1.test": stream(2013, 443, b"PROXY TCP4 192.0.2.8 192.0.2.9 1 443\r\n"
+                              + client_hello("proxy1.test"), 600),
+        "proxy2.test": stream(2014, 80, b"\r\n\r\n\0\r\nQUIT\n\x21\x11" + vector(2, bytes(12))
+                              + request % b"proxy2.test", 700)[::-1],
+        "blank.test": stream(2015, 80, b"\r\n" + request % b"blank.test", 9000),
+        "retry.test": stream(2016, 443, b"\x14\3\3\0\1\1" + client_hello("retry.test"), 600),
         "prefix.test": [(each := Connection(2009, 53)).send(vector(2, dns("prefix.test"))[:2]),
                         each.send(dns("prefix.test"))],
         "transfer.test": stream(2010, 53, transfer, 333, end=1),

@@ -35,7 +35,8 @@ def archive(tmp_path_factory):
     """A volume with a stream for each file, and tshark's rows for each."""
     folder = tmp_path_factory.mktemp("captures")
     # tshark does not join these, or takes the pieces for something else.
-    beyond = {"reversed.test", "tunnel.test", "http.test", "bytes.test", "resent.test"}
+    beyond = {"reversed.test", "tunnel.test", "http.test", "bytes.test", "resent.test",
+              "proxy2.test", "retry.test"}
     made = [frame for name, frames in split_messages().items() if name not in beyond
             for frame in frames]
     files = [*sorted(public_data("captures").glob("*.pcap*")),
