@@ -135,15 +135,11 @@ static int check_filter(const char *filter, struct error *error)
 		return error_set(error, -EINVAL, "the libpcap filter is longer than %d bytes",
 				 EXPRESSION_MAX_LENGTH);
 
-	struct word name = bpf_find_host_name(filter);
-	struct error failure;
+	struct error failure = { "" };
 
-	if (name.start)
-		return error_set(
-			error, -EINVAL,
-			"bad libpcap filter: '%.*s' is no keyword, and names are not looked up; give an address",
-			(int)MIN(name.length, 80), name.start);
-	for (size_t i = 0; i < ARRAY_LENGTH(link_types); i++)
+	/* A name that nobody knows is not asked about again. */
+	for (size_t i = 0; i < ARRAY_LENGTH(link_types) && !strstr(failure.message, "unknown host");
+	     i++)
 		if (bpf_compiles(filter, link_types[i], i ? NULL : &failure))
 			return 0;
 	return error_set(error, -EINVAL, "bad libpcap filter: %s; see pcap-filter(7)",
@@ -208,5 +204,12 @@ bool expression_bpf_warning(const struct expression *expression, struct error *w
 				warning, -EINVAL,
 				"packets of link type %u were left out, as the libpcap filter does not apply to them: %s",
 				program->link_type, program->failure);
-	return false;
+
+	struct word name = bpf_find_host_name(expression->bpf->text);
+
+	return name.start &&
+	       error_set(
+		       warning, true,
+		       "libpcap looked up '%.*s', and its address today may not be that of the packets' day; the test 'name' asks no server",
+		       (int)MIN(name.length, 80), name.start);
 }

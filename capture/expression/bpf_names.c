@@ -1,9 +1,11 @@
 /*
- * Finds the names of hosts in a libpcap filter. Compiling one would ask DNS about it, which tells
+ * Finds the names of hosts in a libpcap filter. Compiling one may ask DNS about it, which tells
  * whoever runs that domain that someone is looking, and may not give the address of the packet's
  * day.
  */
 #include <ctype.h>
+#include <stdio.h>
+#include <stdlib.h>
 
 #include "capture/expression/parser.h"
 
@@ -48,42 +50,83 @@ static enum word_class classify(struct word word)
 	return strstr(failure.message, "syntax") ? WORD_KEYWORD : WORD_VALUE;
 }
 
-struct word bpf_find_host_name(const char *filter)
+struct name_search {
+	const char *next;
+	/* A bare value takes the keywords before it, which a closing parenthesis gives back. */
+	bool other_names[EXPRESSION_MAX_DEPTH + 1];
+	size_t depth;
+};
+
+static struct word next_name(struct name_search *search)
 {
-	/* A bare value takes the keywords before it, which a parenthesis gives back as it closes.
-	 */
-	bool names_allowed[EXPRESSION_MAX_DEPTH + 1] = { false };
-	size_t depth = 0;
+	while (*search->next) {
+		bool *other_names = &search->other_names[MIN(search->depth, EXPRESSION_MAX_DEPTH)];
+		const char *start = search->next, *end = start;
 
-	for (const char *next = filter; *next;) {
-		bool *allowed = &names_allowed[MIN(depth, EXPRESSION_MAX_DEPTH)];
-		struct word word = { next, 0 };
+		if (*start == '\\')
+			end += 1 + strcspn(start + 1, " !()\n\t");
+		else if (isalnum((unsigned char)*start) || *start == ':')
+			while (isalnum((unsigned char)*end) || (*end && strchr("-_.:", *end)))
+				end++;
 
-		if (*next == '\\') {
-			word = (struct word){ ++next, 0 };
-			word.length = strcspn(next, " !()\n\t");
-			next += word.length;
-			if (!*allowed)
-				return word;
-			continue;
-		}
-		if (isalnum((unsigned char)*next) || *next == ':')
-			while (isalnum((unsigned char)*next) || (*next && strchr("-_.:", *next)))
-				next++;
-		word.length = next - word.start;
+		struct word word = { start, end - start };
+
+		search->next += word.length ?: 1;
 		if (!word.length) {
-			if (*next == '(' && ++depth <= EXPRESSION_MAX_DEPTH)
-				names_allowed[depth] = *allowed;
-			if (*next++ == ')' && depth && depth-- > EXPRESSION_MAX_DEPTH)
-				*allowed = false;
+			if (*start == '(' && ++search->depth <= EXPRESSION_MAX_DEPTH)
+				search->other_names[search->depth] = *other_names;
+			if (*start == ')' && search->depth &&
+			    search->depth-- > EXPRESSION_MAX_DEPTH)
+				*other_names = false;
 		} else if (!is_one_of(word, (const char *const[]){ "and", "or", "not", NULL })) {
-			enum word_class class = classify(word);
+			enum word_class class = *start == '\\' ? WORD_NAME : classify(word);
 
-			if (class == WORD_NAME && !*allowed)
+			if (class == WORD_NAME && !*other_names)
 				return word;
 			if (class == WORD_KEYWORD)
-				*allowed = takes_other_names(word);
+				*other_names = takes_other_names(word);
 		}
 	}
 	return (struct word){ 0 };
+}
+
+struct word bpf_find_host_name(const char *filter)
+{
+	return next_name(&(struct name_search){ .next = filter });
+}
+
+/* NULL if out of memory. */
+static char *replace_names(const char *filter, const char *address)
+{
+	struct name_search search = { .next = filter };
+	char *text = NULL;
+	size_t size;
+	FILE *out = open_memstream(&text, &size);
+
+	if (!out)
+		return NULL;
+	for (struct word name; (name = next_name(&search)).start; filter = search.next)
+		fprintf(out, "%.*s %s", (int)(name.start - filter), filter, address);
+	fputs(filter, out);
+	if (!fclose(out))
+		return text;
+	free(text);
+	return NULL;
+}
+
+bool expression_may_be_bpf(const char *filter)
+{
+	char *nameless = replace_names(filter, "0.0.0.0");
+	struct expression *tree;
+	struct error error;
+	bool is_good = false;
+
+	if (nameless && !expression_parse("", 0, &tree, NULL)) {
+		/* A name may stand for another kind of address, so only the grammar is judged. */
+		is_good = !expression_add_bpf(&tree, nameless, &error) ||
+			  (strcmp(nameless, filter) != 0 && !strstr(error.message, "syntax"));
+		expression_free(tree);
+	}
+	free(nameless);
+	return is_good;
 }

@@ -128,9 +128,11 @@ int expression_error_explain(const struct expression_error *fault, const char *t
 
 /*
  * Narrows *expression to the packets that a libpcap filter also accepts. The filter is compiled
- * for each link type as it is met. On failure *expression is unchanged.
+ * for each link type as it is met, which looks up its names. On failure *expression is unchanged.
  */
 int expression_add_bpf(struct expression **expression, const char *filter, struct error *error);
+/* Whether libpcap would take the filter if its names were known. None is looked up. */
+bool expression_may_be_bpf(const char *filter);
 
 /* Widens *expression, which starts as NULL, to the packets between two hosts. 0 or -ENOMEM. */
 int expression_add_pair(struct expression **expression, const struct address *one,
@@ -138,7 +140,7 @@ int expression_add_pair(struct expression **expression, const struct address *on
 
 /*
  * After matching: true, with a warning, if the libpcap filter had no meaning for a link type that
- * was met ("ether host" on raw IP), so that its packets were left out.
+ * was met ("ether host" on raw IP), so that its packets were left out, or had a name looked up.
  */
 bool expression_bpf_warning(const struct expression *expression, struct error *warning);
 

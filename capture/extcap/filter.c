@@ -17,15 +17,6 @@ static bool is_expression(const char *text, struct expression_error *fault)
 	return !status;
 }
 
-static bool is_bpf(const char *text)
-{
-	struct expression *tree;
-	int status = expression_parse("", 0, &tree, NULL) ?: expression_add_bpf(&tree, text, NULL);
-
-	expression_free(tree);
-	return !status;
-}
-
 /* The length of the word or the symbol, if either is at this place in the text. */
 static size_t word_at(const char *text, const char *place, const char *word, const char *symbol)
 {
@@ -87,7 +78,7 @@ static int place_term(const char *start, const char *end, struct filter_parts *p
 
 	if (term && !starts_with_value(term) && is_expression(term, NULL))
 		status = append_term(&parts->expression, term);
-	else if (term && !starts_with_value(term) && is_bpf(term))
+	else if (term && !starts_with_value(term) && expression_may_be_bpf(term))
 		status = append_term(&parts->bpf, term);
 	free(term);
 	return status;
@@ -132,7 +123,8 @@ int filter_check(const char *filter, struct error *error)
 	if (is_expression(filter, &fault))
 		return 0;
 
-	bool is_good = !filter_split(filter, &parts) && (!parts.bpf || is_bpf(parts.bpf));
+	bool is_good =
+		!filter_split(filter, &parts) && (!parts.bpf || expression_may_be_bpf(parts.bpf));
 
 	free(parts.expression);
 	free(parts.bpf);

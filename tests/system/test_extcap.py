@@ -96,16 +96,42 @@ def test_one_word_of_libpcaps_leaves_the_rest_its_meaning(tmp_path):
         assert len(run("tcpdump", "-nr", tmp_path / "out").stdout.splitlines()) == count
 
 
-def test_no_filter_has_a_name_looked_up(volume):
-    """libpcap would find localhost, so a filter that is refused never got to it."""
+def test_checking_a_filter_looks_up_no_name(tmp_path):
+    """With no source of names at all, a filter that passes had none looked up."""
+    if run("unshare", "-rm", "true", status=None).returncode:
+        pytest.skip("needs a mount namespace")
+    (tmp_path / "sources").write_text("hosts: none\nnetworks: none\nethers: none\n")
+
+    def objection(text):
+        return run("unshare", "-rm", "sh", "-c", 'mount --bind "$0" /etc/nsswitch.conf && "$@"',
+                   tmp_path / "sources", EXTCAP, "--extcap-capture-filter", text).stdout
+
     for text in ("host localhost", "stp or src localhost", "host ::1 and (port 80) or localhost",
-                 "host \\localhost", "port 80 or ip dst (::1 or localhost)", "net loopback"):
-        assert run(EXTCAP, "--extcap-capture-filter", text).stdout
-        assert "not looked up" in Volume(volume).run("query", "--bpf", text, status=2).stderr
+                 "host \\localhost", "port 80 or ip6 dst (::1 or localhost)", "net loopback",
+                 "ether host localhost"):
+        assert not objection(text)
+    for text in ("localhost", "host localhost and", "localhost > 1", "ip.addr == 10.0.0.1"):
+        assert objection(text)
+
+
+def test_a_filter_that_runs_has_its_names_looked_up_and_says_so(tmp_path):
+    frame = Connection(1000).send()
+    volume = Volume(tmp_path / "volume").format("--size=64M")
+    volume.run("import", write_capture(
+        tmp_path / "in", [frame, frame[:26] + bytes([127, 0, 0, 1]) + frame[30:]]))
+    assert volume.count("--bpf", "host localhost") == 1
+    for command in ([BIN / "hyperion", "query", "-w", tmp_path / "out", "--bpf"],
+                    [EXTCAP, "--capture", "--fifo", tmp_path / "out", "--extcap-capture-filter"]):
+        warning = run(*command, "tcp and host localhost", "--volume", tmp_path / "volume").stderr
+        assert "looked up 'localhost'" in warning
+        assert len(run("tcpdump", "-nr", tmp_path / "out").stdout.splitlines()) == 1
+
+
+def test_other_words_are_not_taken_for_host_names(volume):
     for text in ("port (80 or ssh) or domain", "ip proto \\tcp", "ether host a:b:c:d:e:f",
                  "tcp[tcpflags:1] & tcp-syn != 0", "portrange 1-5", "net fe80::/10 or 10.1",
                  "wlan type mgt subtype beacon", "ether dst aabb.ccdd.eeff", "ip[2:2] > 0x10"):
-        Volume(volume).count("--bpf", text)
+        assert not Volume(volume).run("query", "--count", "--bpf", text).stderr.count("looked up")
 
 
 def test_hyperion_knows_every_field():
