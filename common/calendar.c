@@ -21,7 +21,8 @@ struct calendar {
 	int hour, minute, second;
 	uint64_t fraction_ns;
 	int days_back;
-	bool has_offset;
+	bool is_month_first;
+	bool has_offset, has_zone_name;
 	int seconds_east;
 };
 
@@ -44,6 +45,34 @@ static const struct {
 	{ "mst", -420 }, { "pdt", -420 }, { "pst", -480 }, { "akdt", -480 }, { "akst", -540 },
 	{ "hst", -600 },
 };
+
+/* As Wireshark prints them on Windows. */
+static const struct {
+	const char *name;
+	int minutes_east;
+	bool has_summer;
+} windows_zones[] = {
+	{ "pacific", -480, true },
+	{ "mountain", -420, true },
+	{ "central", -360, true },
+	{ "eastern", -300, true },
+	{ "gmt", 0, true },
+	{ "w. europe", 60, true },
+	{ "central europe", 60, true },
+	{ "central european", 60, true },
+	{ "romance", 60, true },
+	{ "fle", 120, true },
+	{ "india", 330, false },
+	{ "china", 480, false },
+	{ "tokyo", 540, false },
+	{ "aus eastern", 600, true },
+};
+
+/* The time zone database's other names, which count only beside an offset. */
+static const char *const other_zones[] = { "acdt", "acst", "adt", "ast", "bst", "cat",
+					   "chst", "cst",  "eat", "hdt", "idt", "ist",
+					   "met",  "mest", "ndt", "nst", "pkt", "sst",
+					   "wat",  "wib",  "wit", "wita" };
 
 static bool take(const char **text, const char *literal)
 {
@@ -127,6 +156,19 @@ static bool take_joined_time(struct calendar *calendar)
 	return take_time_of_day(calendar, after == '-' ? "-" : ":");
 }
 
+/* XML Schema gives a date a zone in this way, and release 1.0.0 read it so. */
+static bool is_zone_of_date(struct calendar *calendar)
+{
+	const char *text = calendar->next;
+
+	if (*text != '-' || count_digits(text + 1) != 2 || text[3] != ':' ||
+	    count_digits(text + 4) != 2 || text[6])
+		return false;
+	error_set(&calendar->reading->remark, 0,
+		  "'%s' after a date is taken as its zone; put a space before a time of day", text);
+	return true;
+}
+
 static bool take_iso_date(struct calendar *calendar, const char *separators)
 {
 	const char **text = &calendar->next;
@@ -141,8 +183,9 @@ static bool take_iso_date(struct calendar *calendar, const char *separators)
 	}
 	if (!set_date(calendar, year, parts[0], parts[1]))
 		return false;
-	return !*separators && count_digits(*text) ? take_time_of_day(calendar, "")
-						   : take_joined_time(calendar);
+	if (!*separators && count_digits(*text))
+		return take_time_of_day(calendar, "");
+	return is_zone_of_date(calendar) || take_joined_time(calendar);
 }
 
 /* 02/01/2026, 02.01.2026, and Snort's and Suricata's 01/02-10:00:00 and 01/02/2026-10:00:00. */
@@ -199,9 +242,13 @@ static bool take_figures(struct calendar *calendar)
 	if (digits == 4)
 		return set_once(&calendar->year, number) && take_joined_time(calendar);
 	(void)(take(text, "st") || take(text, "nd") || take(text, "rd") || take(text, "th"));
-	if (calendar->day == UNSET)
+	if (calendar->day == UNSET) {
+		calendar->is_month_first = calendar->month != UNSET;
 		return set_once(&calendar->day, number);
-	return digits == 2 && set_once(&calendar->year, full_year(number));
+	}
+	/* In "Dec 20 15", it is an hour sooner than a year. */
+	return digits == 2 && !calendar->is_month_first &&
+	       set_once(&calendar->year, full_year(number));
 }
 
 static bool take_offset(struct calendar *calendar, int fewest_digits)
@@ -239,21 +286,82 @@ static bool is_word(const char *word, size_t length, const char *name)
 	return strlen(name) == length && !strncmp(word, name, length);
 }
 
+/* Any other word may be a test that lacks its "and", and must not be passed over. */
+static bool is_zone_name(const char *word, size_t length)
+{
+	for (size_t i = 0; i < ARRAY_LENGTH(zones); i++)
+		if (is_word(word, length, zones[i].name))
+			return true;
+	for (size_t i = 0; i < ARRAY_LENGTH(other_zones); i++)
+		if (is_word(word, length, other_zones[i]))
+			return true;
+	return false;
+}
+
+static bool fail_after_zone(struct calendar *calendar)
+{
+	return error_set(calendar->cause, false,
+			 "goes on after its zone, as if 'and' were missing");
+}
+
+/* Mail and browsers repeat the zone in parentheses. */
+static bool take_zone_comment(struct calendar *calendar)
+{
+	const char *name = calendar->next + 1, *end = strchr(name, ')');
+	bool is_spelled_out = end - name > 5 && !strncmp(end - 5, " time", 5);
+	bool is_offset = name + strspn(name, "+-:0123456789") == end;
+
+	calendar->next = end + 1;
+	return is_spelled_out || is_offset || is_zone_name(name, strspn(name, LETTERS)) ||
+	       fail_after_zone(calendar);
+}
+
+static bool take_windows_zone(struct calendar *calendar, const char *word)
+{
+	for (size_t i = 0; i < ARRAY_LENGTH(windows_zones); i++) {
+		const char *text = word;
+
+		if (!take(&text, windows_zones[i].name))
+			continue;
+
+		bool is_summer = windows_zones[i].has_summer &&
+				 (take(&text, " daylight time") || take(&text, " summer time"));
+
+		if (is_summer || take(&text, " standard time")) {
+			calendar->next = text;
+			calendar->seconds_east =
+				windows_zones[i].minutes_east * 60 + is_summer * HOUR;
+			return true;
+		}
+	}
+	return false;
+}
+
 static bool take_zone(struct calendar *calendar, const char *word, size_t length)
 {
+	if (calendar->has_zone_name)
+		return fail_after_zone(calendar);
+	calendar->has_zone_name = true;
 	/* As in "+0100 CET", where the figures say it all. */
 	if (calendar->has_offset)
-		return length <= 5;
+		return is_zone_name(word, length) || fail_after_zone(calendar);
 	calendar->has_offset = true;
+	if (take_windows_zone(calendar, word) ||
+	    (!strncmp(word, "coordinated", length) && take(&calendar->next, " universal time")))
+		return true;
 	if (is_own_zone(calendar, word, length) && calendar->seconds_east)
 		return true;
 	for (size_t i = 0; i < ARRAY_LENGTH(zones); i++) {
 		if (!is_word(word, length, zones[i].name))
 			continue;
 		calendar->seconds_east = zones[i].minutes_east * 60;
-		if (!calendar->seconds_east && (word[length] == '+' || word[length] == '-'))
-			return take_offset(calendar, 1);
-		return true;
+
+		const char *sign = word + length + (word[length] == ' ');
+
+		if (calendar->seconds_east || (*sign != '+' && *sign != '-'))
+			return true;
+		calendar->next = sign;
+		return take_offset(calendar, 1);
 	}
 	if (calendar->hour != UNSET)
 		error_set(calendar->cause, 0,
@@ -285,8 +393,6 @@ static bool take_word(struct calendar *calendar)
 	}
 	if (weekday != UNSET)
 		return set_once(&calendar->weekday, weekday);
-	if (is_word(word, length, "today") || is_word(word, length, "yesterday"))
-		return set_once(&calendar->days_back, *word == 'y');
 	if (is_word(word, length, "am") || is_word(word, length, "pm")) {
 		if (calendar->hour < 1 || calendar->hour > 12)
 			return false;
@@ -302,15 +408,15 @@ static bool take_part(struct calendar *calendar)
 
 	if (isdigit((unsigned char)*text))
 		return take_figures(calendar);
+	if (take(&calendar->next, "today") || take(&calendar->next, "yesterday"))
+		return set_once(&calendar->days_back, *text == 'y') &&
+		       (*calendar->next != 't' || take_joined_time(calendar));
 	if (islower((unsigned char)*text))
 		return take_word(calendar);
 	if ((*text == '+' || *text == '-') && count_digits(text + 1))
 		return !calendar->has_offset && take_offset(calendar, 2);
-	/* Mail repeats the zone as a comment. */
-	if (*text == '(' && calendar->has_offset && strchr(text, ')')) {
-		calendar->next = strchr(text, ')') + 1;
-		return true;
-	}
+	if (*text == '(' && calendar->has_offset && strchr(text, ')'))
+		return take_zone_comment(calendar);
 	calendar->next++;
 	return strchr(" ,@()", *text) ||
 	       (strchr("-/", *text) && calendar->day != UNSET && calendar->month == UNSET);

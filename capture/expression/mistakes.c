@@ -38,10 +38,16 @@ const char *parser_guess_mistake(const struct expression_parser *parser)
 	struct word word = parser_peek(parser);
 	const char *end = word.start + word.length;
 
+	if (parser->consumed && parser->consumed > parser->text &&
+	    isdigit((unsigned char)parser->consumed[-1]) &&
+	    (starts_with(word.start, "->") || starts_with(word.start, "> ") ||
+	     starts_with(word.start, "\u2192")))
+		return "for a direction, write 'src 10.0.0.1:80 and dst 10.0.0.2:443'";
 	for (const char *byte = word.start; byte < end; byte++)
 		if (*byte & 0x80)
 			return "unknown word, with a character beyond ASCII that may only look like the one that was meant; type it again";
-	if (word.length && end[-1] == ':' && starts_with(end, "//"))
+	if (word.length &&
+	    ((end[-1] == ':' && starts_with(end, "//")) || starts_with(end, "[://]")))
 		return "this is a URL; give only its host, as in 'name example.com' or 'host 10.0.0.1'";
 	if (is_display_field(parser, word))
 		return "this looks like a display filter of Wireshark's; write tcpdump's words, as in 'host 10.0.0.1 and tcp port 80'";

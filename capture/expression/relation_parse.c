@@ -120,6 +120,12 @@ bool parser_at_relation(const struct expression_parser *parser)
 	struct word word = peek_name(parser->next);
 	struct expression_parser ahead = *parser;
 
+	/* What was pasted from a log: a time in brackets, a defanged URL, or "10.0.0.1:80 > ...".
+	 */
+	if (word_is(word, "after") || word_is(word, "before") ||
+	    !strncmp(word.start + word.length, "[://]", strlen("[://]")) ||
+	    word.start[strspn(word.start, "0123456789")] == '.')
+		return false;
 	parser_advance(&ahead, word.length);
 	if (is_length(word) || find_constant(word.start) ||
 	    (word.length && *ahead.next == '[' && !at_bracketed_address(ahead.next)))

@@ -130,6 +130,13 @@ START_TEST(times_are_read_as_typed)
 		{ "2026/12/20 15:00:00,000", NOW },
 		{ "12/01/2026-15:00:00.000000", NOW - SECONDS(19 * 86400) },
 		{ "12/20-15:00:00.000000", NOW },
+		{ "Dec 20, 2026 15:00:00.000000000 W. Europe Standard Time", NOW },
+		{ "Dec 20, 2026 07:00:00.000000000 Pacific Daylight Time", NOW },
+		{ "Dec 20, 2026 14:00:00.000000000 Coordinated Universal Time", NOW },
+		{ "2026-12-20 19:30:00 +0530 IST", NOW },
+		{ "2026-12-20 16:00 UTC +2", NOW },
+		{ "todayT14:00Z", NOW },
+		{ "2026-12-20-14:00", NOW },
 		{ "20/12/2026 15:00", NOW },
 		{ "12/20/2026 3:00:00 PM", NOW },
 		{ "01.12.2026 15:00", NOW - SECONDS(19 * 86400) },
@@ -182,6 +189,9 @@ START_TEST(doubtful_times_are_explained)
 		{ "Dec 20, 2026 15:00:00 IST", "'ist'", -EINVAL },
 		{ "Mon, 20 Dec 2026 15:00", "weekday", -EINVAL },
 		{ "15m", "'ago'", -EINVAL },
+		{ "2026-12-20-05:00", "taken as its zone", 0 },
+		{ "2026-12-20 15:00 UTC EST", "after its zone", -EINVAL },
+		{ "Dec 20 15", "not a time", -EINVAL },
 	};
 	static const char *const plain[] = { "0", "@2027", "1797775200", "2026-10-25 03:30" };
 	struct time_reading reading = { .now_ns = NOW };
