@@ -10,6 +10,7 @@
 #define TIGHTEST_SQUEEZE 0.85
 #define MIN_PAGE_ROWS 32
 #define MIN_WIDTH 4
+#define PROBES_AT_ONCE 4U
 
 struct sizing_step {
 	enum key_kind kind;
@@ -151,13 +152,18 @@ struct member_set signature_page_test(const uint8_t *page, uint32_t row_count, u
 
 bool signature_slice_test(const uint8_t *slice, uint32_t width, uint64_t hash, unsigned int probes)
 {
-	while (probes--) {
-		uint32_t bit = signature_probe(&hash, width * 8);
+	unsigned int found = 1;
 
-		if (!(slice[bit / 8] >> (bit % 8) & 1))
-			return false;
+	/* Half the bits are set, so a branch after each probe would be guessed wrongly. */
+	while (probes && found) {
+		for (unsigned int end = probes - MIN(probes, PROBES_AT_ONCE); probes > end;
+		     probes--) {
+			uint32_t bit = signature_probe(&hash, width * 8);
+
+			found &= slice[bit / 8] >> (bit % 8);
+		}
 	}
-	return true;
+	return found;
 }
 
 void signature_slice_merge(uint8_t *to, uint32_t to_width, const uint8_t *from, uint32_t from_width)
