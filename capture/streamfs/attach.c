@@ -73,6 +73,8 @@ enum turn_kind writer_await_turn(struct streamfs_writer *writer, uint64_t spent_
 		writer_wait(writer, &writer->progress,
 			    (int64_t)((writer->next_turn_ns - now) / NS_PER_MS) + 1);
 	}
+	if (kind == TURN_IN_GRACE)
+		writer->grace_turn_ns = clock_monotonic_ns();
 	pthread_mutex_unlock(&writer->lock);
 	return kind;
 }

@@ -6,6 +6,8 @@
 #include "common/clock.h"
 
 #define BATCH_BYTES_PER_DEVICE (16U << 20)
+#define SHORT_BATCH_BYTES_PER_DEVICE (4U << 20)
+#define SHORT_BATCHES_NS (250 * NS_PER_MS)
 /* How long a writer that is not live, or is closing, waits for a lost connection. */
 #define RECONNECT_TIMEOUT_MS 30000
 
@@ -77,11 +79,24 @@ static bool add_to_batch(struct streamfs_writer *writer, struct open_block *bloc
 	return true;
 }
 
+/*
+ * Needs the lock. A disk serves a distant read only once a run of writes has ended, and each of a
+ * query's reads depends on the one before. So runs are short while a query is in its grace.
+ */
+static uint64_t batch_bytes(const struct streamfs_writer *writer)
+{
+	bool is_short = clock_monotonic_ns() - writer->grace_turn_ns < SHORT_BATCHES_NS &&
+			writer_congestion(writer) == CONGESTION_HAS_ROOM;
+
+	return (uint64_t)(is_short ? SHORT_BATCH_BYTES_PER_DEVICE : BATCH_BYTES_PER_DEVICE) *
+	       writer->volume.count;
+}
+
 /* Needs the lock. During a commit only its own blocks go, and otherwise only sealed ones. */
 static int gather_batch(struct streamfs_writer *writer, const struct cut *cut,
 			struct write_batch *batch, struct error *error)
 {
-	uint64_t room = (uint64_t)BATCH_BYTES_PER_DEVICE * writer->volume.count;
+	uint64_t room = batch_bytes(writer);
 	uint64_t bytes = 0;
 
 	batch->count = 0;

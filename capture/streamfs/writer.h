@@ -81,6 +81,7 @@ struct streamfs_writer {
 	uint64_t committed_generation;
 	bool closing;
 	uint64_t next_turn_ns;	  /* for paced readers */
+	uint64_t grace_turn_ns;	  /* when a reader last began a turn in its grace */
 	int64_t waiting_since_ms; /* for the devices to come back */
 	struct streamfs_writer_status status;
 };
