@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from support.target import Target
+from support.target import IQN, Target
 from vm.guest import Guest
 
 pytest.register_assert_rewrite(*(f"vm.{x.stem}" for x in Path(__file__).parent.glob("*_cases.py")))
@@ -11,5 +11,7 @@ pytest.register_assert_rewrite(*(f"vm.{x.stem}" for x in Path(__file__).parent.g
 
 @pytest.fixture(scope="module")
 def guest(request):
-    with Target() as target, Guest(request.module.KERNEL, target) as booted:
+    # A disk with data is refused as a copy if an earlier guest left its LUN's name dirty.
+    iqn = f"{IQN}-{request.path.stem.replace('_', '-')}"
+    with Target(iqn) as target, Guest(request.module.KERNEL, target) as booted:
         yield booted
