@@ -221,8 +221,8 @@ const void *cache_get_note(const struct cache *cache, const struct volume *volum
 
 /* Reports */
 
-/* It serves nothing, because another server has it or may have it. */
-bool cache_serves_nothing(const struct cache *cache);
+/* It serves nothing, because another server has, or may have, its cache or its disk. */
+bool volume_is_fenced(const struct volume *volume);
 void cache_get_stats(const struct cache *cache, struct cache_stats *stats);
 /* Changes whenever a mirror's members do. 0 for a cache that has never been mirrored. */
 uint64_t cache_members_generation(const struct cache *cache);

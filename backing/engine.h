@@ -66,6 +66,7 @@
 #include "backing/evidence/evidence.h"
 #include "backing/evidence/verifier.h"
 #include "backing/identity/registration.h"
+#include "backing/identity/tag.h"
 #include "backing/io/ahead.h"
 #include "backing/metadata/journal.h"
 #include "backing/mirror/mirror.h"
@@ -125,6 +126,7 @@ struct volume {
 
 	/* identity/ */
 	struct registration registration;
+	struct disk_tag tag;
 
 	/* task/ */
 	struct task_list tasks;	      /* in order of submission, which is the order of locking */

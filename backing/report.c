@@ -11,11 +11,6 @@ static size_t fixed_memory(const struct cache *cache)
 	       slots_memory(&cache->slots) + JOURNAL_BUFFERED_PAGES * PAGE_BYTES;
 }
 
-bool cache_serves_nothing(const struct cache *cache)
-{
-	return cache_is_fenced(cache);
-}
-
 void cache_get_stats(const struct cache *cache, struct cache_stats *stats)
 {
 	const struct geometry *geometry = &cache->superblock.geometry;

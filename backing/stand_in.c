@@ -54,14 +54,17 @@ struct departure {
 	struct io io;
 	struct cache_job *job;
 	struct error error;
+	char identity[DEVICE_IDENTITY_SIZE];
 	char path[];
 };
 
 static int note_departure(struct io *io)
 {
 	struct departure *departure = io->context;
+	int result = tag_check_others(&departure->job->volume->disk, "", departure->identity,
+				      departure->path, &departure->error);
 
-	return host_note_uncached(departure->path, &departure->error);
+	return result ? result : host_note_uncached(departure->path, &departure->error);
 }
 
 static void departure_noted(struct io *io, int result)
@@ -83,6 +86,8 @@ static int start_departure(struct cache_job *job)
 	if (!departure)
 		return error_set(&job->error, -ENOMEM, "no memory to open %s", path);
 	memcpy(departure->path, path, size);
+	snprintf(departure->identity, sizeof(departure->identity), "%s",
+		 blob_text(&job->volume->record->fields[RECORD_IDENTITY]));
 	departure->job = job;
 
 	job->outcome = STEP_AGAIN;

@@ -22,6 +22,13 @@ static void ask_kernel(struct volume *volume)
 			"%s was deleted or replaced while it was served; writes to its LUN are refused, and its dirty data stays in the cache",
 			volume_path(volume));
 	}
+	if (limits.taken && !writable->taken) {
+		writable->taken = true;
+		cache_log(
+			volume->cache,
+			"this server has lost the lock on %s; nothing is served from it, so delete its LUN",
+			volume_path(volume));
+	}
 	writable->had_name |= !limits.nameless;
 
 	/* Some refusals show only in a write. The cleaner's next try tells when they are over. */
@@ -65,6 +72,11 @@ int writable_check(struct volume *volume, uint64_t end)
 void writable_tick(struct volume *volume)
 {
 	writable_check(volume, 0);
+}
+
+bool volume_is_fenced(const struct volume *volume)
+{
+	return cache_is_fenced(volume->cache) || volume->writable.taken;
 }
 
 bool volume_is_read_only(struct volume *volume)

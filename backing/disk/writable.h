@@ -14,6 +14,7 @@ struct writable {
 	uint64_t until_ns; /* the rest holds until then */
 	bool read_only;
 	bool had_name, deleted; /* what is written to a deleted file goes with it */
+	bool taken;		/* by another server */
 	uint64_t missing;	/* bytes that the disk has lost from its end */
 };
 

@@ -288,6 +288,7 @@ static void advance(struct volume *volume, bool at_once)
 void registration_advance(struct volume *volume)
 {
 	advance(volume, false);
+	tag_advance(volume);
 }
 
 bool registration_sync(struct volume *volume)

@@ -197,6 +197,16 @@ static int image_refresh(struct device *device)
 	return 0;
 }
 
+static const char *image_found_tag(const struct device *device)
+{
+	return image_of(device->queue)->session.tag;
+}
+
+static int image_set_tag(const struct device *device, const char *text)
+{
+	return ceph_session_set_tag(&image_of(device->queue)->session, text);
+}
+
 static int image_run(struct io *io)
 {
 	return io->operation == IO_CALL
@@ -226,6 +236,8 @@ static const struct io_queue_operations operations = {
 	.close = image_close,
 	.refresh = image_refresh,
 	.limits = image_limits,
+	.found_tag = image_found_tag,
+	.set_tag = image_set_tag,
 	.run = image_run,
 	.start = image_start,
 	.now = image_now,

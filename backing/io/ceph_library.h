@@ -39,6 +39,9 @@
 	X(rbd_lock_break)                \
 	X(rbd_lock_get_owners)           \
 	X(rbd_lock_get_owners_cleanup)   \
+	X(rbd_metadata_get)              \
+	X(rbd_metadata_remove)           \
+	X(rbd_metadata_set)              \
 	X(rbd_open)                      \
 	X(rbd_read)                      \
 	X(rbd_update_unwatch)            \

@@ -7,6 +7,8 @@
 
 #include "common/macros.h"
 
+#define TAG_KEY "tgt-dss.cache"
+
 /*
  * librbd's caches would lose acknowledged writes when the process dies, and a write that timed out
  * could still land after a later one.
@@ -138,6 +140,35 @@ static int open_image(struct ceph_session *session, const struct ceph_name *name
 	return result ? error_set(error, result, "%s", strerror(-result)) : 0;
 }
 
+/* It is stored after the image's identity, because copies and clones inherit the metadata. */
+static int read_tag(struct ceph_session *session, struct error *error)
+{
+	char stored[CEPH_TAG_SIZE] = "";
+	size_t size = sizeof(stored) - 1, length = strlen(session->identity);
+	int result = session->library.rbd_metadata_get(session->image, TAG_KEY, stored, &size);
+
+	if (result && result != -ENOENT)
+		return error_set(error, result, "cannot read its " TAG_KEY ": %s",
+				 strerror(-result));
+	if (!strncmp(stored, session->identity, length) && stored[length] == ' ')
+		snprintf(session->tag, sizeof(session->tag), "%s", stored + length + 1);
+	return 0;
+}
+
+int ceph_session_set_tag(struct ceph_session *session, const char *text)
+{
+	const struct ceph_library *ceph = &session->library;
+	char stored[CEPH_TAG_SIZE];
+
+	snprintf(stored, sizeof(stored), "%s %s", session->identity, text);
+	if (*text)
+		return ceph->rbd_metadata_set(session->image, TAG_KEY, stored);
+
+	int result = ceph->rbd_metadata_remove(session->image, TAG_KEY);
+
+	return result == -ENOENT ? 0 : result;
+}
+
 int ceph_session_open(struct ceph_session *session, const struct ceph_name *name,
 		      struct error *error)
 {
@@ -151,7 +182,9 @@ int ceph_session_open(struct ceph_session *session, const struct ceph_name *name
 		result = check_settings(session, error);
 	if (!result)
 		result = identify(session, error);
-	return result ? result : ceph_session_lock(session, error);
+	if (!result)
+		result = ceph_session_lock(session, error);
+	return result ? result : read_tag(session, error);
 }
 
 void ceph_session_close(struct ceph_session *session)
@@ -182,4 +215,5 @@ void ceph_session_measure(struct ceph_session *session, struct device_limits *li
 	/* ESHUTDOWN is Ceph's word for a client on the blocklist. */
 	if (!result || result == -ESHUTDOWN)
 		limits->read_only = result || !owner;
+	limits->taken |= result == -ESHUTDOWN || (!result && !owner);
 }

@@ -8,6 +8,8 @@
 #include "backing/io/ceph_name.h"
 #include "backing/io/io.h"
 
+#define CEPH_TAG_SIZE (PATH_MAX + 2 * DEVICE_IDENTITY_SIZE)
+
 struct ceph_session {
 	struct ceph_library library;
 	rados_t cluster;
@@ -16,6 +18,7 @@ struct ceph_session {
 	uint64_t watch;
 	bool watching;
 	char identity[DEVICE_IDENTITY_SIZE];
+	char tag[CEPH_TAG_SIZE]; /* as it was when the lock was taken */
 
 	/* Set by the caller. Both run on librbd's threads. */
 	void (*changed)(void *session);
@@ -26,7 +29,8 @@ struct ceph_session {
 int ceph_session_open(struct ceph_session *session, const struct ceph_name *name,
 		      struct error *error);
 void ceph_session_close(struct ceph_session *session);
-/* An image whose lock is lost counts as read-only. The size stays if Ceph does not tell it. */
+int ceph_session_set_tag(struct ceph_session *session, const char *text);
+/* An image whose lock is lost counts as taken. The size stays if Ceph does not tell it. */
 void ceph_session_measure(struct ceph_session *session, struct device_limits *limits);
 
 /* In ceph_lock.c. Waits for a holder that may be dead, and is -EBUSY for one that lives. */

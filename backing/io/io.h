@@ -99,6 +99,7 @@ struct device_open_options {
 struct device_limits {
 	uint64_t size;
 	bool read_only;
+	bool taken;    /* another server has it, or may have it, so cached copies may be stale */
 	bool nameless; /* a file that no path leads to */
 };
 
@@ -134,6 +135,10 @@ struct io_queue_operations {
 	int (*reserve)(struct device *device, uint64_t offset, uint64_t length);
 	/* Blocks. The device must be flushed. `durably` also syncs a file's times. May be NULL. */
 	void (*stamp)(struct device *device, bool durably, struct stamp *stamp);
+	/* The text that the disk bore when it was opened, or "". NULL if it can bear none. */
+	const char *(*found_tag)(const struct device *device);
+	/* Blocks, until that is durable. "" removes it. */
+	int (*set_tag)(const struct device *device, const char *text);
 	/* Blocks. */
 	int (*run)(struct io *io);
 

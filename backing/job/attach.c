@@ -24,6 +24,9 @@ struct attachment {
 	struct host_record disk;
 	struct host_evidence host;
 	char successor[PATH_MAX];
+	const struct device *device;
+	int tag_result;
+	struct error tag_error;
 };
 
 static void attachment_destroy(struct attachment *attachment)
@@ -77,6 +80,9 @@ static int read_host_records(struct io *io)
 	struct attachment *attachment = io->context;
 
 	host_gather(&attachment->disk, &attachment->host);
+	attachment->tag_result = tag_check_others(attachment->device, attachment->disk.uuid,
+						  attachment->disk.identity, attachment->disk.path,
+						  &attachment->tag_error);
 	attachment->replaced = marker_read_successor(attachment->disk.uuid, attachment->successor,
 						     sizeof(attachment->successor));
 	return 0;
@@ -99,6 +105,7 @@ static int consult_host(struct cache_job *job)
 	if (!registration_is_kept(job->cache))
 		return STEP_NEXT;
 	registration_describe(job->volume, disk);
+	attachment->device = &job->volume->disk;
 	disk->size = job->volume->size;
 	disk->modified_ns = job->volume->disk.modified_ns;
 	memcpy(disk->identity, names->identity, sizeof(disk->identity));
@@ -186,6 +193,13 @@ static int decide_trust(struct cache_job *job)
 
 	if (result < 0)
 		return refuse(job, result, verdict_is_overtaken(&question));
+	if (attachment->tag_result) {
+		job->error = attachment->tag_error;
+		return attachment->tag_result;
+	}
+	if (!attachment->adopt && result != TRUST_NOTHING &&
+	    tag_check_own(volume, path, &job->error))
+		return refuse(job, -ESTALE, true);
 	attachment->trust = result;
 	if (result == TRUST_SUSPECT && volume->blocks.cached > volume->blocks.dirty &&
 	    !attachment->adopt)
@@ -265,6 +279,17 @@ static int await_registration(struct cache_job *job)
 	return registration_sync(job->volume) ? STEP_NEXT : STEP_AGAIN;
 }
 
+static int begin_tagging(struct cache_job *job)
+{
+	return tag_begin(job->volume) ? no_memory(&job->error, volume_path(job->volume))
+				      : STEP_NEXT;
+}
+
+static int await_tag(struct cache_job *job)
+{
+	return tag_sync(job->volume) ? STEP_NEXT : STEP_AGAIN;
+}
+
 static int start_serving(struct cache_job *job)
 {
 	struct volume *volume = job->volume;
@@ -280,12 +305,11 @@ static int start_serving(struct cache_job *job)
 }
 
 static const job_step attach_steps[] = {
-	await_displacement, forget_predecessor, drop_blocks,
-	consult_host,	    await_host,		gather_evidence,
-	decide_trust,	    drop_blocks,	job_request_barrier,
-	job_await_barrier,  accept_disk,	update_record,
-	job_request_save,   await_registration, job_await_save,
-	job_take_up_size,   start_serving,	NULL,
+	await_displacement,  forget_predecessor, drop_blocks,	 consult_host,
+	await_host,	     gather_evidence,	 decide_trust,	 drop_blocks,
+	job_request_barrier, job_await_barrier,	 accept_disk,	 update_record,
+	job_request_save,    await_registration, job_await_save, begin_tagging,
+	await_tag,	     job_take_up_size,	 start_serving,	 NULL,
 };
 
 static void attached(struct cache_job *job, int result)

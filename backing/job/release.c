@@ -11,6 +11,8 @@ static int await_requests(struct cache_job *job)
 	if (!TAILQ_EMPTY(&volume->tasks) || volume->failover.marking)
 		return STEP_AGAIN;
 	if (volume->state == VOLUME_REFUSED) {
+		if (!tag_close(volume))
+			return STEP_AGAIN;
 		volume_close(volume);
 		return STEP_LAST;
 	}
@@ -40,7 +42,8 @@ static int await_disk(struct cache_job *job)
 
 static int close_disk(struct cache_job *job)
 {
-	if (superblock_writer_result(job->cache, job->ticket) == STEP_AGAIN)
+	if (superblock_writer_result(job->cache, job->ticket) == STEP_AGAIN ||
+	    !tag_close(job->volume))
 		return STEP_AGAIN;
 	volume_close(job->volume);
 	return STEP_NEXT;

@@ -170,7 +170,7 @@ static bool find_holder(struct claim *claim, const uint8_t *bytes)
 
 static int refuse(const struct claim *claim, struct error *error)
 {
-	return error_set(error, -EBUSY, "%s is in use on the server %s; stop its LUNs there first",
+	return error_set(error, -EUSERS, "%s is in use on the server %s; stop its LUNs there first",
 			 claim->path,
 			 *claim->previous.name ? claim->previous.name : "that shares it");
 }

@@ -41,7 +41,7 @@ struct claim {
 int claim_init(struct claim *claim, const char *path, struct error *error);
 void claim_destroy(struct claim *claim);
 
-/* C2, for these members. Writes nothing. -EBUSY: another server has the cache. */
+/* C2, for these members. Writes nothing. -EUSERS: another server has the cache. */
 int claim_await(struct claim *claim, struct member *const members[MIRROR_MEMBERS],
 		struct error *error);
 /* After that: did another server have it last? */

@@ -31,6 +31,8 @@ enum admission store_block(struct task *task, uint64_t index, uint32_t old, bool
 		return admission;
 	if (dirty && !volume->registration.may_dirty)
 		return registration_want_dirty(volume) ? ADMIT_LATER : ADMIT_BYPASS;
+	if (dirty && tag_is_missing(&volume->tag))
+		return volume->tag.retry_ns ? ADMIT_BYPASS : ADMIT_LATER;
 	if (!blocks_can_store(volume->cache))
 		return ADMIT_LATER;
 

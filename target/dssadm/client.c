@@ -174,7 +174,7 @@ static json_t *answer_here(const char *path, const char *text, bool last_attempt
 	int result = cache_open(path, &options, &cache, &error);
 
 	if (result) {
-		json_t *other = result == -EBUSY
+		json_t *other = result == -EBUSY || result == -EUSERS
 					? NULL
 					: answer_from_stand_in(path, &request, text, progress);
 

@@ -13,7 +13,7 @@ from support.libdss import SEQUENTIAL, UPDATE, Lun
 from support.target import PLUGIN, Target, dssadm, format_cache, make_disk
 
 long = pytest.mark.skipif(not os.environ.get("DSS_LONG"), reason="needs DSS_LONG=1")
-BECOMING_READY, WRITE_PROTECTED = 0x020401, 0x072700
+BECOMING_READY, NEEDS_OPERATOR = 0x020401, 0x020403
 NEW = noise(BLOCK)
 
 
@@ -92,6 +92,60 @@ def test_dirty_data_outlives_tgtd_and_reaches_the_image(ceph, gateway, image):
     assert gateway.stats()["dirty_blocks"] == 0
     assert ceph.export(image) == expected
     assert not lock_holder(image)
+
+
+def leave_dirty(gateway, image):
+    """Returns a function that attaches an image to the cache of another gateway."""
+    serve(gateway, image).write(1234 * 8, NEW, UPDATE)
+    gateway.hang_up()
+    gateway.target.remove_lun(1)
+    ssd = format_cache(gateway.folder / "other", size="32M")
+    host = dict(os.environ, DSS_STATE_DIR=str(gateway.folder / "other-state"))
+    return lambda name, status=0: dssadm("attach", ssd, name, env=host, status=status).stderr
+
+
+def test_another_gateway_is_refused_an_image_until_it_is_flushed(gateway, image):
+    attach_elsewhere = leave_dirty(gateway, image)
+    assert f"may lack dirty data that is in the cache {gateway.ssd}" in attach_elsewhere(image, 1)
+    gateway.admin("flush")
+    attach_elsewhere(image)
+
+
+@long
+def test_dirty_data_that_was_given_up_is_not_laid_over_the_image(gateway, image):
+    attach_elsewhere = leave_dirty(gateway, image)
+    run("rbd", "image-meta", "remove", spec(image), "tgt-dss.cache")
+    attach_elsewhere(image)
+    assert "has gone on without its cache" in gateway.admin("attach", image, status=1).stderr
+    assert "has gone on without its cache" in gateway.admin("flush", status=1).stderr
+    gateway.admin("attach", image, "--adopt")
+    gateway.admin("flush")
+    attach_elsewhere(image)
+
+
+@long
+def test_a_copy_does_not_inherit_the_tag(gateway, image):
+    attach_elsewhere = leave_dirty(gateway, image)
+    run("rbd", "copy", "--no-progress", spec(image), f"{POOL}/copy")
+    run("rbd", "image-meta", "get", f"{POOL}/copy", "tgt-dss.cache")
+    attach_elsewhere(f"rbd:{POOL}/copy")
+
+
+@long
+def test_the_tag_follows_the_mode(gateway, image):
+    def is_tagged():
+        return "tgt-dss.cache" in run("rbd", "image-meta", "list", spec(image)).stdout
+
+    gateway.serve(disk=image, mode="writethrough")
+    await_served(gateway)
+    session = gateway.connect()
+    session.write(0, NEW, UPDATE)
+    assert not is_tagged()
+    gateway.admin("set", "mode=writeback")
+    session.write(8, NEW, UPDATE)
+    assert is_tagged()
+    gateway.admin("detach", image)
+    wait_until(lambda: not is_tagged(), "the tag to go")
 
 
 def test_only_images_need_librbd(tmp_path):
@@ -215,17 +269,24 @@ def test_the_lock_keeps_others_out_until_its_holder_is_dead(ceph, gateway, image
     assert not any(ceph.export(image))
     session.write(0, NEW, SEQUENTIAL)
     gateway.target.kill()
-    dssadm("attach", other_ssd, image, env=other_host)
+    assert "may lack dirty" in dssadm("attach", other_ssd, image, status=1, env=other_host).stderr
     assert holder in run("ceph", "osd", "blocklist", "ls").stdout
     assert ceph.export(image)[:BLOCK] == NEW
 
 
 @long
-def test_a_server_on_the_blocklist_stops_taking_writes(ceph, gateway, image):
+def test_a_server_on_the_blocklist_serves_not_even_hits(ceph, gateway, image):
     session = serve(gateway, image)
+    session.write(0, NEW, UPDATE)
     run("ceph", "osd", "blocklist", "add", lock_holder(image))
-    wait_until(lambda: session.run(cdb16(WRITE, 0, 8, group=UPDATE), NEW).sense == WRITE_PROTECTED,
-               "writes to be refused")
+    wait_until(lambda: session.run(cdb16(READ, 0, 8), read=BLOCK).sense == NEEDS_OPERATOR,
+               "hits to be refused")
+    assert session.run(cdb16(WRITE, 0, 8, group=UPDATE), NEW).sense == NEEDS_OPERATOR
+    gateway.hang_up()
+    gateway.target.remove_lun(1)
+    gateway.target.add_lun(image, cache=gateway.ssd, lun=1)
+    await_served(gateway)
+    assert gateway.connect().read(0, 8) == NEW
 
 
 @long

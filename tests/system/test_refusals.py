@@ -100,7 +100,7 @@ def test_an_installed_plugin_serves_and_a_second_copy_does_no_harm(tmp_path, pre
     shutil.copy(PLUGIN, tmp_path / "lib/tgt/backing-store")
     install = f'mount -t overlay none -o lowerdir={tmp_path}/lib:/usr/lib /usr/lib && exec "$@"'
     with Target(plugin=preloaded_too, prefix=("unshare", "-m", "sh", "-c", install, "-")) as target:
-        assert target.tgtadm("--op", "show", "--mode", "system").stdout.count("dss") == 1
+        assert target.tgtadm("--op", "show", "--mode", "system").stdout.split().count("dss") == 1
         Rig(tmp_path, target).serve().write(0, noise(BLOCK), UPDATE)
         target.stop()
     assert stats(tmp_path / "ssd")["dirty_blocks"] == 1

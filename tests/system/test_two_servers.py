@@ -20,6 +20,7 @@ from support.target import Target, dssadm, format_cache, make_disk
 SEQUENTIAL, UPDATE = 7, 9
 NEEDS_OPERATOR = 0x020403
 LONG = pytest.mark.skipif(not os.environ.get("DSS_LONG"), reason="waits 4 s; set DSS_LONG=1")
+AGENT = "/usr/lib/ocf/resource.d/heartbeat/iSCSILogicalUnit"
 OLD, NEW = noise(BLOCK, 1), noise(BLOCK, 2)
 
 
@@ -80,6 +81,7 @@ def test_a_cache_in_use_is_refused_elsewhere_until_it_is_closed(servers, disk, t
     session.write(0, OLD, UPDATE)
     assert "in use on the server alpha" in b.refusal(disk, b.path(ssd))
     assert "the server alpha" in b.dssadm("format", "--force", b.path(ssd), status=1).stderr
+    assert "the server alpha" in b.dssadm("stats", b.path(ssd), status=1).stderr
     # Nor does a second path get past it on the same server.
     assert "in use" in a.dssadm("format", "--force", b.path(ssd), status=1).stderr
     session.write(8, NEW, UPDATE)
@@ -136,6 +138,42 @@ def test_a_shared_caches_disk_is_never_served_without_it(servers, disk, tmp_path
     a.target.remove_lun(1)
     name.unlink()
     assert "may lack dirty data" in b.refusal(disk, name)
+
+
+def start_by_agent(server, disk, ssd):
+    """Pacemaker's own resource agent makes LUN 1. Returns whether it could."""
+    options = dict(implementation="tgt", target_iqn=server.target.iqn, lun="1", tgt_bstype="dss",
+                   path=server.path(disk), tgt_bsopts=f"cache={ssd}")
+    environment = dict(server.target.environment, OCF_ROOT="/usr/lib/ocf",
+                       OCF_RESOURCE_INSTANCE="lun1", HA_RSCTMP=str(server.state),
+                       **{f"OCF_RESKEY_{key}": str(value) for key, value in options.items()})
+    return not run(AGENT, "start", env=environment, status=None).returncode
+
+
+@pytest.mark.parametrize("unfit, fit", [({}, "shared=on"),
+                                        (dict(mode="writethrough", verify="off"), "verify=on")])
+def test_pacemaker_is_refused_a_cache_that_cannot_fail_over(servers, disk, tmp_path, unfit, fit):
+    a, ssd = servers[0], new_cache(tmp_path / "ssd", **unfit)
+    assert not start_by_agent(a, disk, ssd)
+    assert "not set up for Pacemaker" in a.target.log()
+    a.dssadm("set", ssd, fit)
+    assert start_by_agent(a, disk, ssd)
+    assert "now has shared=on" not in a.target.log()
+
+
+def test_a_cache_that_is_handed_to_pacemaker_becomes_shared(servers, disk, tmp_path):
+    a, b = servers
+    ssd, name = new_cache(tmp_path / "ssd"), tmp_path / "name"
+    name.symlink_to(a.path(ssd))
+    a.serve(disk, name)
+    a.target.remove_lun(1)
+    assert start_by_agent(a, disk, name) and "now has shared=on" in a.target.log()
+    a.target.remove_lun(1)
+    assert start_by_agent(b, disk, b.path(ssd)) and "now has shared=on" not in b.target.log()
+    b.stack.enter_context(Session(b.target.url())).write(0, NEW, UPDATE)
+    b.target.kill()
+    name.unlink()
+    assert not start_by_agent(a, disk, name) and "may lack dirty data" in a.target.log()
 
 
 def test_the_standby_is_told_of_a_replaced_cache(servers, disk, tmp_path):

@@ -5,8 +5,10 @@
 #include "backing/stand_in.h"
 #include "common/clock.h"
 #include "target/admin/note.h"
+#include "target/plugin/lun/clustered.h"
 #include "target/plugin/lun/config.h"
 #include "target/plugin/lun/task_set.h"
+#include "target/plugin/tgt/caller.h"
 
 /* Most refusals come within this time, and then no initiator ever hears of the LUN. */
 #define BLOCKING_NS (100 * NS_PER_MS)
@@ -216,7 +218,7 @@ static int attach(struct lun *lun)
 static bool is_unreadable(const struct shared_cache *shared)
 {
 	return shared->worker_result && shared->worker_result != -EBUSY &&
-	       !shared_cache_stands_in(shared);
+	       shared->worker_result != -EUSERS && !shared_cache_stands_in(shared);
 }
 
 /* Is a LUN letting go of this volume, or with NULL of any? */
@@ -254,6 +256,8 @@ static void step_waiting(struct lun *lun)
 	int result = check_not_replaced(lun);
 
 	if (!result)
+		result = clustered_check(lun);
+	if (!result)
 		result = attach(lun);
 	if (result == -EINPROGRESS)
 		return;
@@ -262,6 +266,7 @@ static void step_waiting(struct lun *lun)
 		refuse(lun);
 		return;
 	}
+	clustered_adapt(lun);
 	lun->state = LUN_CHECKING;
 	shared_cache_wake(shared);
 }
@@ -393,6 +398,7 @@ struct lun *lun_open(struct scsi_lu *unit, const char *path, const struct lun_op
 		return NULL;
 	}
 	lun->on_refusal = on_refusal;
+	lun->clustered = caller_is_pacemaker();
 	reply_hold(&lun->reply, lun->label,
 		   "still starting; its commands wait until its cache and its disk have been read");
 	start(lun);

@@ -48,6 +48,7 @@ struct lun {
 	struct shared_cache *successor; /* where it goes once released */
 	struct shared_cache *fallback;	/* where it returns if the successor refuses it */
 	bool has_served;
+	bool clustered; /* Pacemaker has created it */
 	struct deferred watcher;
 	struct cache_job release;
 
@@ -72,5 +73,5 @@ struct lun {
 
 static inline bool lun_is_fenced(const struct lun *lun)
 {
-	return lun->state == LUN_READY && cache_serves_nothing(lun->shared->cache);
+	return lun->state == LUN_READY && volume_is_fenced(lun->volume);
 }

@@ -4,7 +4,7 @@
 #include <sys/socket.h>
 #include <sys/un.h>
 
-/* tgt-admin runs tgtadm itself, or through a shell. */
+/* A program runs tgtadm itself, or through a shell. */
 #define ANCESTORS 2
 
 extern char mgmt_path[];
@@ -72,7 +72,7 @@ void callers_find(struct callers *callers)
 }
 
 /* Returns the process's parent, or 0. */
-static pid_t inspect(pid_t process, bool *is_tgt_admin)
+static pid_t inspect(pid_t process, const char *name_line, bool *found)
 {
 	char line[256];
 	pid_t parent = 0;
@@ -84,14 +84,14 @@ static pid_t inspect(pid_t process, bool *is_tgt_admin)
 	if (!status)
 		return 0;
 	while (!parent && fgets(line, sizeof(line), status)) {
-		*is_tgt_admin |= !strcmp(line, "Name:\ttgt-admin\n");
+		*found |= !strcmp(line, name_line);
 		parent = (pid_t)number_after(line, "PPid:", 10);
 	}
 	fclose(status);
 	return parent;
 }
 
-bool caller_is_tgt_admin(void)
+static bool caller_descends_from(const char *name_line)
 {
 	struct callers callers;
 	bool found = false;
@@ -105,7 +105,18 @@ bool caller_is_tgt_admin(void)
 		    getsockopt(callers.list[i].descriptor, SOL_SOCKET, SO_PEERCRED, &peer, &length))
 			continue;
 		for (int generation = 0; peer.pid && generation <= ANCESTORS; generation++)
-			peer.pid = inspect(peer.pid, &found);
+			peer.pid = inspect(peer.pid, name_line, &found);
 	}
 	return found;
+}
+
+bool caller_is_tgt_admin(void)
+{
+	return caller_descends_from("Name:\ttgt-admin\n");
+}
+
+/* The kernel keeps 15 letters of iSCSILogicalUnit. */
+bool caller_is_pacemaker(void)
+{
+	return caller_descends_from("Name:\tiSCSILogicalUni\n");
 }

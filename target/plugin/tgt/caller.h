@@ -22,3 +22,5 @@ struct callers {
 void callers_find(struct callers *callers);
 /* Is the request that is being carried out one of tgt-admin's? */
 bool caller_is_tgt_admin(void);
+/* Or of Pacemaker's resource agent? */
+bool caller_is_pacemaker(void);
