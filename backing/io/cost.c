@@ -14,11 +14,34 @@
 #define MOST_SEEK_BYTES (4.0 * 1024 * 1024)
 /* A stall says nothing about the next read. */
 #define LONGEST_OVER_EXPECTED 8
+/* Another process answers from its RAM within this time, and one more nanosecond for each byte. */
+#define RAM_NS 150000
+/* Flash answers a short read as quickly, but not one of this length. */
+#define LONG_READ_BYTES (64 << 10)
+/* A busy processor delays some answers, but not this share of so many. */
+#define SLOW_SHARE 0.75F
+#define AVERAGED_READS 64
 
 static void fade(struct cost_sums *sums)
 {
 	*sums = (struct cost_sums){ sums->reads / 2, sums->bytes / 2, sums->ns / 2,
 				    sums->bytes_squared / 2, sums->bytes_by_ns / 2 };
+}
+
+static void note_pace(struct cost_meter *meter, struct cost_sample sample)
+{
+	float *share = &meter->slow_shares[sample.length >= LONG_READ_BYTES];
+	bool slow = sample.ended_ns - sample.started_ns > RAM_NS + sample.length;
+
+	/* The floor keeps the arithmetic away from slow, denormal numbers. */
+	*share = MAX(*share + ((float)slow - *share) / AVERAGED_READS, 1e-12F);
+}
+
+static bool is_measured(const struct cost_meter *meter)
+{
+	return meter->scattered.reads >= FEWEST_READS &&
+	       (!meter->is_behind_ram ||
+		MAX(meter->slow_shares[0], meter->slow_shares[1]) > SLOW_SHARE);
 }
 
 void cost_observe(struct cost_meter *meter, struct cost_sample sample)
@@ -33,6 +56,8 @@ void cost_observe(struct cost_meter *meter, struct cost_sample sample)
 		meter->head = sample.offset + sample.length;
 	if (!sample.is_good_read)
 		return;
+	if (meter->is_behind_ram)
+		note_pace(meter, sample);
 
 	struct disk_cost cost = cost_estimate(meter);
 
@@ -51,7 +76,7 @@ struct disk_cost cost_estimate(const struct cost_meter *meter)
 {
 	const struct cost_sums *kinds[] = { &meter->scattered, &meter->following };
 
-	if (meter->scattered.reads < FEWEST_READS)
+	if (!is_measured(meter))
 		return (struct disk_cost){ PRESUMED_SEEK_NS,
 					   PRESUMED_SEEK_NS / PRESUMED_SEEK_BYTES };
 

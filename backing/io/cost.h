@@ -3,6 +3,9 @@
  * so much for each byte. A request is charged the time since it was issued or since the last one
  * ended, whichever is later, so waiting in a queue counts for nothing, and an array that serves
  * many at once is as cheap as it is to use. Old evidence fades.
+ *
+ * Some disks can only be reached through RAM: the page cache, or a file server's. While that
+ * answers nearly every read, the times are those of the RAM, and the disk counts as unmeasured.
  */
 #pragma once
 
@@ -18,6 +21,8 @@ struct cost_sums {
 struct cost_meter {
 	struct cost_sums scattered, following;
 	uint64_t head, ended_ns;
+	bool is_behind_ram;
+	float slow_shares[2]; /* of short and of long reads: those that took longer than RAM does */
 };
 
 struct disk_cost {
@@ -30,5 +35,5 @@ struct cost_sample {
 };
 
 void cost_observe(struct cost_meter *meter, struct cost_sample sample);
-/* That of a hard disk, until some reads have been seen. */
+/* That of a hard disk, until it has been measured. */
 struct disk_cost cost_estimate(const struct cost_meter *meter);

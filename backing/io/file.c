@@ -130,6 +130,7 @@ static void choose_access(struct device *device)
 	if (device->is_file && !fstatfs(device->descriptor, &system))
 		device->may_block |=
 			system.f_type == FUSE_SUPER_MAGIC || system.f_type == NFS_SUPER_MAGIC;
+	device->cost.is_behind_ram = device->may_block;
 }
 
 int file_reach(const char *path, struct error *error)

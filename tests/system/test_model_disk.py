@@ -10,7 +10,7 @@ import pytest
 from support.dss_bench import bench
 from support.environment import wait_until
 from support.model import HDD_MEAN_BYTES_PER_SECOND, ModelDisk
-from support.target import Target, make_disk
+from support.target import Target, format_cache, make_disk, stats
 
 MIB = 1 << 20
 
@@ -90,3 +90,10 @@ def test_it_keeps_data_under_a_target(tmp_path):
         assert all(hdd.stats()[f"{kind}_requests"] for kind in ("read", "write", "flush", "trim"))
         hdd.fail("read")
         assert "MEDIUM ERROR" in bench(url, "read,count=1", status=1)["messages"]
+
+
+def test_a_cache_does_not_take_instant_answers_for_cheap_seeks(tmp_path):
+    cache = format_cache(tmp_path / "cache", blocks=1024)
+    with ModelDisk("hdd", make_disk(tmp_path / "image", "1G")) as hdd, Target() as target:
+        bench(target.add_lun(hdd.path, cache=cache), "randread,depth=1,count=40")
+        assert stats(cache)["luns"][0]["seek_ns"] == 5_000_000
