@@ -12,6 +12,9 @@
 #define GOLDEN_RATIO UINT64_C(0x9e3779b97f4a7c15)
 /* Neighbouring blocks get neighbouring buckets, so a long request misses few cache lines. */
 #define NEIGHBOURS 16
+#define LINK_BITS 32
+/* Any other odd number of mixed bits, so that the keys of one chain differ in the product. */
+#define FILTER_MULTIPLIER UINT64_C(0xd6e8feb86659fd93)
 
 static_assert(sizeof(struct entry) == 16, "the RAM budget counts on it");
 
@@ -23,7 +26,9 @@ size_t map_memory(const struct map *map)
 
 int map_init(struct map *map, uint32_t slots)
 {
-	*map = (struct map){ .slots = slots, .bucket_count = slots / 4 };
+	*map = (struct map){ .slots = slots,
+			     .bucket_count = slots / 4,
+			     .slot_bits = LINK_BITS - __builtin_clz(slots | 1) };
 
 	void *memory = huge_pages_alloc(map_memory(map));
 
@@ -54,13 +59,36 @@ static uint32_t *bucket_of(const struct map *map, uint64_t key)
 	return &map->buckets[group + key % NEIGHBOURS];
 }
 
+/* 0 if the links have no bit to spare. */
+static uint32_t filter_bit(const struct map *map, uint64_t key)
+{
+	uint64_t place = (key * FILTER_MULTIPLIER >> 32) * (LINK_BITS - map->slot_bits) >> 32;
+
+	return (uint32_t)(UINT64_C(1) << (map->slot_bits + place));
+}
+
+static uint32_t slot_mask(const struct map *map)
+{
+	return UINT32_MAX >> (LINK_BITS - map->slot_bits);
+}
+
+static uint32_t slot_of(const struct map *map, uint32_t link)
+{
+	return (link & slot_mask(map)) - 1;
+}
+
 uint32_t map_find(const struct map *map, uint64_t key)
 {
-	uint32_t link = *bucket_of(map, key);
+	uint32_t bit = filter_bit(map, key);
 
-	while (link && map->entries[link - 1].key != key)
-		link = map->entries[link - 1].next;
-	return link - 1;
+	for (uint32_t link = *bucket_of(map, key); link && (link & bit) == bit;) {
+		const struct entry *entry = &map->entries[slot_of(map, link)];
+
+		if (entry->key == key)
+			return slot_of(map, link);
+		link = entry->next;
+	}
+	return NO_SLOT;
 }
 
 void map_prefetch(const struct map *map, uint64_t key)
@@ -70,22 +98,35 @@ void map_prefetch(const struct map *map, uint64_t key)
 
 void map_link(struct map *map, uint32_t slot)
 {
-	uint32_t *bucket = bucket_of(map, map->entries[slot].key);
+	struct entry *entry = &map->entries[slot];
+	uint32_t *bucket = bucket_of(map, entry->key);
 
-	map->entries[slot].next = *bucket;
-	*bucket = slot + 1;
+	entry->next = *bucket;
+	*bucket = (*bucket & ~slot_mask(map)) | filter_bit(map, entry->key) | (slot + 1);
 	if (slot >= map->touched)
 		map->touched = slot + 1;
 }
 
 void map_unlink(struct map *map, uint32_t slot)
 {
-	uint32_t *link = bucket_of(map, map->entries[slot].key);
+	const struct entry *entry = &map->entries[slot];
+	uint32_t bit = filter_bit(map, entry->key);
+	uint32_t *link = bucket_of(map, entry->key);
+	uint32_t *outdated = link; /* from here to the slot, no other key has its bit */
 
-	while (*link && *link != slot + 1)
-		link = &map->entries[*link - 1].next;
-	if (*link)
-		*link = map->entries[slot].next;
+	while (*link && slot_of(map, *link) != slot) {
+		struct entry *earlier = &map->entries[slot_of(map, *link)];
+
+		link = &earlier->next;
+		outdated = filter_bit(map, earlier->key) == bit ? link : outdated;
+	}
+	if (!*link)
+		return;
+	*link = entry->next;
+	if (entry->next & bit)
+		return;
+	for (; outdated != link; outdated = &map->entries[slot_of(map, *outdated)].next)
+		*outdated &= ~bit;
 }
 
 uint64_t block_checksum(uint64_t seed, uint64_t key, const void *data)

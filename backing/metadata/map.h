@@ -1,4 +1,10 @@
-/* The slot table and its hash index by key: 17 bytes a slot. It only stores; blocks.c decides. */
+/*
+ * The slot table and its hash index by key: 17 bytes a slot. It only stores; blocks.c decides.
+ *
+ * A link in a hash chain is a slot plus one. The bits above that are a Bloom filter of the keys in
+ * the rest of the chain, so a search for an absent key stops early. Each step that it is spared
+ * would have missed the processor's caches.
+ */
 #pragma once
 
 #include <stdbool.h>
@@ -43,7 +49,8 @@ struct map {
 	struct entry *entries;
 	uint32_t *buckets;
 	uint32_t slots, bucket_count;
-	uint32_t touched; /* slots from here on have never been used */
+	uint32_t slot_bits; /* of a link */
+	uint32_t touched;   /* slots from here on have never been used */
 };
 
 static inline uint64_t key_make(unsigned int volume, uint64_t block)

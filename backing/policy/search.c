@@ -9,7 +9,12 @@
 #define SAMPLED_SLOTS 256
 /* The price is the worth of the block at this place in the sample, from the cheapest. */
 #define PRICE_RANK 8
-#define SEARCHES_PER_PRICE 32
+/* A price holds while no more than one block in so many leaves, within these bounds. */
+#define PRICED_SHARE 1024
+#define FEWEST_SEARCHES_PER_PRICE 32
+#define MOST_SEARCHES_PER_PRICE 1024
+/* Many blocks are worth exactly the price, and all worths drift a little after it is set. */
+#define PRICE_SLACK (1.0F / 64)
 #define MOST_SLOTS 1024
 /* Caps and reservations can put every block below the price out of reach. */
 #define MOST_CANDIDATES 128
@@ -40,7 +45,8 @@ static void set_price(struct policy *policy)
 	}
 	search->price = count ? cheapest[count - 1] : 0;
 	search->priced_at = policy->queues.now;
-	search->searches_left = SEARCHES_PER_PRICE;
+	search->searches_left = MIN(MAX(policy->capacity / PRICED_SHARE, FEWEST_SEARCHES_PER_PRICE),
+				    MOST_SEARCHES_PER_PRICE);
 }
 
 /* INFINITY if the slot is empty, or its block is not to be replaced by this one. */
@@ -84,7 +90,7 @@ struct candidate search_victim(struct policy *policy, struct policy_block newcom
 	search->searches_left -= !queues_hold(&policy->queues, search->hand);
 
 	bool thorough = has_unwanted(policy);
-	float enough = thorough ? -1e-9F : search->price;
+	float enough = thorough ? -1e-9F : search->price + fabsf(search->price) * PRICE_SLACK;
 	unsigned int candidates = 0;
 
 	for (unsigned int i = 0; i < MIN(MOST_SLOTS, reach); i++) {
@@ -94,12 +100,16 @@ struct candidate search_victim(struct policy *policy, struct policy_block newcom
 			best = (struct candidate){ search->hand, worth };
 		/* The hand stays on its find, so that asking again costs nothing. */
 		if (worth <= enough)
-			break;
+			return best;
 		search->hand = search->hand + 1 < reach ? search->hand + 1 : 0;
 		candidates += worth < INFINITY;
 		if (policy->shares.limited && !thorough && candidates == MOST_CANDIDATES)
-			break;
+			return best;
 	}
+	/* The price is too low. Were it kept, each block that is turned away would search as long.
+	 */
+	if (!thorough)
+		search->searches_left = 0;
 	return best;
 }
 
