@@ -185,6 +185,12 @@ static void account_for_miss(struct locality *locality, const struct around_read
 		locality->allowance -= fetch;
 }
 
+void around_note_cached(struct around *around, uint8_t volume, uint64_t block)
+{
+	if (is_sampled(around, volume, block))
+		use_extent(around, volume, block, 0);
+}
+
 void around_observe(struct around *around, const struct around_read *read)
 {
 	struct policy_range request = read->request;

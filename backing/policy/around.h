@@ -54,4 +54,6 @@ struct around_read {
 bool around_init(struct around *around, uint32_t capacity);
 void around_release(struct around *around);
 size_t around_memory(const struct around *around);
+/* The block is in the cache for another reason, so its next read is no argument for extents. */
+void around_note_cached(struct around *around, uint8_t volume, uint64_t block);
 void around_observe(struct around *around, const struct around_read *read);

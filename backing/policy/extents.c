@@ -54,6 +54,13 @@ static void use_blocks(struct policy *policy, uint8_t volume, struct policy_rang
 		if (slot == POLICY_NO_SLOT || !queues_hold(queues, slot) ||
 		    !may_join_extent(queues_queue(queues, slot)))
 			continue;
+		/*
+		 * Or extents would get the credit for a hit that a stream has earned, and so keep
+		 * proving themselves. What a host calls a scan seldom stays long enough to earn
+		 * one.
+		 */
+		if (queues_queue(queues, slot) / LEVELS == GROUP_GUESSED_SCAN)
+			around_note_cached(&policy->around, volume, number);
 		queues_remove(queues, slot);
 		lists_remove(&policy->lists, slot);
 		queues_add(queues, queue_of(GROUP_EXTENT, level), slot);

@@ -1,6 +1,7 @@
 """dssadm advise, and the policies' hit ratios on a public trace."""
 import gzip
 import json
+import os
 import random
 from xml.etree import ElementTree
 
@@ -83,6 +84,23 @@ def test_lis_files_count_pages_or_sectors(count, option, unit, blocks):
     trace = f"800 {count} 0 0\n1600 {count} 0 1\n"
     assert f"taken as {unit}" in advise("-", *option, input=trace).stdout
     assert ratios("-", *option, input=trace)[0]["blocks_read"] == blocks
+
+
+def test_reading_around_is_not_claimed_to_trail_the_optimum():
+    trace = "".join(f"R {block * 4096} 4096\n" for block in
+                    random.Random(1).sample(range(1024), 1024))
+    assert "hits more there than optimum" in advise("-", "--size", "8M", input=trace).stdout
+
+
+def test_reading_around_takes_no_credit_for_what_streams_cached(tmp_path):
+    lines = run("zstd", "-dc", public_data("traces/OLTP.lis.zst")).stdout.splitlines()[:300_000]
+    (tmp_path / "trace").write_text("\n".join(lines) + "\n")
+    lru, adaptive = (json.loads(run(
+        TOOLS / "model-replay", tmp_path / "trace", "800M", "800M", 15000, f"policy={policy}",
+        env=os.environ | {"DSS_STATE_DIR": str(tmp_path / policy)}).stdout)
+        for policy in ("lru", "adaptive"))
+    assert adaptive["read_hits"] > lru["read_hits"]
+    assert adaptive["ssd"]["write_bytes"] < 1.2 * lru["ssd"]["write_bytes"]
 
 
 def test_bare_carriage_returns_end_lines():

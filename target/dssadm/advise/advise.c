@@ -182,11 +182,15 @@ static void print_conclusion(const struct curves *curves)
 	       100 * curves->ratios[knee][CURVE_ADAPTIVE]);
 	printf("It leaves the disk %.1f s of work, where lru leaves %.1f s.\n",
 	       seconds[CURVE_ADAPTIVE], seconds[CURVE_LRU]);
-	printf("%s %.1f points there",
-	       curves->hinted ? "Hints gain"
-			      : "The trace has no hints. Knowing the future would gain",
-	       gains[knee]);
-	if (best != knee)
+	if (curves->hinted)
+		printf("Hints gain %.1f points there", gains[knee]);
+	else if (gains[knee] >= 0)
+		printf("The trace has no hints. Knowing the future would gain %.1f points there",
+		       gains[knee]);
+	else
+		fputs("The trace has no hints. By reading around, adaptive hits more there than optimum",
+		      stdout);
+	if (best != knee && (curves->hinted || gains[knee] >= 0))
 		printf(", and %.1f with %s", gains[best],
 		       units_size(curves->blocks[best] * ADVISE_BLOCK_SIZE).text);
 	puts(".\nEach cache starts empty, so a short trace understates what a large one gives.");
