@@ -52,6 +52,7 @@ enum disk_record_type {
 	RECORD_HISTORY, /* struct disk_history */
 	RECORD_EVIDENCE,
 	RECORD_MIRROR, /* of the cache, and empty: this device counts only with its label */
+	RECORD_WEAR,   /* of the cache, if its writes are limited: struct disk_wear */
 	RECORD_TYPES,
 };
 
@@ -82,6 +83,13 @@ struct disk_history {
 } __attribute__((packed));
 
 static_assert(sizeof(struct disk_history) == 16, "on-disk size");
+
+struct disk_wear {
+	uint64_t spent; /* bytes of the savings that `ssd_writes_per_day` allows */
+	uint64_t at;	/* when that was so, in seconds since 1970 */
+} __attribute__((packed));
+
+static_assert(sizeof(struct disk_wear) == 16, "on-disk size");
 
 #define MIRROR_MEMBERS 2
 #define LABEL_MAGIC "DSSLABEL"

@@ -101,8 +101,8 @@ int cache_settings_parse_rate(const char *key, const char *value, uint64_t *rate
 
 static int set_read_ahead(struct cache_settings *settings, const char *value, struct error *error)
 {
-	uint64_t bytes;
-	int result = units_parse_size(value, &bytes, error);
+	uint64_t bytes = 0;
+	int result = strcasecmp(value, "off") != 0 ? units_parse_size(value, &bytes, error) : 0;
 
 	if (result)
 		return result;

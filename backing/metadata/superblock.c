@@ -100,8 +100,9 @@ static void put_settings(struct superblock_encoder *encoder, const struct cache_
 
 	uint32_t start = encoder->length;
 
-	/* A mirror's record takes its room from here, so that a full cache can be mirrored. */
-	encoder->limit = start + SETTINGS_MAX_SIZE - sizeof(struct disk_record);
+	/* The records of a mirror and of wear take their room from here, so they always fit. */
+	encoder->limit = start + SETTINGS_MAX_SIZE - 2 * sizeof(struct disk_record) -
+			 sizeof(struct disk_wear);
 	cache_settings_each(settings, put_setting, encoder);
 	record->length = htole32(encoder->length - start);
 }
@@ -139,8 +140,11 @@ uint32_t superblock_encode(const struct superblock *superblock, uint8_t *buffer)
 {
 	struct disk_superblock *header = (struct disk_superblock *)buffer;
 	struct superblock_encoder encoder = { .buffer = buffer, .length = sizeof(*header) };
+	struct disk_wear wear = { htole64(superblock->wear.spent), htole64(superblock->wear.at) };
 
 	put_settings(&encoder, &superblock->settings);
+	if (wear.spent)
+		put_record(&encoder, RECORD_WEAR, RECORD_OF_CACHE, &wear, sizeof(wear));
 	if (superblock->mirrored)
 		put_record(&encoder, RECORD_MIRROR, RECORD_OF_CACHE, NULL, 0);
 	put_record(&encoder, RECORD_NOTE, RECORD_OF_CACHE, superblock->note.bytes,
@@ -219,6 +223,16 @@ static int decode_history(struct volume_record *record, const uint8_t *bytes, si
 	return 0;
 }
 
+static int decode_wear(struct superblock *superblock, const uint8_t *bytes, size_t length)
+{
+	const struct disk_wear *wear = (const struct disk_wear *)bytes;
+
+	if (length != sizeof(*wear))
+		return -EBADMSG;
+	superblock->wear = (struct disk_wear){ le64toh(wear->spent), le64toh(wear->at) };
+	return 0;
+}
+
 static int decode_record(struct superblock *superblock, const struct disk_record *record)
 {
 	const uint8_t *bytes = (const uint8_t *)(record + 1);
@@ -230,6 +244,8 @@ static int decode_record(struct superblock *superblock, const struct disk_record
 		return -EPROTONOSUPPORT;
 	if (type == RECORD_SETTINGS)
 		return decode_settings(&superblock->settings, (const char *)bytes, length);
+	if (type == RECORD_WEAR)
+		return decode_wear(superblock, bytes, length);
 	if (type == RECORD_MIRROR) {
 		superblock->mirrored = true;
 		return 0;

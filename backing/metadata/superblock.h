@@ -28,7 +28,8 @@ struct superblock {
 	struct geometry geometry;
 	uint32_t epoch, purged_epoch;
 	uint64_t journal_floor;
-	bool mirrored; /* now or formerly */
+	bool mirrored;	       /* now or formerly */
+	struct disk_wear wear; /* in the host's byte order */
 	struct cache_settings settings;
 	struct blob note;
 	struct volume_record volumes[CACHE_MAX_VOLUMES];

@@ -223,6 +223,8 @@ static void print_warnings(FILE *out, const json_t *stats)
 		fputs("! The SSD has failed. Replace it: see 'dssadm replace --help'.\n", out);
 	if (field_flag(json_object_get(stats, "ssd"), "hung"))
 		fputs("! The SSD is hung: it does not answer. See to it.\n", out);
+	if (field_flag(stats, "write_limit_reached"))
+		fputs("! Nothing more is cached for now: ssd_writes_per_day is used up.\n", out);
 	if (field_flag(stats, "lacks_space"))
 		fputs("! Nothing more is cached until the cache file's file system has room for all of it.\n",
 		      out);

@@ -1,6 +1,7 @@
 /* Reading around, measuring a disk, and the limit on SSD writes. */
 #include <errno.h>
 
+#include "backing/engine.h"
 #include "backing/io/cost.h"
 #include "classifier/class.h"
 #include "tests/engine/rig.h"
@@ -144,6 +145,101 @@ START_TEST(the_ssd_is_written_no_more_than_its_daily_limit)
 }
 END_TEST
 
+static void use_up_the_savings(void)
+{
+	ck_assert_int_eq(rig_set(&rig, "ssd_writes_per_day", "32M"), 0);
+	ck_assert_int_eq(rig_job(&rig, CACHE_JOB_SAVE, 0, false), 0);
+	for (uint64_t block = 0; !rig_stats(&rig).write_limit_reached; block += 8)
+		ck_assert_int_eq(rig_write(&rig, 0, block * BLOCK, 8 * BLOCK, CLASS_TEMP, 1), 0);
+}
+
+START_TEST(a_restart_does_not_renew_the_daily_limit)
+{
+	use_up_the_savings();
+	if (_i)
+		rig_crash(&rig, SIM_KILL);
+	else
+		ck_assert_int_eq(rig_close(&rig), 0);
+	ck_assert_int_eq(rig_open(&rig), 0);
+
+	uint64_t before = rig_stats(&rig).cached_blocks;
+
+	for (uint64_t block = 8192; block < 9216; block += 8)
+		ck_assert_int_eq(rig_write(&rig, 0, block * BLOCK, 8 * BLOCK, CLASS_TEMP, 2), 0);
+	ck_assert_uint_le(rig_stats(&rig).cached_blocks, before + (_i ? 96 : 0));
+}
+END_TEST
+
+START_TEST(savings_grow_while_the_cache_is_closed)
+{
+	use_up_the_savings();
+
+	/* As on opening, a day later, or with a clock that has been set back by one. */
+	rig.cache->wear.resumed = false;
+	rig.cache->superblock.wear.at += _i ? 86400 : -86400;
+	rig_idle(&rig, NS_PER_SECOND);
+	ck_assert_int_eq(rig_stats(&rig).write_limit_reached, _i);
+}
+END_TEST
+
+/* Reads of all lengths, a fifth of which a busy processor delays by 3 ms. */
+static struct disk_cost measure(struct cost_meter *meter, struct disk_cost real)
+{
+	uint64_t random = 1;
+
+	for (int i = 0; i < 2000; i++) {
+		uint64_t length = BLOCK << random_below(&random, 7);
+		double ns = real.seek_ns + real.byte_ns * (double)length + (i % 5 ? 0 : 3e6);
+
+		cost_observe(meter, (struct cost_sample){ random_below(&random, 1 << 18) * BLOCK,
+							  length, meter->ended_ns,
+							  meter->ended_ns + (uint64_t)ns, true });
+	}
+	return cost_estimate(meter);
+}
+
+START_TEST(answers_from_ram_are_no_measurement_but_those_of_flash_are)
+{
+	const struct disk_cost ram = { 20e3, 0.2 }, flash = { 80e3, 2 }, array = { 400e3, 1 };
+	const double presumed = cost_estimate(&(struct cost_meter){ 0 }).seek_ns;
+	struct cost_meter meter = { .is_behind_ram = true };
+
+	ck_assert_double_eq(measure(&meter, ram).seek_ns, presumed);
+	ck_assert_double_lt(measure(&meter, flash).seek_ns, presumed / 4);
+	ck_assert_double_lt(measure(&meter, array).seek_ns, presumed / 4);
+	ck_assert_double_eq(measure(&meter, ram).seek_ns, presumed);
+	ck_assert_double_lt(measure(&(struct cost_meter){ 0 }, ram).seek_ns, presumed / 4);
+}
+END_TEST
+
+/* The map's links have many bits to spare, one, or none. */
+START_TEST(the_map_finds_just_the_keys_that_it_holds)
+{
+	static uint32_t slots[1024]; /* by key; plus one */
+	struct map map;
+	uint64_t random = 1;
+
+	memset(slots, 0, sizeof(slots));
+	ck_assert_int_eq(map_init(&map, 256), 0);
+	map.slot_bits = _i ? 30U + _i : map.slot_bits;
+	for (int i = 0; i < 20000; i++) {
+		uint32_t slot = random_below(&random, map.slots);
+		uint64_t key = random_below(&random, 1024), old = map.entries[slot].key;
+
+		if (map_find(&map, key) != slots[key] - 1)
+			ck_abort_msg("step %d finds the wrong slot", i);
+		map_unlink(&map, slot);
+		slots[old] = slots[old] == slot + 1 ? 0 : slots[old];
+		if (slots[key])
+			continue;
+		map.entries[slot].key = key;
+		map_link(&map, slot);
+		slots[key] = slot + 1;
+	}
+	map_destroy(&map);
+}
+END_TEST
+
 START_TEST(the_meter_finds_a_disks_costs_at_any_depth)
 {
 	struct timing timing = { .rotating = true,
@@ -226,7 +322,11 @@ Suite *unit_suite(void)
 	tcase_add_test(engine, a_write_beside_a_miss_is_not_undone);
 	tcase_add_test(engine, what_was_read_ahead_is_counted_and_serves_once);
 	tcase_add_test(engine, the_ssd_is_written_no_more_than_its_daily_limit);
+	tcase_add_loop_test(engine, a_restart_does_not_renew_the_daily_limit, 0, 2);
+	tcase_add_loop_test(engine, savings_grow_while_the_cache_is_closed, 0, 2);
 	suite_add_tcase(suite, engine);
+	tcase_add_test(parts, answers_from_ram_are_no_measurement_but_those_of_flash_are);
+	tcase_add_loop_test(parts, the_map_finds_just_the_keys_that_it_holds, 0, 3);
 	tcase_add_loop_test(parts, the_meter_finds_a_disks_costs_at_any_depth, 0, 4);
 	tcase_add_test(parts, reading_around_follows_the_load_and_the_disk);
 	tcase_add_test(parts, the_cache_goes_where_it_saves_most_time);
