@@ -1,11 +1,18 @@
 """Disk time on TPC-H's 22 queries and on workstations' traces
 
-`tests/bin/model-replay` sends each trace through the real engine, one request at a time, from a
-cold cache and with default settings. The disk and the SSD are those of `tests/model/timing.h`, on a
-virtual clock, so the engine measures the model's seeks and the figures do not depend on the
-machine. **All times are modelled**: they are the busy time of the busier device, and leave out the
-host's CPU time. Dirty data that is left at the end is not written back. Beside each time is what
-the SSD was written, its journal included.
+Each trace is sent one request at a time, to a cold cache with default settings. The disk and the
+SSD are those of `tests/model/timing.h`. **All times are modelled**: they are the busy time of the
+busier device, and leave out the host's CPU time. Dirty data that is left at the end is not written
+back. Beside each time is what the SSD was written, its journal included.
+
+*Through tgtd*, `tests/bench/tpch/replay.py` sends the requests over iSCSI, and the devices are
+files on FUSE that answer at once and only add up their time. The cache cannot measure such a disk,
+so it [presumes a hard disk](../policies.md#disk-time). Its timers run in real time, so these
+figures vary a little from run to run. They are the README's headline.
+
+All other figures are *in process*: `tests/bin/model-replay` runs the engine and the devices on one
+virtual clock. There the engine measures the model's seeks, and the figures do not depend on the
+machine.
 
 `tpch-22-queries.trace` has PostgreSQL 15 with pg_dss running all 22 queries in three streams, with
 data and queries from the benchmark's own generators at scale 0.1: 145 MiB with indexes. It is not
@@ -30,11 +37,14 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from support.environment import TOOLS, public_data, require_root, run as run_program
-from tpch import queries, record
+from tpch import queries, record, replay as served
 from tpch.replay import BLOCK, write_trace
 
 MIB = 1 << 20
 SEQUENTIAL = 7
+QUERIES_DISK_BYTES, QUERIES_STROKE = 679477248, 2859494400
+SPEED_TARGETS = {9308: 1.6, 26000: 2}
+SERVED = ["lru", "adaptive"]
 CONTENDERS = {"lru": ["policy=lru"], "paper": ["policy=paper"],
               "adaptive, hints off": ["hints=off"], "adaptive": []}
 ENLARGED = "lru, with the buffers as cache"
@@ -79,10 +89,22 @@ def with_longer_scans(requests, longest=MIB):
     return merged
 
 
+def query_requests(bench):
+    return [(operation, *map(int, numbers)) for operation, *numbers
+            in public_lines("tpch-22-queries.trace", bench.size(None, 10_000))]
+
+
+def through_tgtd(bench, blocks, name):
+    recording = record.Recording(query_requests(bench), QUERIES_DISK_BYTES, QUERIES_STROKE,
+                                 blocks * BLOCK, 0)
+    outcome = served.replay(recording, served.CONTENDERS[name], bench.scratch)
+    return Outcome(outcome.seconds, outcome.hdd, outcome.ssd_bytes, None)
+
+
 def all_queries(bench):
-    requests = [(operation, *map(int, numbers)) for operation, *numbers
-                in public_lines("tpch-22-queries.trace", bench.size(None, 10_000))]
-    load = partial(Load, write_trace(bench.scratch / "22", requests, True), 679477248, 2859494400)
+    requests = query_requests(bench)
+    load = partial(Load, write_trace(bench.scratch / "22", requests, True), QUERIES_DISK_BYTES,
+                   QUERIES_STROKE)
     longer = write_trace(bench.scratch / "22-longer", with_longer_scans(requests), True)
     return {**{f"22 queries, {blocks:,} blocks": load(blocks)
                for blocks in (4000, 9308, 17000, 26000)},
@@ -110,12 +132,16 @@ def own_queries(bench):
             for number, (name, each) in enumerate(recordings.items())}
 
 
-def report_targets(bench, results):
+def report_targets(bench, results, over_iscsi):
     def ratio(load, name, other):
         return results[load][name].seconds / results[load][other].seconds
 
-    for blocks, target in (9308, 1.6), (26000, 2):
-        bench.target(f"the 22 queries with {blocks:,} blocks: speed over `lru`",
+    for blocks, target in SPEED_TARGETS.items():
+        what = f"the 22 queries with {blocks:,} blocks"
+        bench.target(f"{what}, through tgtd: speed over `lru`",
+                     over_iscsi[blocks, "lru"].seconds / over_iscsi[blocks, "adaptive"].seconds,
+                     at_least=target)
+        bench.target(f"{what}, in process: speed over `lru`",
                      ratio(f"22 queries, {blocks:,} blocks", "lru", "adaptive"), at_least=target)
     for name in "P2", "P6":
         bench.target(f"{name}, no classes: disk time over `lru`'s",
@@ -140,12 +166,20 @@ def run(bench):
     loads["P2, `seeks=0.05`"] = loads["P2"]._replace(options=["seeks=0.05"])
     loads |= own_queries(bench)
     bench.log(f"replaying {len(loads)} loads")
-    with ThreadPoolExecutor(2) as pool:
+    with ThreadPoolExecutor(6) as pool:
+        started = {(blocks, name): pool.submit(through_tgtd, bench, blocks, name)
+                   for blocks in SPEED_TARGETS for name in SERVED}
         results = dict(zip(loads, pool.map(compare, loads.values())))
-    report_targets(bench, results)
+    over_iscsi = {key: future.result() for key, future in started.items()}
+    report_targets(bench, results, over_iscsi)
     bench.text("[hitratio](hitratio.md) has the hit ratio on OLTP, and [queue](queue.md) how long "
                "a missed probe waits beside scans.")
-    bench.heading("Modelled seconds, and MiB written to the SSD")
+    bench.heading("Through tgtd: modelled seconds, and MiB written to the SSD")
+    bench.table(["load", *SERVED],
+                [[f"22 queries, {blocks:,} blocks",
+                  *(cell(over_iscsi[blocks, name]) for name in SERVED)]
+                 for blocks in SPEED_TARGETS])
+    bench.heading("In process: modelled seconds, and MiB written to the SSD")
     bench.table(["load", *CONTENDERS, "its buffers, MiB", ENLARGED],
                 [[load, *(cell(outcomes[name]) for name in CONTENDERS),
                   f"{outcomes['adaptive'].buffer_bytes / MIB:.0f}", cell(outcomes[ENLARGED])]

@@ -17,9 +17,10 @@ def binds(candidate, address):
 
 def claim_block():
     """The claim is an abstract socket's name, which lasts as long as this process."""
-    claims.append(socket.socket(socket.AF_UNIX))
+    claim = socket.socket(socket.AF_UNIX)
+    claims.append(claim)
     for first in range(FIRST, END, BLOCK):
-        if binds(claims[-1], f"\0tgt-dss-test-ports-{first}"):
+        if binds(claim, f"\0tgt-dss-test-ports-{first}"):
             return range(first, first + BLOCK)
     raise RuntimeError(f"every port from {FIRST} to {END} is claimed")
 

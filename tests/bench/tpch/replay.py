@@ -4,7 +4,8 @@ import tempfile
 from collections import namedtuple
 from pathlib import Path
 
-from support.dss_bench import bench
+from support.dss_bench import command
+from support.environment import run
 from support.model import ModelDisk
 from support.target import Target, format_cache, make_disk, stats
 
@@ -23,8 +24,8 @@ CONTENDERS = {
 }
 
 
-class Outcome(namedtuple("Outcome", "hdd ssd classes")):
-    """Modelled busy seconds, and the database LUN's counters."""
+class Outcome(namedtuple("Outcome", "hdd ssd classes ssd_bytes", defaults=[0])):
+    """Modelled busy seconds, the database LUN's counters, and what the SSD was written."""
 
     @property
     def seconds(self):
@@ -68,7 +69,9 @@ def replay(recording, contender, scratch, beside=None):
         with beside(target, cache, folder) if beside else contextlib.nullcontext():
             for disk in disks.values():
                 disk.reset()
-            bench(url, replay=trace, depth=1, timeout="5m")
-            busy = {kind: disk.stats()["busy_seconds"] for kind, disk in disks.items()}
+            run(*command(url, replay=trace, depth=1, timeout="5m"), timeout=1800)
+            counts = {kind: disk.stats() for kind, disk in disks.items()}
+        busy = {kind: each["busy_seconds"] for kind, each in counts.items()}
         classes = stats(cache)["luns"][0]["classes"] if cache else {}
-        return Outcome(busy.get("hdd", 0.0), busy.get("ssd", 0.0), classes)
+        return Outcome(busy.get("hdd", 0.0), busy.get("ssd", 0.0), classes,
+                       counts["ssd"]["write_bytes"] if "ssd" in counts else 0)
