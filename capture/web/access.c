@@ -32,10 +32,32 @@ static bool try_token(const struct token *token, const char *offered, struct ide
 	return true;
 }
 
+/* With the lock held. */
+static void update_people(struct access *access)
+{
+	struct error error;
+
+	if (personal_tokens_update(&access->people, &error))
+		cli_warn("%s; no personal token is valid until that is mended", error.message);
+}
+
+/* With the lock held. */
+static bool still_has_token(struct access *access, const struct identity *buyer)
+{
+	bool has_token = !*buyer->token || !strcmp(buyer->token, access->shared.name);
+
+	update_people(access);
+
+	const struct token *tokens = access->people.tokens.data;
+
+	for (size_t i = 0; i < ARRAY_COUNT(&access->people.tokens, *tokens); i++)
+		has_token |= !strcmp(tokens[i].name, buyer->token);
+	return has_token;
+}
+
 bool access_allows(struct access *access, const char *authorization, struct identity *identity)
 {
 	static const char scheme[] = "Bearer ";
-	struct error error;
 
 	if (!authorization || strncasecmp(authorization, scheme, strlen(scheme)) != 0)
 		return false;
@@ -45,8 +67,7 @@ bool access_allows(struct access *access, const char *authorization, struct iden
 	bool allowed = try_token(&access->shared, authorization, identity);
 
 	pthread_mutex_lock(&access->lock);
-	if (personal_tokens_update(&access->people, &error))
-		cli_warn("%s; no personal token is valid until that is mended", error.message);
+	update_people(access);
 
 	const struct token *tokens = access->people.tokens.data;
 
@@ -85,7 +106,7 @@ bool access_redeem_ticket(struct access *access, const char *ticket, struct iden
 		    secret_equals(&access->tickets[i].secret, ticket)) {
 			access->tickets[i].expiry_ns = 0;
 			*buyer = access->tickets[i].buyer;
-			valid = true;
+			valid = still_has_token(access, buyer);
 		}
 	}
 	pthread_mutex_unlock(&access->lock);

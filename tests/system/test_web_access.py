@@ -114,7 +114,9 @@ def test_personal_tokens_are_logged_limited_and_withdrawn(volume, tmp_path):
         web.read("streams/new", "DELETE")
         ticket = web.json("tickets", "POST", headers=bob)["ticket"]
         web.read("packets", headers=NO_TOKEN, ticket=ticket)
+        ticket = web.json("tickets", "POST", headers=bob)["ticket"]
         tokens.write_text(f"ann {ANN}\n")
+        web.read("packets", headers=NO_TOKEN, ticket=ticket, status=401)
         web.read("count", headers=bob, status=401)
         web.read("count", headers=ann)
         tokens.write_text(f"ann {ANN}\nbob {BOB} readonly\n")
@@ -126,7 +128,7 @@ def test_personal_tokens_are_logged_limited_and_withdrawn(volume, tmp_path):
     tokens.touch(0o600)
     tokens.write_text(f"ann {ANN}\n{BOB} bob\n")
     assert [entry.get("token") for entry in starts(tmp_path / "log")] == [
-        "ann", "bob", "shared", "bob", "bob", None, "ann", None, "ann", None]
+        "ann", "bob", "shared", "bob", "bob", "bob", "bob", None, "ann", None, "ann", None]
     assert ANN not in (tmp_path / "log").read_text()
     refusal = run(BIN / "hyperion-capture", "--volume", volume, "--check-config",
                   *web_options({"tokens": tokens}), status=1).stderr
