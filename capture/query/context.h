@@ -53,6 +53,7 @@ struct query_context {
 	uint64_t evicted_flows;
 	uint64_t added_fragments;
 	bool may_lack_fragments;
+	bool counted_part_of_datagrams;
 	bool missed_inner; /* a tunnelled packet would have matched with "inner" */
 	struct node_cache nodes;
 	bool failed; /* so its reader is not kept */

@@ -92,9 +92,16 @@ static int add_packet(void *context, const struct stream_view *stream, const str
 		      const struct packet_fields *fields)
 {
 	struct tree_path path = { .stream = stream->stream.id };
+	struct histogram *histogram = context;
 
-	if (fields)
+	if (fields && needs_paths(histogram))
 		tree_path_classify(&path, fields);
+	for (unsigned int i = 0; fields && i < fields->layer_count; i++) {
+		unsigned int flags = fields->layers[i].flags;
+
+		if (flags & LAYER_FRAGMENT && !(flags & LAYER_QUOTED))
+			histogram->lone_first_fragments += flags & LAYER_LATER_FRAGMENT ? -1 : 1;
+	}
 	return add(context, &path, packet->time, 1, packet->wire_length);
 }
 
@@ -202,7 +209,8 @@ int histogram_stream(struct histogram *histogram, const struct stream_view *stre
 {
 	struct packet_visitor visitor = {
 		.visit = add_packet,
-		.needs_fields = needs_paths(histogram),
+		.needs_fields = needs_paths(histogram) ||
+				histogram->query->expression->kind != EXPRESSION_ALL,
 		.pushdown = { .totals = add_totals, .paths = add_paths, .context = histogram },
 	};
 	int result = index_scan_visit(histogram->query, stream, &visitor, error);
@@ -229,6 +237,7 @@ int histogram_count(struct query_context *query, const struct stream_view *strea
 	int result = histogram_stream(&histogram, stream, error);
 	const struct series *series = histogram.series.data;
 
+	query->counted_part_of_datagrams |= histogram.lone_first_fragments > 0;
 	if (histogram.series.size) {
 		sum->packets += series->sums[0];
 		sum->bytes += series->sums[1];

@@ -63,6 +63,11 @@ static void warn_about_layers(const struct query_context *query, json_t *list)
 			list,
 			json_string(
 				"tunnelled packets were left out because the tunnel's own header fails a 'not'; put the expression in 'inner (...)' to test only what is inside"));
+	if (query->counted_part_of_datagrams)
+		json_array_append_new(
+			list,
+			json_string(
+				"some of these packets are first fragments; a listing or an export adds the others, and so may have more"));
 	if (query->may_lack_fragments)
 		json_array_append_new(
 			list,

@@ -74,6 +74,8 @@ def test_times_and_a_libpcap_filter_still_bound_an_export(tmp_path):
     assert exported(volume, "--to", START + 1, "port 53") == [first]
     assert exported(volume, "--bpf", "port 53") == [first]
     assert volume.count("port 53") == 1
+    assert "first fragments" in volume.run("query", "--count", "port 53").stderr
+    assert not volume.run("query", "--count", "host 192.0.2.53").stderr
     assert "fragments: 2 added" in volume.run("query", "--explain", "port 53").stderr
 
 
