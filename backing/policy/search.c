@@ -71,8 +71,10 @@ static float worth_to(const struct policy *policy, uint32_t slot, struct policy_
 /* Blocks of class `evict` and those above a cap have a worth below 0, and go before all others. */
 static bool has_unwanted(const struct policy *policy)
 {
-	return policy->shares.overfull ||
-	       policy->queues.in_group[PRIORITY_EVICT] > policy->queues.reach / MOST_SLOTS;
+	uint32_t evictable = policy->queues.in_group[PRIORITY_EVICT];
+
+	/* One search can be expected to meet one of so many. */
+	return policy->shares.overfull || evictable >= MAX(policy->queues.reach / MOST_SLOTS, 1);
 }
 
 struct candidate search_victim(struct policy *policy, struct policy_block newcomer)
@@ -106,8 +108,7 @@ struct candidate search_victim(struct policy *policy, struct policy_block newcom
 		if (policy->shares.limited && !thorough && candidates == MOST_CANDIDATES)
 			return best;
 	}
-	/* The price is too low. Were it kept, each block that is turned away would search as long.
-	 */
+	/* The price is too low, and each block that is turned away would search as long. */
 	if (!thorough)
 		search->searches_left = 0;
 	return best;
