@@ -8,6 +8,7 @@ import pytest
 from support.cached import BLOCK, MIB, Rig, noise
 from support.ceph import POOL, Ceph
 from support.environment import run, wait_until
+from support.hyperion import Volume, make_traffic
 from support.iscsi import READ, SYNCHRONIZE, WRITE, WRITE_SAME, cdb16
 from support.libdss import SEQUENTIAL, UPDATE, Lun
 from support.target import PLUGIN, Target, dssadm, format_cache, make_disk
@@ -336,6 +337,22 @@ def test_an_image_is_served_while_its_write_through_cache_is_missing(ceph, gatew
     wait_until(lambda: gateway.connect().run(cdb16(READ, 0, 8), read=BLOCK).data == NEW, "the LUN")
 
 
+@long
+def test_an_image_is_not_served_without_its_cache_while_another_has_dirty_data(gateway, image):
+    serve(gateway, image)
+    gateway.hang_up()
+    gateway.target.remove_lun(1)
+    gateway.ssd.unlink()
+    with Target(prefix=("env", f"DSS_STATE_DIR={gateway.folder}/other-state")) as other:
+        ssd = format_cache(gateway.folder / "other", size="32M")
+        with Lun(other.add_lun(image, cache=ssd)) as lun:
+            lun.write(NEW, 0, UPDATE)
+        other.stop()
+    with pytest.raises(AssertionError):
+        gateway.target.add_lun(image, cache=gateway.ssd, lun=1)
+    assert f"dirty data that is in the cache {ssd}" in gateway.target.log()
+
+
 def test_targets_conf_can_name_an_image(ceph, gateway, tmp_path):
     run("rbd", "namespace", "create", f"{POOL}/space")
     image = ceph.create_image("space/image", "8M") + f":id=gateway:conf={ceph.configuration}"
@@ -357,3 +374,19 @@ def test_targets_conf_can_name_an_image(ceph, gateway, tmp_path):
     url = f"iscsi://{gateway.target.portal}/{gateway.target.iqn}.ceph/1"
     gateway.connect(url).write(0, NEW, SEQUENTIAL)
     assert ceph.export(image)[:BLOCK] == NEW
+
+
+@long
+def test_an_archive_is_whole_in_a_flushed_image(ceph, gateway, tmp_path):
+    image = ceph.create_image("archive", "256M")
+    serve(gateway, image)
+    volume = Volume(gateway.url).format()
+    volume.run("import", make_traffic(tmp_path / "traffic.pcap", 20000))
+    packets = volume.packets()
+    assert len(packets) == 20000
+    gateway.target.kill()
+    gateway.admin("flush")
+    (tmp_path / "export").write_bytes(ceph.export(image))
+    exported = Volume(tmp_path / "export")
+    exported.run("check")
+    assert exported.packets() == packets
