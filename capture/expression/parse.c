@@ -107,6 +107,15 @@ bool parser_at_quote(const struct expression_parser *parser)
 	       parser->qualifiers.value != VALUE_NAME;
 }
 
+/* After a name, quotes hold another name, unless they hold several words. */
+static bool at_group(const struct expression_parser *parser)
+{
+	const char *text = parser->next;
+
+	return *text == '(' || parser_at_quote(parser) ||
+	       (*text && strchr("\"'`", *text) && text[1 + strcspn(text + 1, " \"'`")] == ' ');
+}
+
 /* Gives EXPRESSION_ALL if none is next. */
 static enum expression_kind accept_prefix(struct expression_parser *parser)
 {
@@ -128,7 +137,7 @@ struct expression *parse_operand(struct expression_parser *parser)
 
 	enum expression_kind prefix = accept_prefix(parser);
 
-	if (!prefix && *parser->next != '(' && !parser_at_quote(parser))
+	if (!prefix && !at_group(parser))
 		return parse_primitive(parser);
 	if (!prefix)
 		parser_advance(parser, 1);

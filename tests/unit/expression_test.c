@@ -71,6 +71,7 @@ static const char *const meanings[][2] = {
 	  "after 2026-01-01T00:00:00.000000000Z and tcp" },
 	{ "before [01/Jan/2026:00:00:00 +0000] and tcp",
 	  "before 2026-01-01T00:00:00.000000000Z and tcp" },
+	{ "name a.test or \"b.test\" and \"port 80\"", "(name a.test or name b.test) and port 80" },
 	{ "inner(tcp or udp) and not outer port 1", "inner (tcp or udp) and not outer port 1" },
 	{ "port 53 or 64 < len", "port 53 or 64 < len" },
 	{ "after 45m ago and before 2026-01-01T02:00:00+01:00",
