@@ -89,15 +89,14 @@ static void weigh_expression(struct query_context *query)
 
 void query_swap_scope(struct query_context *query, struct query_scope *scope)
 {
-	struct query_scope own = { query->expression, query->plan, query->first,
-				   query->last,	      query->list, query->later_fragments };
+	struct query_scope own = { query->expression, query->plan, query->first, query->last,
+				   query->list };
 
 	query->expression = scope->expression;
 	query->plan = scope->plan;
 	query->first = scope->first;
 	query->last = scope->last;
 	query->list = scope->list;
-	query->later_fragments = scope->later_fragments;
 	*scope = own;
 	weigh_expression(query);
 }

@@ -36,7 +36,6 @@ struct query_context {
 	int64_t gaps_first; /* the part of that time whose gaps matter */
 	int64_t gaps_last;
 	const struct expression *list; /* the test that counts the entries which are seen */
-	bool later_fragments;	       /* all match, for a tracker to tell whose they are */
 	uint32_t open_flows;
 	bool has_passes; /* so it keeps the nodes that it reads */
 	bool no_index;
@@ -78,7 +77,6 @@ struct query_scope {
 	int64_t first;
 	int64_t last;
 	const struct expression *list;
-	bool later_fragments;
 };
 
 /* Exchanges the query's scope with this one. Call it again after the pass. */
@@ -132,9 +130,7 @@ static inline bool query_next_match(struct query_context *query, const struct st
 		if (!decode)
 			break;
 		packet_decode(packet, fields);
-		if (!expression_matches(query->expression, packet, fields) &&
-		    !(query->later_fragments && fields->layer_count &&
-		      fields->layers[fields->layer_count - 1].flags & LAYER_LATER_FRAGMENT)) {
+		if (!expression_matches(query->expression, packet, fields)) {
 			if (query->may_mean_inner && fields->layer_count > 1 &&
 			    !query->missed_inner)
 				query->missed_inner = expression_matches_inside(query->expression,

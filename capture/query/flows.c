@@ -60,8 +60,7 @@ static int fill_page(struct query_context *query, struct flow_page *page, struct
 	struct query_scope scope = { .expression = expression_widen(asked),
 				     .first = query->first,
 				     .last = query->last,
-				     .list = query->list,
-				     .later_fragments = true };
+				     .list = query->list };
 	int result;
 
 	if (!scope.expression || plan_create(scope.expression, &scope.plan)) {

@@ -32,6 +32,9 @@ int query_track_flows(struct query_context *query, const struct flow_observer *o
 	int result = tracker && merge ? 0 : -ENOMEM;
 	const struct stream_scan *source;
 
+	/* Names need no help: their candidates include the fragments' own tuples. */
+	if (!result && marker && query->expression->kind != EXPRESSION_ALL)
+		result = stream_merge_add_fragments(merge);
 	while (!result && (result = stream_merge_next(merge, &source, error)) > 0) {
 		const struct packet *packet = &source->packet;
 		struct packet_fields fields;

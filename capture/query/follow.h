@@ -8,7 +8,8 @@
 
 /*
  * Shows the observer the flows of the query's packets, and returns its failure as it is. Flows that
- * have a packet which matches `marker`, if that is not NULL, are marked.
+ * have a packet which matches `marker`, if that is not NULL, are marked, and have all their
+ * fragments.
  */
 int query_track_flows(struct query_context *query, const struct flow_observer *observer,
 		      const struct expression *marker, struct error *error);

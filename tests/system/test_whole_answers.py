@@ -45,8 +45,15 @@ def test_datagrams_are_whole_in_any_order(tmp_path, spread):
         packets = volume.packets(*options, "port 53")
         assert len({time for time, _, _ in packets}) == len(packets)
         assert sorted(frame for _, _, frame in packets) == sorted(wanted)
+    assert sum(flow["packets"] for flow in volume.flows("port 53")) == len(wanted)
     if not spread:
         assert packets == sorted(packets)
+
+
+def test_a_flow_counts_fragments_that_are_far_from_their_first(tmp_path):
+    early, first, late = (datagram(ENDS[0], 53, 7)[number] for number in (1, 0, 2))
+    volume = archive(tmp_path, [early, *filler(3000), first, *filler(3000), late])
+    assert [flow["packets"] for flow in volume.flows("port 53")] == [3]
 
 
 def test_an_identifier_that_is_used_again_brings_no_stranger(tmp_path):
