@@ -100,9 +100,14 @@ static void observe_scan(struct policy *policy, const struct policy_access *acce
 			 unsigned int queue)
 {
 	uint64_t hash = hash_of(access->block), extent = extent_hash_of(access->block);
+	uint32_t *streamed = &policy->streamed[access->block.volume];
 
 	if (access->write)
 		reuse_forget(&policy->reuse, hash);
+	if (access->write && !access->guessed)
+		*streamed += *streamed < policy->capacity;
+	else
+		*streamed -= *streamed > 0;
 	if (!may_earn_place(policy, access))
 		return;
 
@@ -157,12 +162,14 @@ static float scan_worth(const struct policy *policy, const struct policy_access 
 	return worth_of_newcomer(policy, access->block.volume, queue_for(policy, access, 0));
 }
 
-/* Without evidence of reuse. */
-static bool may_try_scan(const struct policy *policy)
+/* Without evidence of reuse. A volume that is streamed more than it is scanned is an archive. */
+static bool may_try_scan(const struct policy *policy, const struct policy_access *access)
 {
 	const uint32_t *in_group = policy->queues.in_group;
 
-	return policy->cache_scans == CACHE_SCANS_EAGER ||
+	if (policy->cache_scans == CACHE_SCANS_EAGER)
+		return true;
+	return !policy->streamed[access->block.volume] &&
 	       in_group[GROUP_SCAN] + in_group[GROUP_GUESSED_SCAN] < policy->capacity / TRIAL_SHARE;
 }
 
@@ -175,7 +182,7 @@ static bool adaptive_admits(const struct policy *policy, const struct policy_acc
 		       history_find(&policy->history, hash_of(access->block)) >= 0;
 	if (policy->thrift != THRIFT_NONE || !may_earn_place(policy, access))
 		return false;
-	return (!access->write && may_try_scan(policy)) ||
+	return (!access->write && may_try_scan(policy, access)) ||
 	       scan_worth(policy, access) > LEAST_SCAN_YIELD * policy->usual_saving;
 }
 

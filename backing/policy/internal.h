@@ -30,6 +30,8 @@ struct policy {
 	struct reuse reuse;
 	uint64_t tick_fraction;
 	uint64_t last_use[GROUPS]; /* the tick of each group's last request */
+	/* Blocks that the host wrote as `sequential`, less those that it has scanned since. */
+	uint32_t streamed[POLICY_VOLUMES];
 	struct around around;
 	struct policy_access last_probe; /* the request that extents_observe() saw last */
 	int extent_level;		 /* at which it placed its extents, or -1 */
