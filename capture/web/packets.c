@@ -163,13 +163,16 @@ static int find_gaps(struct web_request *request, struct archive *archive,
 		return status;
 	expression_narrow_times(expression, &all->from, &last);
 	expression_free(expression);
-	if (all->from > last)
+	if (all->from > last) {
+		request->download->gaps = json_array();
 		return 0;
+	}
 	all->to = last + 1;
 	all->expression = all->list = NULL;
 	status = archive_ask(archive, &question, &answer, &request->error);
+	/* The search may still deliver packets, and says itself if it fails. */
 	if (status)
-		return status;
+		return status == -ECANCELED ? status : 0;
 	request->download->gaps =
 		json_incref(json_object_get(json_object_get(answer, "report"), "gaps"));
 	json_decref(answer);
@@ -248,7 +251,7 @@ static int send_packets(struct web_request *request, const char *expression,
 	if (response)
 		MHD_add_response_header(response, "Content-Disposition",
 					formats[download->format].disposition);
-	if (response && download->format != PACKET_FORMAT_JSON)
+	if (response && download->gaps)
 		add_gap_headers(response, download->gaps);
 	return web_reply(request, MHD_HTTP_OK, formats[download->format].type, response);
 }

@@ -1,6 +1,7 @@
 """hyperion-capture's options, configuration file, unit and alerts, without recording."""
 import json
 import re
+import tempfile
 
 import pytest
 
@@ -65,9 +66,10 @@ def test_settings_are_printed_as_understood_and_without_secrets(tmp_path):
     ("filter = wlan type mgt", "cannot capture on lo"),
 ])
 def test_the_check_refuses_what_a_start_refuses(tmp_path, monkeypatch, lines, message):
-    monkeypatch.setenv("HYPERION_RUNTIME_DIR", str(tmp_path))
     (tmp_path / "bad.pem").write_text("-----BEGIN CERTIFICATE-----\n")
-    with private_network():
+    # pytest's own folders can be too long for a socket's name.
+    with private_network(), tempfile.TemporaryDirectory() as runtime:
+        monkeypatch.setenv("HYPERION_RUNTIME_DIR", runtime)
         assert message in check(tmp_path, f"volume = v\ninterface = lo\n{lines}\n", status=1).stderr
         assert message in run(CAPTURE, "--config", "capture.conf", status=1).stderr
 
