@@ -176,8 +176,12 @@ static bool take_iso_date(struct calendar *calendar, const char *separators)
 
 	take_digits(text, 4, 4, &year);
 	for (int i = 0; i < 2; i++) {
-		if (*separators && (!**text || !strchr(separators, *(*text)++)))
-			return false;
+		if (*separators) {
+			if (!**text)
+				return false;
+			if (!strchr(separators, *(*text)++))
+				return false;
+		}
 		if (!take_digits(text, least, 2, &parts[i]))
 			return false;
 	}

@@ -98,7 +98,7 @@ static bool get_status(int descriptor, struct statx *status)
 
 static bool read_text(int folder, const char *name, char *text, size_t size)
 {
-	int descriptor = openat(folder, name, O_RDONLY | O_CLOEXEC);
+	int descriptor = folder == -1 ? -1 : openat(folder, name, O_RDONLY | O_CLOEXEC);
 
 	if (descriptor < 0)
 		return false;
@@ -127,7 +127,7 @@ static bool has(int folder, const char *name)
 
 static int open_folder(int parent, const char *name)
 {
-	return openat(parent, name, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	return parent == -1 ? -1 : openat(parent, name, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 }
 
 static int open_device_folder(const struct statx *status)

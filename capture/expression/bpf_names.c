@@ -75,9 +75,11 @@ static struct word next_name(struct name_search *search)
 		if (!word.length) {
 			if (*start == '(' && ++search->depth <= EXPRESSION_MAX_DEPTH)
 				search->other_names[search->depth] = *other_names;
-			if (*start == ')' && search->depth &&
-			    search->depth-- > EXPRESSION_MAX_DEPTH)
-				*other_names = false;
+			if (*start == ')' && search->depth) {
+				if (search->depth > EXPRESSION_MAX_DEPTH)
+					*other_names = false;
+				search->depth--;
+			}
 		} else if (!is_one_of(word, (const char *const[]){ "and", "or", "not", NULL })) {
 			enum word_class class = *start == '\\' ? WORD_NAME : classify(word);
 

@@ -2,7 +2,6 @@
 #include <errno.h>
 #include <limits.h>
 #include <string.h>
-#include <unistd.h>
 
 #include "capture/hyperion/commands.h"
 #include "capture/hyperion/options.h"
@@ -160,8 +159,7 @@ static int list_flows(const struct archive_source *source, const struct selectio
 
 	if (status)
 		return status;
-	/* A stream of its own, so that a reader who leaves is no error of stdout's. */
-	printer.file = fdopen(dup(STDOUT_FILENO), "w");
+	printer.file = open_standard_output();
 	if (printer.file && print_pages(archive, question, &printer, &answer, &error))
 		status = cli_fail("%s", error.message);
 	else if (!printer.file || fflush(printer.file) || ferror(printer.file))

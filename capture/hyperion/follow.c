@@ -255,8 +255,7 @@ static int follow(const struct archive_source *source, const struct selection *s
 
 	if (status)
 		return status;
-	/* A stream of its own, so that a reader who leaves is no error of stdout's. */
-	transcript->file = fdopen(dup(STDOUT_FILENO), "w");
+	transcript->file = open_standard_output();
 	if (!transcript->file)
 		status = cli_fail("cannot write standard output: %s", strerror(errno));
 	else if (print_pages(archive, &selection->query, transcript, &report, &error))

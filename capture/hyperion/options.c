@@ -142,7 +142,8 @@ static int64_t time_option(const char *option)
 static void read_list(struct array *list, const char *path)
 {
 	const size_t step = 65536;
-	FILE *file = strcmp(path, "-") != 0 ? fopen(path, "re") : stdin;
+	bool named = strcmp(path, "-") != 0;
+	FILE *file = named ? fopen(path, "re") : stdin;
 	size_t start = list->size;
 	char *room = NULL;
 
@@ -154,7 +155,7 @@ static void read_list(struct array *list, const char *path)
 	}
 	if (!file || ferror(file))
 		exit(cli_fail("cannot read the list %s: %s", path, strerror(errno)));
-	if (file != stdin)
+	if (named)
 		fclose(file);
 	if (!room)
 		return;

@@ -147,15 +147,13 @@ static int copy_packets(struct query_request *request, struct archive_cursor *cu
 	return result ? result : finished;
 }
 
-/* Writes through a stream of its own, so that a reader who leaves is no error of stdout's. */
 static int write_packets(struct query_request *request, struct archive_cursor *cursor,
 			 struct error *error)
 {
 	static char buffer[256 << 10];
 	enum packet_format format = choose_format(request, cursor->mixed_links);
 	const char *name = to_standard_output(request) ? "standard output" : request->path;
-	FILE *file =
-		to_standard_output(request) ? fdopen(dup(STDOUT_FILENO), "w") : fopen(name, "we");
+	FILE *file = to_standard_output(request) ? open_standard_output() : fopen(name, "we");
 	struct packet_writer *writer = NULL;
 	int result;
 

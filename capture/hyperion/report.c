@@ -1,6 +1,7 @@
 #include "capture/hyperion/report.h"
 
 #include <string.h>
+#include <unistd.h>
 
 #include "common/macros.h"
 
@@ -183,4 +184,18 @@ int answer_ask(const struct archive_source *source, const struct selection *sele
 	status = report_finish(json_object_get(answer, "report"), selection->explain);
 	json_decref(answer);
 	return status;
+}
+
+FILE *open_standard_output(void)
+{
+	int descriptor = dup(STDOUT_FILENO);
+
+	if (descriptor < 0)
+		return NULL;
+
+	FILE *file = fdopen(descriptor, "w");
+
+	if (!file)
+		close(descriptor);
+	return file;
 }

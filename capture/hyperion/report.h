@@ -27,3 +27,6 @@ int report_finish(const json_t *report, bool explain);
 /* Asks about the selection, prints the answer as JSON or with `print`, and finishes its report. */
 int answer_ask(const struct archive_source *source, const struct selection *selection,
 	       struct archive_question question, void (*print)(const json_t *answer));
+
+/* A stream of its own, so that a reader who leaves is no error of stdout's. NULL sets errno. */
+FILE *open_standard_output(void);

@@ -17,6 +17,8 @@ static inline void *array_reserve(struct array *array, size_t more)
 {
 	if (!array->data || more > array->capacity - array->size) {
 		size_t capacity = array->size + array->size / 2 + more + 1;
+		/* A size that fread() returned counts bytes already held, so it is bounded. */
+		/* NOLINTNEXTLINE(clang-analyzer-optin.taint.TaintedAlloc) */
 		void *data = realloc(array->data, capacity);
 
 		if (!data)

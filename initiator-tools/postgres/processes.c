@@ -69,14 +69,15 @@ static void want_open_relations(int pid)
 {
 	char *folder = psprintf("/proc/%d/fd", pid);
 	DIR *listing = AllocateDir(folder);
+	int descriptor = listing ? dirfd(listing) : -1;
 	struct dirent *entry;
 
-	while (listing && (entry = ReadDirExtended(listing, folder, DEBUG1))) {
+	while (descriptor >= 0 && (entry = ReadDirExtended(listing, folder, DEBUG1))) {
 		char path[MAXPGPATH] = "";
 		struct file_facts facts;
 
 		/* Other back ends' probes of these files have hints, which outrank the range. */
-		if (readlinkat(dirfd(listing), entry->d_name, path, sizeof(path) - 1) > 0 &&
+		if (readlinkat(descriptor, entry->d_name, path, sizeof(path) - 1) > 0 &&
 		    is_relation(path) && files_examine(path, &facts) && lun_takes_hints(facts.lun))
 			files_want(path, &facts, CLASS_SEQUENTIAL);
 	}

@@ -13,6 +13,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 static void copy_packets(struct packet_reader *reader)
 {
 	FILE *sink = fopen("/dev/null", "we");
+
+	if (!sink)
+		abort();
+
 	struct packet_writer *writer = packet_writer_create(sink, "output", PACKET_FORMAT_PCAPNG);
 	struct packet packets[3];
 	struct error error;

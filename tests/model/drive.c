@@ -86,7 +86,9 @@ uint64_t drive_advance(struct drive *drive, uint64_t now_ns)
 		drive->waiting--;
 		drive->requests[request->access.kind]++;
 		drive->bytes[request->access.kind] += request->access.length;
-		drive->stalled = drive->until_stall && !--drive->until_stall;
+		drive->stalled = drive->until_stall == 1;
+		if (drive->until_stall)
+			drive->until_stall--;
 		request->finish(request, fault_for(drive, &request->access));
 	}
 	return 0;

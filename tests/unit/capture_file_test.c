@@ -250,6 +250,9 @@ END_TEST
 START_TEST(the_writer_reports_a_second_link_type_and_a_full_disk)
 {
 	FILE *full = fopen("/dev/full", "we");
+
+	ck_assert_ptr_nonnull(full);
+
 	struct packet_writer *writer = packet_writer_create(full, "out", PACKET_FORMAT_PCAP);
 	struct packet other = { .link_type = LINK_SLL };
 

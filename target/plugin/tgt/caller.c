@@ -20,8 +20,11 @@ static FILE *open_watch_list(void)
 
 	if (!folder)
 		return NULL;
-	while (!list && (entry = readdir(folder))) {
-		if (readlinkat(dirfd(folder), entry->d_name, text, sizeof(text)) !=
+
+	int descriptor = dirfd(folder);
+
+	while (descriptor >= 0 && !list && (entry = readdir(folder))) {
+		if (readlinkat(descriptor, entry->d_name, text, sizeof(text)) !=
 			    sizeof(epoll) - 1 ||
 		    memcmp(text, epoll, sizeof(epoll) - 1) != 0)
 			continue;
