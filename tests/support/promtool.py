@@ -1,21 +1,8 @@
-"""Prometheus's checker. Its Debian package starts a server, so it is unpacked, not installed."""
-import shutil
-import tempfile
-from pathlib import Path
-
-from support.environment import BUILD, require, run
-
-
-def find():
-    unpacked = BUILD / "promtool"
-    if not unpacked.exists() and not shutil.which("promtool"):
-        with tempfile.TemporaryDirectory(dir=BUILD) as folder:
-            fetched = run("apt-get", "download", "prometheus", cwd=folder, status=None)
-            require(fetched.returncode == 0, f"needs promtool: {fetched.stderr}")
-            run("sh", "-c", "dpkg-deb --fsys-tarfile *.deb | tar -x ./usr/bin/promtool", cwd=folder)
-            (Path(folder) / "usr/bin/promtool").rename(unpacked)
-    return shutil.which("promtool") or unpacked
+"""Prometheus's checker. Debian 12 packages it with the server, so it is unpacked, not installed."""
+from support.environment import DEBIAN_12, run
+from support.unpacked import unpacked_program
 
 
 def promtool(*arguments, **options):
-    return run(find(), *arguments, **options)
+    program = unpacked_program("prometheus" if DEBIAN_12 else "promtool", "/usr/bin/promtool")
+    return run(program, *arguments, **options)
