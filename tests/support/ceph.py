@@ -89,9 +89,10 @@ class Ceph:
         self.stack.close()
 
     def _daemon(self, *command):
+        # Debian 13's OSD finds its object classes by a path relative to /, where systemd runs it.
         process = self.stack.enter_context(subprocess.Popen(
             ["setpriv", "--pdeathsig", "KILL", *command, "-f"], stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL))
+            stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, cwd="/"))
         self.stack.callback(process.kill)
         return process
 
