@@ -13,7 +13,8 @@ NAMES = ["dns.qry.name", "dns.resp.name", "dns.cname", "tls.handshake.extensions
          "dtls.handshake.extensions_server_name", "http.host"]
 # These count only in the answer section, which tshark's fields do not tell from the others.
 TARGETS = ["dns.ptr.domain_name", "dns.ns", "dns.mx.mail_exchange", "dns.srv.target", "dns.dname"]
-FIELDS = ["communityid", "frame.protocols", "ip.flags.mf", "ipv6.fraghdr.more", *NAMES, *TARGETS]
+FIELDS = ["communityid", "frame.protocols", "ip.fragment.count", "ipv6.fragment.count",
+          *NAMES, *TARGETS]
 
 
 def unusual_frames():
@@ -69,12 +70,18 @@ def test_flows_have_the_same_ids_and_names(archive):
             # tshark gives no ID to IPv6 without ports or ICMP.
             if ":" not in flow["source"] or flow["source_port"] is not None or "icmp_type" in flow:
                 ours[flow["community_id"]] += flow["packets"]
-        # It gives a datagram's ID only to the fragment that completes it.
-        whole = [row for row in rows if row["communityid"]
-                 and not re.search(r"(ip|fraghdr):data$", row["frame.protocols"])]
-        theirs = collections.Counter(row["communityid"] for row in whole)
-        fragmented = any("1" in row["ip.flags.mf"] + row["ipv6.fraghdr.more"] for row in rows)
-        assert set(ours) == set(theirs) and (fragmented or ours == theirs), stream
+        theirs, unjoined = collections.Counter(), 0
+        for row in rows:
+            # It gives a datagram's ID only to the fragment that completes it.
+            if re.search(r"(ip|fraghdr):data$", row["frame.protocols"]):
+                unjoined += 1
+            elif row["communityid"]:
+                packets = int(row["ip.fragment.count"] or row["ipv6.fragment.count"] or 1)
+                theirs[row["communityid"]] += packets
+                unjoined -= packets - 1
+        assert set(ours) == set(theirs) and theirs <= ours, stream
+        # Fragments of datagrams that never complete still count in our flows.
+        assert (ours - theirs).total() == unjoined, stream
         names = {(flow["community_id"], name) for flow in flows for name in flow["names"]}
         assert names_in(rows, NAMES) - names == set(), stream
         assert names - names_in(rows, NAMES + TARGETS) == set(), stream
