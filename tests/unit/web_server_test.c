@@ -121,6 +121,7 @@ static int get(const char *route)
 {
 	int fd = socket(AF_INET, SOCK_STREAM, 0);
 
+	ck_assert_int_ge(fd, 0);
 	ck_assert(!connect(fd, (struct sockaddr *)&server->settings.address,
 			   sizeof(struct sockaddr_in)));
 	dprintf(fd,
@@ -134,6 +135,9 @@ static bool answer_has(const char *route, const char *text)
 {
 	static char answer[PACKETS * 2000];
 	FILE *connection = fdopen(get(route), "r");
+
+	ck_assert_ptr_nonnull(connection);
+
 	size_t length = fread(answer, 1, sizeof(answer), connection);
 
 	fclose(connection);
