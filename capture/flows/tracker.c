@@ -11,7 +11,9 @@
 #define TCP_IDLE_NS ((int64_t)(3600 * NS_PER_SECOND))
 #define OTHER_IDLE_NS ((int64_t)(300 * NS_PER_SECOND))
 #define DATAGRAM_WAIT_NS ((int64_t)(60 * NS_PER_SECOND))
-#define DATAGRAM_SLOTS 4096
+#define DATAGRAM_SLOTS 8192
+/* The slots that a datagram may take, so that those in flight do not push each other out. */
+#define DATAGRAM_WAYS 32
 #define MAX_NAMES_SIZE (16U << 10)
 /* What the open flows' names may take together, for each flow that may be open. */
 #define NAME_BYTES_PER_FLOW 256U
@@ -29,7 +31,7 @@ struct arrival {
 
 /* A fragmented datagram. Until its first fragment comes, the others wait here. */
 struct datagram {
-	uint64_t key;
+	uint64_t key, last_use;
 	bool has_first;
 	struct arrival arrival;
 };
@@ -43,6 +45,7 @@ struct flow_tracker {
 	size_t names_size;
 	uint64_t evictions;
 	int failure; /* of the observer, while names are being found */
+	uint64_t fragments;
 	struct datagram datagrams[DATAGRAM_SLOTS];
 };
 
@@ -271,6 +274,21 @@ static int release_fragments(struct flow_tracker *tracker, struct datagram *data
 	return result;
 }
 
+/* The slot that has the key, or else the least recently used of those that could. */
+static struct datagram *find_datagram(struct flow_tracker *tracker, uint64_t key)
+{
+	size_t set = (key >> 32) % (DATAGRAM_SLOTS / DATAGRAM_WAYS);
+	struct datagram *ways = &tracker->datagrams[set * DATAGRAM_WAYS], *oldest = ways;
+
+	for (size_t i = 0; i < DATAGRAM_WAYS; i++) {
+		if (ways[i].key == key)
+			return &ways[i];
+		if (ways[i].last_use < oldest->last_use)
+			oldest = &ways[i];
+	}
+	return oldest;
+}
+
 static int note_fragment(struct flow_tracker *tracker, const struct packet_layer *layer,
 			 const struct ip_fragment *fragment, const struct arrival *arrival)
 {
@@ -279,15 +297,16 @@ static int note_fragment(struct flow_tracker *tracker, const struct packet_layer
 						 layer->source.words[1]),
 				      layer->destination.words[0], layer->destination.words[1]),
 			   fragment->id, fragment->protocol);
-	struct datagram *datagram = &tracker->datagrams[(key >> 32) % DATAGRAM_SLOTS];
+	struct datagram *datagram = find_datagram(tracker, key);
 	struct arrival *waiting = &datagram->arrival;
 	int result = 0;
 
 	if (datagram->key != key || llabs(arrival->first - waiting->last) > DATAGRAM_WAIT_NS) {
 		result = release_fragments(tracker, datagram);
-		*datagram = (struct datagram){ key, false, *arrival };
+		*datagram = (struct datagram){ .key = key, .arrival = *arrival };
 		waiting->packets = waiting->bytes = 0;
 	}
+	datagram->last_use = ++tracker->fragments;
 	waiting->last = arrival->last;
 	waiting->mark |= arrival->mark;
 	if (layer->flags & LAYER_LATER_FRAGMENT) {
