@@ -365,21 +365,11 @@ static int add_to_case(const struct archive_source *source, struct selection *se
 static int list_cases(const struct archive_source *source, const char *released)
 {
 	struct archive_stream_change release = { .action = STREAM_RELEASE, .name = released };
-	struct archive *archive;
-	struct error error;
 	json_t *status;
-	int result = source_open(source, &archive);
+	int result = source_change_stream(source, &release, &status);
 
 	if (result)
 		return result;
-	if (released)
-		result = archive_change_stream(archive, &release, &error);
-	if (!result)
-		result = archive_ask(archive, &(struct archive_question){ .kind = ASK_STATUS },
-				     &status, &error);
-	archive_close(archive);
-	if (result)
-		return cli_fail("%s", error.message);
 
 	json_t *streams = json_object_get(status, "streams");
 

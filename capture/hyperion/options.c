@@ -100,6 +100,24 @@ int source_open(const struct archive_source *source, struct archive **archive)
 	return result ? cli_fail("%s", error.message) : CLI_OK;
 }
 
+int source_change_stream(const struct archive_source *source,
+			 const struct archive_stream_change *change, json_t **status)
+{
+	struct archive *archive;
+	struct error error;
+	int result = source_open(source, &archive);
+
+	if (result)
+		return result;
+	if (change->name)
+		result = archive_change_stream(archive, change, &error);
+	if (!result)
+		result = archive_ask(archive, &(struct archive_question){ .kind = ASK_STATUS },
+				     status, &error);
+	archive_close(archive);
+	return result ? cli_fail("%s", error.message) : CLI_OK;
+}
+
 int source_ask(const struct archive_source *source, const struct archive_question *question,
 	       json_t **answer)
 {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "capture/cluster/cluster.h"
+#include "capture/writer/writer.h"
 #include "common/cli.h"
 
 enum shared_option {
@@ -87,6 +88,9 @@ bool source_option(struct archive_source *source, int option);
 void source_require_volume(const struct archive_source *source);
 /* Returns an exit status, having said what went wrong. */
 int source_open(const struct archive_source *source, struct archive **archive);
+/* Opens, makes the change if it names a stream, asks for the status and closes. */
+int source_change_stream(const struct archive_source *source,
+			 const struct archive_stream_change *change, json_t **status);
 /* Opens, asks and closes. */
 int source_ask(const struct archive_source *source, const struct archive_question *question,
 	       json_t **answer);

@@ -71,21 +71,11 @@ static void read_action(struct archive_stream_change *change, int argc, char **a
 static int change_and_list(const struct archive_source *source,
 			   const struct archive_stream_change *change)
 {
-	struct archive *archive;
-	struct error error;
 	json_t *status;
-	int result = source_open(source, &archive);
+	int result = source_change_stream(source, change, &status);
 
 	if (result)
 		return result;
-	if (change->name)
-		result = archive_change_stream(archive, change, &error);
-	if (!result)
-		result = archive_ask(archive, &(struct archive_question){ .kind = ASK_STATUS },
-				     &status, &error);
-	archive_close(archive);
-	if (result)
-		return cli_fail("%s", error.message);
 	(source->json ? print_json : print_streams)(json_object_get(status, "streams"));
 	json_decref(status);
 	return CLI_OK;
