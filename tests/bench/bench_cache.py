@@ -15,30 +15,13 @@ For the last table the HDD is a modelled 15,000 rpm disk in real time. Hits arri
 2,000 a second, alone or while 32 misses and 4 writes that bypass the cache queue for that disk.
 """
 import contextlib
-import os
-from pathlib import Path
 
+from machine import MIB, cpu_seconds, written_file
 from support.dss_bench import bench as drive
 from support.model import ModelDisk
 from support.target import Target, dssadm, format_cache, make_disk, stats
 
-MIB = 1 << 20
 WARM_UP = 0.2
-
-
-def written_file(path, size):
-    with open(path, "wb") as file:
-        for _ in range(size // MIB):
-            file.write(os.urandom(MIB))
-        file.flush()
-        os.fsync(file.fileno())
-        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-    return path
-
-
-def cpu_seconds(process):
-    return sum(int(path.read_text().split()[0])
-               for path in Path(f"/proc/{process.pid}/task").glob("*/schedstat")) / 1e9
 
 
 def total(cache, counter):

@@ -60,10 +60,11 @@ def stats(cache):
 class Target:
     """One tgtd. Target 1 exists from the start and admits every initiator."""
 
-    def __init__(self, iqn=IQN, address="127.0.0.1", port=None, plugin=True, tgtd=TGTD, prefix=()):
+    def __init__(self, iqn=IQN, address="127.0.0.1", port=None, plugin=True, tgtd=TGTD, prefix=(),
+                 library=PLUGIN):
         """`prefix` is a command that execs tgtd, such as ("ip", "netns", "exec", NAME)."""
         self.address, self.port = address, port or free_port()
-        self.plugin = plugin and PLUGIN.exists()
+        self.plugin, self.library = plugin and library.exists(), library
         self.tgtd, self.prefix = tgtd, list(prefix)
         self.folder = Path(tempfile.mkdtemp(prefix="tgtd-"))  # short enough for a socket's name
         self.environment = dict(os.environ, PATH=SEARCH_PATH,
@@ -182,8 +183,8 @@ class Target:
     def _launch(self):
         # A tgtd that cannot bind its first portal listens on every address instead, so that one
         # is a port of the kernel's choice. setpriv ends tgtd if the test runner is killed.
-        preload = ["env", f"LD_PRELOAD={'libasan.so.8:' * SANITIZE}{PLUGIN.name}",
-                   f"LD_LIBRARY_PATH={PLUGIN.parent}", "ASAN_OPTIONS=detect_leaks=0"]
+        preload = ["env", f"LD_PRELOAD={'libasan.so.8:' * SANITIZE}{self.library.name}",
+                   f"LD_LIBRARY_PATH={self.library.parent}", "ASAN_OPTIONS=detect_leaks=0"]
         command = [*self.prefix, "setpriv", "--pdeathsig", "KILL", *(preload * self.plugin),
                    self.tgtd, "-f", "--iscsi", "portal=127.0.0.1:0"]
         with open(self.folder / "log", "ab") as log:
