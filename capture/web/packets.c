@@ -128,11 +128,9 @@ static ssize_t read_download(void *context, uint64_t position, char *buffer, siz
 
 	(void)position;
 	if (download->piece_sent == download->piece_size && download->state == SEARCHING) {
-		/* Time spent searching is not the client's silence. Setting a limit restarts it. */
-		MHD_set_connection_option(request->connection, MHD_CONNECTION_OPTION_TIMEOUT, 0U);
+		silence_pause(request->connection);
 		make_piece(request);
-		MHD_set_connection_option(request->connection, MHD_CONNECTION_OPTION_TIMEOUT,
-					  request->server->settings.timeout_seconds);
+		silence_resume(request->connection);
 	}
 	size = MIN(size, download->piece_size - download->piece_sent);
 	if (!size)

@@ -31,10 +31,6 @@ int web_reply(struct web_request *request, unsigned int status, const char *type
 	if (status == MHD_HTTP_TOO_MANY_REQUESTS)
 		MHD_add_response_header(response, MHD_HTTP_HEADER_RETRY_AFTER, "1");
 	request->status = status;
-	/* Time spent on the answer is not the client's silence. Setting a limit restarts it. */
-	MHD_set_connection_option(request->connection, MHD_CONNECTION_OPTION_TIMEOUT, 0U);
-	MHD_set_connection_option(request->connection, MHD_CONNECTION_OPTION_TIMEOUT,
-				  request->server->settings.timeout_seconds);
 
 	enum MHD_Result queued = MHD_queue_response(request->connection, status, response);
 

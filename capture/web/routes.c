@@ -224,7 +224,9 @@ enum MHD_Result web_handle(void *server, struct MHD_Connection *connection, cons
 		*upload_size = 0;
 		return taken ? MHD_YES : MHD_NO;
 	} else {
+		silence_pause(connection);
 		status = file ? serve_page_file(request, file) : serve(request, method);
+		silence_resume(connection);
 	}
 	return !status || !web_reply_error(request, status) ? MHD_YES : MHD_NO;
 }

@@ -163,6 +163,10 @@ static int start_daemon(struct web_server *server, bool listens, struct error *e
 	unsigned int flags = MHD_USE_THREAD_PER_CONNECTION | MHD_USE_POLL_INTERNAL_THREAD |
 			     MHD_USE_ITC | (server->key ? MHD_USE_TLS : 0) |
 			     (listens ? 0 : MHD_USE_NO_LISTEN_SOCKET);
+
+	if (silence_watch_start(server->settings.timeout_seconds, &server->silence))
+		return error_set(error, -ENOMEM, "cannot start the web server's thread");
+
 	int fd = listens ? listener_open(&server->settings.address, error) : MHD_INVALID_SOCKET;
 
 	if (listens && fd < 0)
@@ -179,7 +183,7 @@ static int start_daemon(struct web_server *server, bool listens, struct error *e
 		MHD_OPTION_CONNECTION_LIMIT, WEB_MAX_CONNECTIONS,
 		MHD_OPTION_PER_IP_CONNECTION_LIMIT, WEB_MAX_CONNECTIONS * 3 / 4,
 		MHD_OPTION_CONNECTION_MEMORY_LIMIT, CONNECTION_MEMORY,
-		MHD_OPTION_CONNECTION_TIMEOUT, server->settings.timeout_seconds,
+		MHD_OPTION_NOTIFY_CONNECTION, silence_notify, server->silence,
 		MHD_OPTION_NOTIFY_COMPLETED, web_finish, server,
 		MHD_OPTION_UNESCAPE_CALLBACK, unescape, NULL,
 		MHD_OPTION_ARRAY, server->key ? tls : tls + 4,
@@ -281,6 +285,7 @@ void web_stop(struct web_server *server)
 	atomic_store(&server->stopping, true);
 	if (server->daemon)
 		MHD_stop_daemon(server->daemon);
+	silence_watch_stop(server->silence);
 	if (server->log_fd >= 0)
 		close(server->log_fd);
 	sem_destroy(&server->query_slots);

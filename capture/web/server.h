@@ -12,6 +12,7 @@
 #include <stdatomic.h>
 
 #include "capture/web/certificate.h"
+#include "capture/web/silence.h"
 #include "capture/web/web.h"
 #include "common/error.h"
 #include "common/units.h"
@@ -24,6 +25,7 @@ struct web_server {
 	struct web_settings settings;
 	struct archive *archive, *all;
 	struct MHD_Daemon *daemon;
+	struct silence_watch *silence;
 	struct access access;
 	char *certificate, *key;
 	struct client_trust trust;

@@ -16,11 +16,12 @@
 static enum {
 	SLOW,
 	ENDLESS,
+	FLOODING,
 	FAILING
 } behaviour;
 static struct archive_cancel cancel;
 static unsigned int packets_given;
-static sem_t began, cancelled;
+static sem_t began, cancelled, closed;
 static struct web_server *server;
 
 static int misbehave(struct error *error)
@@ -48,7 +49,7 @@ static int next_packet(struct archive_cursor *cursor, struct packet *packet,
 	(void)cursor;
 	*packet = (struct packet){ .data = zeros, .captured_length = sizeof(zeros) };
 	*origin = (struct packet_origin){ 0 };
-	return packets_given++ < PACKETS ? 1 : misbehave(error);
+	return behaviour == FLOODING || packets_given++ < PACKETS ? 1 : misbehave(error);
 }
 
 static json_t *report(struct archive_cursor *cursor)
@@ -60,6 +61,7 @@ static json_t *report(struct archive_cursor *cursor)
 static void close_cursor(struct archive_cursor *cursor)
 {
 	free(cursor);
+	sem_post(&closed);
 }
 
 static int search(struct archive *archive, const struct archive_query *query,
@@ -83,7 +85,7 @@ static int ask(struct archive *archive, const struct archive_question *question,
 	(void)archive;
 	cancel = question->query.cancel;
 
-	int status = misbehave(error);
+	int status = behaviour == FLOODING ? 0 : misbehave(error);
 
 	*answer = status ? NULL : json_pack("{si}", "packets", PACKETS);
 	return status;
@@ -102,6 +104,7 @@ static void start_server(void)
 	close(fd);
 	sem_init(&began, 0, 0);
 	sem_init(&cancelled, 0, 0);
+	sem_init(&closed, 0, 0);
 	web_settings_init(&settings);
 	ck_assert(!web_settings_set(&settings, "listen", "0", &error) &&
 		  !web_settings_set(&settings, "log", "/dev/null", &error) &&
@@ -117,13 +120,20 @@ static void stop_server(void)
 	server = NULL;
 }
 
-static int get(const char *route)
+static int connect_client(void)
 {
 	int fd = socket(AF_INET, SOCK_STREAM, 0);
 
 	ck_assert_int_ge(fd, 0);
 	ck_assert(!connect(fd, (struct sockaddr *)&server->settings.address,
 			   sizeof(struct sockaddr_in)));
+	return fd;
+}
+
+static int get(const char *route)
+{
+	int fd = connect_client();
+
 	dprintf(fd,
 		"GET /api/v1/%s HTTP/1.1\r\nHost: test\r\nConnection: close\r\n"
 		"Authorization: Bearer " TOKEN "\r\n\r\n",
@@ -151,6 +161,43 @@ START_TEST(a_slow_search_is_not_taken_for_a_silent_client)
 	behaviour = SLOW;
 	ck_assert(_i ? answer_has("packets", LAST_CHUNK)
 		     : answer_has("count", "{\"packets\":200}"));
+}
+END_TEST
+
+START_TEST(clients_that_neither_send_nor_read_are_dropped)
+{
+	behaviour = FLOODING;
+
+	uint64_t start = clock_monotonic_ns();
+	int mute = connect_client(), halting = connect_client(), deaf = get("packets");
+	char byte;
+
+	dprintf(halting, "GET /api/v1/cou");
+	ck_assert_int_le(read(mute, &byte, 1), 0);
+	ck_assert_uint_ge(clock_monotonic_ns() - start, TIMEOUT_SECONDS * NS_PER_SECOND);
+	ck_assert_int_le(read(halting, &byte, 1), 0);
+	sem_wait(&closed);
+	close(mute);
+	close(halting);
+	close(deaf);
+}
+END_TEST
+
+START_TEST(a_client_that_reads_slowly_is_kept)
+{
+	static char piece[64 * 1024];
+
+	behaviour = FLOODING;
+
+	uint64_t end = clock_monotonic_ns() + (TIMEOUT_SECONDS + 1) * NS_PER_SECOND;
+	int fd = get("packets");
+
+	while (clock_monotonic_ns() < end) {
+		ck_assert_int_gt(read(fd, piece, sizeof(piece)), 0);
+		usleep(20000);
+	}
+	ck_assert_int_ne(sem_trywait(&closed), 0);
+	close(fd);
 }
 END_TEST
 
@@ -189,6 +236,8 @@ Suite *unit_suite(void)
 
 	tcase_add_checked_fixture(tests, start_server, stop_server);
 	tcase_add_loop_test(tests, a_slow_search_is_not_taken_for_a_silent_client, 0, 2);
+	tcase_add_test(tests, clients_that_neither_send_nor_read_are_dropped);
+	tcase_add_test(tests, a_client_that_reads_slowly_is_kept);
 	tcase_add_test(tests, a_failure_is_never_taken_for_the_end);
 	tcase_add_loop_test(tests, a_search_ends_with_its_client_or_the_server, 0, 2);
 	suite_add_tcase(suite, tests);
