@@ -38,7 +38,17 @@ struct cache_format_options {
 	const char *mirror;	/* a second SSD, or NULL */
 };
 
+struct cache_growth {
+	uint64_t size;	       /* bytes of the device to use; 0 for all. Extends a file */
+	uint64_t memory_bytes; /* the most RAM that the larger cache may need */
+	uint32_t spare_slots;  /* 0 for the default */
+	void (*progress)(void *context, uint64_t remaining_bytes); /* may be NULL */
+	void *context;
+};
+
 struct cache_open_options {
+	/* Enlarges the cache, or fails. A crash leaves the old cache or the new. May be NULL. */
+	const struct cache_growth *growth;
 	bool read_only;
 	bool check_metadata;	 /* read and mend both copies of the journal, for a check */
 	bool salvage;		 /* open despite metadata that is lost for good */

@@ -196,6 +196,9 @@ static int write_cache(struct formatting *work, struct error *error)
 			witness_forget_path(path);
 		result = member_wipe(work->members[i]);
 	}
+	for (unsigned int i = 0; i < work->count && !result; i++)
+		if (superblock->settings.discard != DISCARD_MODE_OFF)
+			member_discard(work->members[i], JOURNAL_OFFSET, superblock->geometry.size);
 	if (!result && superblock->mirrored)
 		result = mirror_label_new(work->members, superblock->uuid, !work->options->queue);
 	for (unsigned int i = 0; i < work->count && !result; i++) {

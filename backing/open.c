@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "backing/block/blocks.h"
+#include "backing/enlarge.h"
 #include "backing/io/file.h"
 #include "backing/job/member.h"
 #include "backing/metadata/marker.h"
@@ -191,6 +192,8 @@ static int recover(struct cache *cache, struct error *error)
 	bool stale = find_stale_volumes(cache);
 	int result = compare_members(cache, &recovery);
 
+	if (!result && cache->superblock.growing && !cache->options.read_only)
+		result = enlarge_finish(cache);
 	if (!result)
 		result = replay_journal(cache, &recovery);
 	/* What a member lost on the way has contributed may be on it alone. */
@@ -223,6 +226,18 @@ static int recover(struct cache *cache, struct error *error)
 	return 0;
 }
 
+static int enlarge(struct cache *cache, const struct geometry *larger, struct error *error)
+{
+	int result = enlarge_store(cache, larger, error);
+
+	if (result)
+		return result;
+	journal_destroy(&cache->journal);
+	cache->journal = (struct journal){ 0 };
+	map_destroy(&cache->map);
+	return recover(cache, error);
+}
+
 static bool set_up_memory(struct cache *cache)
 {
 	const struct superblock *superblock = &cache->superblock;
@@ -245,8 +260,11 @@ static bool set_up_memory(struct cache *cache)
 
 static int load(struct cache *cache, struct error *error)
 {
+	struct geometry larger;
 	int result = open_ssd(cache, error);
 
+	if (!result && cache->options.growth)
+		result = enlarge_plan(cache, &larger, error);
 	if (result)
 		return result;
 
@@ -257,6 +275,8 @@ static int load(struct cache *cache, struct error *error)
 			  strerror(-cache->queue->uring_error));
 	reservation_make(cache);
 	result = recover(cache, error);
+	if (!result && cache->options.growth)
+		result = enlarge(cache, &larger, error);
 	if (result)
 		return result;
 	if (!set_up_memory(cache))

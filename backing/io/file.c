@@ -92,6 +92,11 @@ static int make_room(struct device *device, const struct device_open_options *op
 	return result ? result : file_refresh(device);
 }
 
+int file_extend(struct device *device, uint64_t size)
+{
+	return make_room(device, &(struct device_open_options){ .grow_to = size, .reserve = true });
+}
+
 static int explain_size(const struct device *device, const char *path,
 			const struct device_open_options *options, int result, struct error *error)
 {
@@ -178,6 +183,7 @@ int file_open(struct device *device, const char *path, const struct device_open_
 	choose_access(device);
 	device->physical = physical_disk_of(descriptor);
 	device->discard = space_discard_support(device);
+	device->takes_discards = space_takes_discards(device);
 	return 0;
 }
 
@@ -279,6 +285,8 @@ int file_run(struct io *io)
 	case IO_PUNCH:
 	case IO_ZERO:
 		return space_zero(io);
+	case IO_DISCARD:
+		return space_discard(io);
 	case IO_EXTENT:
 		return space_find_extent(io);
 	case IO_CALL:

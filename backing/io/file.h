@@ -15,6 +15,7 @@ int file_open(struct device *device, const char *path, const struct device_open_
 	      struct error *error);
 void file_close(struct device *device);
 int file_refresh(struct device *device);
+int file_extend(struct device *device, uint64_t size);
 bool file_probe(struct device *device, char *name, size_t size);
 void file_stamp(struct device *device, bool durably, struct stamp *stamp);
 int file_run(struct io *io);
@@ -24,7 +25,8 @@ uint64_t file_now(struct io_queue *queue);
 #define FILE_OPERATIONS                                                                         \
 	.identify = file_identify, .reach = file_reach, .open = file_open, .close = file_close, \
 	.refresh = file_refresh, .probe = file_probe, .limits = file_limits,                    \
-	.reserve = space_reserve, .stamp = file_stamp, .run = file_run, .now = file_now
+	.reserve = space_reserve, .extend = file_extend, .stamp = file_stamp, .run = file_run,  \
+	.now = file_now
 
 /* As io_complete(), and notes whether the device refuses writes. */
 void file_complete(struct io *io, int result);

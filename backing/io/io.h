@@ -21,11 +21,12 @@ enum io_operation {
 	IO_READ,
 	IO_WRITE,
 	IO_FLUSH,
-	IO_PUNCH,  /* zeros, giving the space back if the device can */
-	IO_ZERO,   /* zeros that keep their space */
-	IO_EXTENT, /* returns 1 if `offset` is allocated, else 0; cuts `length` to where that holds
-		    */
-	IO_CALL,   /* runs call() where it may block; needs no device */
+	IO_PUNCH,   /* zeros, giving the space back if the device can */
+	IO_ZERO,    /* zeros that keep their space */
+	IO_DISCARD, /* the data is not needed: it may read as anything until it is written */
+	IO_EXTENT,  /* returns 1 if `offset` is allocated, else 0; cuts `length` to where that holds
+		     */
+	IO_CALL,    /* runs call() where it may block; needs no device */
 };
 
 /* Who goes first when a disk is busy: the lower rank. See io/scheduler.h. */
@@ -75,6 +76,7 @@ struct device {
 	bool is_file;
 	bool may_block;	     /* even starting an I/O can wait, as on FUSE */
 	bool refuses_writes; /* the last one failed as on a read-only device */
+	bool takes_discards; /* IO_DISCARD is worth trying */
 	enum device_discard discard;
 	uint32_t depth_limit;
 	struct io_list backlog;
@@ -133,6 +135,8 @@ struct io_queue_operations {
 	void (*limits)(const struct device *device, struct device_limits *limits);
 	/* Blocks. Gives the holes in a range of a file their space. May be NULL. */
 	int (*reserve)(struct device *device, uint64_t offset, uint64_t length);
+	/* Blocks. Makes a file at least so long, with all its space; or leaves it as it was. */
+	int (*extend)(struct device *device, uint64_t size);
 	/* Blocks. The device must be flushed. `durably` also syncs a file's times. May be NULL. */
 	void (*stamp)(struct device *device, bool durably, struct stamp *stamp);
 	/* The text that the disk bore when it was opened, or "". NULL if it can bear none. */
@@ -173,7 +177,8 @@ void device_move(struct device *to, const struct device *from);
 
 static inline bool io_changes_data(const struct io *io)
 {
-	return io->operation == IO_WRITE || io->operation == IO_PUNCH || io->operation == IO_ZERO;
+	return io->operation == IO_WRITE || io->operation == IO_PUNCH || io->operation == IO_ZERO ||
+	       io->operation == IO_DISCARD;
 }
 
 static inline uint64_t device_usable_size(const struct device *device)

@@ -2,10 +2,12 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/fs.h>
 #include <linux/magic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/param.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
@@ -16,6 +18,8 @@
 
 #define ZERO_BUFFER_SIZE (1u << 20)
 #define ZFS_MAGIC 0x2fc12fc1
+/* A hole is punched only while a file system has this much room beside it. */
+#define PUNCH_MARGIN (UINT64_C(64) << 20)
 
 static int allocate(const struct device *device, int mode, uint64_t offset, uint64_t length)
 {
@@ -75,6 +79,14 @@ enum device_discard space_discard_support(const struct device *device)
 	default:
 		return DISCARD_UNKNOWN;
 	}
+}
+
+bool space_takes_discards(const struct device *device)
+{
+	struct stat status;
+
+	return device->is_file || (!fstat(device->descriptor, &status) &&
+				   queue_offers(status.st_rdev, "discard_max_bytes"));
 }
 
 enum device_discard space_try_discard(const struct device *device)
@@ -137,6 +149,34 @@ int space_zero(const struct io *io)
 		result = allocate(io->device, FALLOC_FL_ZERO_RANGE, io->offset, io->length);
 	return result == -EOPNOTSUPP ? space_write_zeros(io->device, io->offset, io->length)
 				     : result;
+}
+
+/* The file system gets the written blocks, to discard, and the file gets unwritten ones. */
+static int exchange_blocks(const struct io *io)
+{
+	struct statfs system;
+
+	if (fstatfs(io->device->descriptor, &system))
+		return -errno;
+	if (system.f_blocks && system.f_bavail * system.f_bsize < io->length + PUNCH_MARGIN)
+		return -EAGAIN;
+
+	int result = allocate(io->device, 0, io->offset, io->length);
+
+	/* Where space cannot be reserved, a hole could not be filled again. */
+	if (result)
+		return result;
+	result = allocate(io->device, FALLOC_FL_PUNCH_HOLE, io->offset, io->length);
+	return allocate(io->device, 0, io->offset, io->length) ? -ENOSPC : result;
+}
+
+int space_discard(const struct io *io)
+{
+	uint64_t range[2] = { io->offset, io->length };
+
+	if (io->device->is_file)
+		return exchange_blocks(io);
+	return ioctl(io->device->descriptor, BLKDISCARD, range) ? -errno : 0;
 }
 
 int space_find_extent(struct io *io)

@@ -51,8 +51,9 @@ enum disk_record_type {
 	/* Evidence about a volume's disk. It is left out when it does not fit, last type first. */
 	RECORD_HISTORY, /* struct disk_history */
 	RECORD_EVIDENCE,
-	RECORD_MIRROR, /* of the cache, and empty: this device counts only with its label */
-	RECORD_WEAR,   /* of the cache, if its writes are limited: struct disk_wear */
+	RECORD_MIRROR,	/* of the cache, and empty: this device counts only with its label */
+	RECORD_WEAR,	/* of the cache, if its writes are limited: struct disk_wear */
+	RECORD_GROWING, /* of the cache, and empty: only the journal's copy is whole yet */
 	RECORD_TYPES,
 };
 

@@ -134,6 +134,19 @@ static int set_disk_depth(struct cache_settings *settings, const char *value, st
 	return 0;
 }
 
+static const char *const discard_modes[] = { "auto", "on", "off" };
+
+static int set_discard(struct cache_settings *settings, const char *value, struct error *error)
+{
+	for (enum discard_mode mode = DISCARD_MODE_AUTO; mode <= DISCARD_MODE_OFF; mode++) {
+		if (strcasecmp(value, discard_modes[mode]) != 0)
+			continue;
+		settings->discard = mode;
+		return 0;
+	}
+	return error_set(error, -EINVAL, "discard cannot be '%s'; use auto, on or off", value);
+}
+
 int cache_settings_set(struct cache_settings *settings, const char *key, const char *value,
 		       struct error *error)
 {
@@ -155,6 +168,8 @@ int cache_settings_set(struct cache_settings *settings, const char *key, const c
 		return cache_settings_parse_rate("clean_rate", value, &settings->clean_rate, error);
 	if (!strcasecmp(key, "disk_depth"))
 		return set_disk_depth(settings, value, error);
+	if (!strcasecmp(key, "discard"))
+		return set_discard(settings, value, error);
 	if (!strcasecmp(key, "shared"))
 		return units_parse_switch(value, &settings->shared, error);
 	if (!strcasecmp(key, "verify"))
@@ -192,6 +207,7 @@ void cache_settings_each(const struct cache_settings *settings,
 	visit(context, "max_dirty_age", seconds_text(settings->max_dirty_seconds).text);
 	visit(context, "clean_rate", settings->clean_rate ? rate.text : "off");
 	visit(context, "disk_depth", depth_text(settings->disk_depth).text);
+	visit(context, "discard", discard_modes[settings->discard]);
 	visit(context, "verify", settings->trust_clean ? "off" : "on");
 	visit(context, "shared", settings->shared ? "on" : "off");
 	policy_settings_each(&settings->policy, visit, context);

@@ -7,6 +7,12 @@
 #include "backing/policy/settings.h"
 #include "common/error.h"
 
+enum discard_mode {
+	DISCARD_MODE_AUTO, /* on block devices, and not in files */
+	DISCARD_MODE_ON,
+	DISCARD_MODE_OFF,
+};
+
 struct cache_settings {
 	bool write_through;	     /* mode=writeback|writethrough */
 	bool degraded_writeback;     /* degraded=writeback|writethrough */
@@ -19,6 +25,7 @@ struct cache_settings {
 	uint32_t max_dirty_percent;  /* max_dirty=PERCENT|off; 100 is off */
 	uint64_t clean_rate;	     /* clean_rate=SIZE|off, in bytes a second; 0 is off */
 	uint32_t disk_depth;	     /* disk_depth=auto|N|off; see io/share.h */
+	enum discard_mode discard;   /* discard=auto|on|off */
 	struct policy_settings policy;
 };
 

@@ -100,8 +100,8 @@ static void put_settings(struct superblock_encoder *encoder, const struct cache_
 
 	uint32_t start = encoder->length;
 
-	/* The records of a mirror and of wear take their room from here, so they always fit. */
-	encoder->limit = start + SETTINGS_MAX_SIZE - 2 * sizeof(struct disk_record) -
+	/* The cache's own small records take their room from here, so they always fit. */
+	encoder->limit = start + SETTINGS_MAX_SIZE - 3 * sizeof(struct disk_record) -
 			 sizeof(struct disk_wear);
 	cache_settings_each(settings, put_setting, encoder);
 	record->length = htole32(encoder->length - start);
@@ -147,6 +147,8 @@ uint32_t superblock_encode(const struct superblock *superblock, uint8_t *buffer)
 		put_record(&encoder, RECORD_WEAR, RECORD_OF_CACHE, &wear, sizeof(wear));
 	if (superblock->mirrored)
 		put_record(&encoder, RECORD_MIRROR, RECORD_OF_CACHE, NULL, 0);
+	if (superblock->growing)
+		put_record(&encoder, RECORD_GROWING, RECORD_OF_CACHE, NULL, 0);
 	put_record(&encoder, RECORD_NOTE, RECORD_OF_CACHE, superblock->note.bytes,
 		   superblock->note.length);
 	for (int number = 0; number < CACHE_MAX_VOLUMES; number++)
@@ -248,6 +250,10 @@ static int decode_record(struct superblock *superblock, const struct disk_record
 		return decode_wear(superblock, bytes, length);
 	if (type == RECORD_MIRROR) {
 		superblock->mirrored = true;
+		return 0;
+	}
+	if (type == RECORD_GROWING) {
+		superblock->growing = true;
 		return 0;
 	}
 	if (type == RECORD_NOTE && number == RECORD_OF_CACHE)

@@ -29,6 +29,7 @@ struct superblock {
 	uint32_t epoch, purged_epoch;
 	uint64_t journal_floor;
 	bool mirrored;	       /* now or formerly */
+	bool growing;	       /* see backing/enlarge.h */
 	struct disk_wear wear; /* in the host's byte order */
 	struct cache_settings settings;
 	struct blob note;

@@ -541,7 +541,7 @@ int mirror_assemble(struct mirror *mirror, struct superblock *superblock,
 }
 
 /* Each member has its own better copy, which must be overwritten last. */
-static int level_superblocks(struct mirror *mirror, const struct superblock *superblock)
+int mirror_level_superblocks(struct mirror *mirror, const struct superblock *superblock)
 {
 	uint8_t *buffer = io_allocate(SUPERBLOCK_MAX_SIZE);
 	int result = 0;
@@ -578,7 +578,7 @@ int mirror_begin(struct mirror *mirror, struct superblock *superblock)
 	int result = mirror_store_labels(mirror);
 
 	return result || !mirror->superblocks_differ ? result
-						     : level_superblocks(mirror, superblock);
+						     : mirror_level_superblocks(mirror, superblock);
 }
 
 void mirror_end_opening(struct mirror *mirror)

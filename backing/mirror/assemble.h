@@ -11,6 +11,8 @@ int mirror_assemble(struct mirror *mirror, struct superblock *superblock,
 		    const struct cache_open_options *options, struct error *error);
 /* Before the first write: stores the labels, and gives both members the newer superblock. */
 int mirror_begin(struct mirror *mirror, struct superblock *superblock);
+/* Makes every copy of the superblock durably this one, in its present generation. */
+int mirror_level_superblocks(struct mirror *mirror, const struct superblock *superblock);
 /* After the last I/O of the opening: see patience.h. */
 void mirror_end_opening(struct mirror *mirror);
 /* After the recovery of a member that the operator has chosen: the host trusts it again. */

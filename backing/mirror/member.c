@@ -3,11 +3,14 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/param.h>
 
 #include "backing/mirror/mirror.h"
 
 /* The mirror's own device sets the limit; this leaves room for repairs beside that. */
 #define MEMBER_DEPTH_LIMIT 640
+/* Between two of these, the claim's heartbeat gets through, and a signal ends the process. */
+#define DISCARD_STEP (UINT64_C(256) << 20)
 
 static struct device_limits limits_of(const struct device *device)
 {
@@ -74,6 +77,27 @@ int member_wipe(struct member *member)
 
 	free(zeros);
 	return result ? result : device_flush(&member->device);
+}
+
+int member_extend(struct member *member, uint64_t size)
+{
+	return member->device.queue->operations->extend(&member->device, size);
+}
+
+/* Outside the member's patience: a slow discard does not mean that it hangs. */
+void member_discard(struct member *member, uint64_t from, uint64_t to)
+{
+	struct io_queue *queue =
+		member->patience.below ? member->patience.below : member->device.queue;
+	struct io io = { &member->device, IO_DISCARD, .offset = from };
+
+	if (member->device.is_file || !member->device.takes_discards)
+		return;
+	for (; io.offset < to; io.offset += io.length) {
+		io.length = MIN(to - io.offset, DISCARD_STEP - io.offset % DISCARD_STEP);
+		if (queue->operations->run(&io))
+			return;
+	}
 }
 
 static int check_former_member(const struct member *member, const struct label *label,

@@ -96,6 +96,12 @@ void mirror_init(struct mirror *mirror, struct device *device, struct io_queue *
 /* While it opens: leaves it with no members again, without waiting for one that hangs. */
 void mirror_reset(struct mirror *mirror);
 
+/* Every member must be so large. */
+static inline void mirror_set_size(struct mirror *mirror, uint64_t size)
+{
+	mirror->device->size = size;
+}
+
 static inline bool mirror_is_current(const struct mirror *mirror, unsigned int index)
 {
 	return mirror->label.members[index].state == MEMBER_CURRENT;
@@ -190,5 +196,9 @@ void member_close(struct member *member);
 const char *member_find_loss(const struct member *member);
 /* Erases the superblocks and labels. */
 int member_wipe(struct member *member);
+/* Gives a file at least that size, with all its space. */
+int member_extend(struct member *member, uint64_t size);
+/* Discards the space between the offsets, if it is a block device that can. */
+void member_discard(struct member *member, uint64_t from, uint64_t to);
 /* May this device be overwritten, to join the cache with this label, unless that is forced? */
 int member_check_unused(struct member *member, const struct label *label, struct error *error);

@@ -1,4 +1,4 @@
-/* The commands that act on a cache's disks: flush, detach, attach and grow. */
+/* The commands that act on a cache's disks: flush, detach and attach. */
 #include <errno.h>
 
 #include "backing/cache.h"
@@ -158,20 +158,6 @@ int attach_main(int argc, char **argv)
 		.takes_from = true,
 		.activity = "Attaching",
 		.outcome = "is attached",
-	};
-
-	return run(&command, argc, argv);
-}
-
-int grow_main(int argc, char **argv)
-{
-	static const struct disk_command command = {
-		.help = "usage: dssadm grow SSD HDD [--json]\n"
-			"Takes up the size of a disk that you have enlarged, and tells its initiators.\n\n" JSON_HELP
-			"Examples:\n"
-			"  lvextend -L +1T vg/data && dssadm grow /dev/nvme0n1 /dev/vg/data\n",
-		.activity = "Growing",
-		.outcome = "is in use at its full size",
 	};
 
 	return run(&command, argc, argv);

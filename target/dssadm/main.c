@@ -13,7 +13,7 @@ static const struct cli_command commands[] = {
 	{ "check", "verify a cache, and say what is lost", check_main },
 	{ "detach", "flush a disk and stop caching it", detach_main },
 	{ "attach", "cache a disk again", attach_main },
-	{ "grow", "take up a disk's larger size", grow_main },
+	{ "grow", "enlarge the cache, or take up a disk's larger size", grow_main },
 	{ "replace", "move every disk to another SSD", replace_main },
 	{ "mirror", "add, replace or remove a second SSD that holds the cache", mirror_main },
 	{ "trace", "record requests and their classes", trace_main },

@@ -78,6 +78,8 @@ struct sim *sim_crash(const struct sim *sim, enum sim_crash kind, uint64_t seed)
 		after->identity = disk->identity;
 		after->size = disk->size;
 		after->alignment = disk->alignment;
+		after->discard = disk->discard;
+		after->is_file = disk->is_file;
 		after->slowness = disk->slowness;
 		after->faults.ignores_flushes = disk->faults.ignores_flushes;
 		after->faults.ignores_blocking_flushes = disk->faults.ignores_blocking_flushes;

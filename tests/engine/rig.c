@@ -21,8 +21,10 @@ void rig_create(struct rig *rig, uint64_t seed, uint64_t first_size, uint64_t se
 void rig_destroy(struct rig *rig)
 {
 	rig->sim->observe = NULL;
-	for (unsigned int i = 0; i < rig->sim->disk_count; i++)
+	for (unsigned int i = 0; i < rig->sim->disk_count; i++) {
 		rig->sim->disks[i].faults.stalled = false;
+		rig->sim->disks[i].faults.discards_stalled = false;
+	}
 	if (rig->cache)
 		rig_close(rig);
 	sim_destroy(rig->sim);

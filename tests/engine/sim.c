@@ -58,7 +58,18 @@ static int sim_refresh(struct device *device)
 	device->size = disk->size;
 	device->modified_ns = disk->modified_ns;
 	device->alignment = disk->alignment;
+	device->is_file = disk->is_file;
+	device->takes_discards = disk->discard != SIM_NO_DISCARD;
 	return 0;
+}
+
+static int sim_extend(struct device *device, uint64_t size)
+{
+	struct sim_disk *disk = &sim_of(device->queue)->disks[device->descriptor];
+
+	if (disk->is_file && size > disk->size)
+		sim_resize(disk, size);
+	return sim_refresh(device);
 }
 
 static void sim_stamp(struct device *device, bool durably, struct stamp *stamp)
@@ -138,6 +149,8 @@ static int fault_for(const struct sim_faults *faults, const struct io *io)
 {
 	if (io->operation == IO_FLUSH)
 		return faults->flush;
+	if (io->operation == IO_DISCARD && faults->discard)
+		return faults->discard;
 	if (faults->to && (io->offset >= faults->to || io->offset + io->length <= faults->from))
 		return 0;
 	return io_changes_data(io) ? faults->write : faults->read;
@@ -152,6 +165,21 @@ static int find_extent(const struct sim_disk *disk, struct io *io)
 		end += IMAGE_PAGE_SIZE - end % IMAGE_PAGE_SIZE;
 	io->length = MIN(io->length, end - io->offset);
 	return mapped;
+}
+
+/* As volatile as a write, and torn like one. */
+static int discard(struct sim_disk *disk, struct flight *flight)
+{
+	const struct io *io = flight->io;
+	uint8_t *garbage = NULL;
+
+	if (disk->discard == SIM_NO_DISCARD)
+		return -EOPNOTSUPP;
+	if (disk->discard == SIM_DISCARD_TO_GARBAGE)
+		garbage = memset(must_allocate(io->length), 0xd1, io->length);
+	flight->write = sim_write(disk, io->offset, garbage, io->length);
+	free(garbage);
+	return 0;
 }
 
 static int execute(struct sim *sim, struct flight *flight, bool blocking)
@@ -174,6 +202,8 @@ static int execute(struct sim *sim, struct flight *flight, bool blocking)
 		return fault;
 	if (io->operation == IO_EXTENT)
 		return find_extent(disk, io);
+	if (io->operation == IO_DISCARD)
+		return discard(disk, flight);
 	if (io->operation == IO_READ)
 		image_read(&disk->current, io->offset, io->buffer, io->length);
 	else if (io_changes_data(io))
@@ -212,6 +242,8 @@ static bool can_move(const struct sim *sim, const struct flight *flight)
 {
 	const struct sim_disk *disk = sim_disk_of(sim, flight->io);
 
+	if (disk && disk->faults.discards_stalled && flight->io->operation == IO_DISCARD)
+		return false;
 	return !disk || !disk->faults.stalled;
 }
 
@@ -278,6 +310,7 @@ struct sim *sim_create(uint64_t seed)
 		.open = sim_open,
 		.close = sim_close,
 		.refresh = sim_refresh,
+		.extend = sim_extend,
 		.probe = sim_probe,
 		.stamp = sim_stamp,
 		.run = sim_run,

@@ -18,10 +18,16 @@ struct volatile_write {
 };
 
 struct sim_faults {
-	int read, write, flush; /* errors */
-	bool stalled;
+	int read, write, flush, discard; /* errors */
+	bool stalled, discards_stalled;
 	bool ignores_flushes, ignores_blocking_flushes;
 	uint64_t from, to; /* reads and writes fail only here, unless `to` is 0 */
+};
+
+enum sim_discard {
+	SIM_NO_DISCARD,
+	SIM_DISCARD_TO_ZEROS,
+	SIM_DISCARD_TO_GARBAGE,
 };
 
 struct sim_disk {
@@ -29,7 +35,8 @@ struct sim_disk {
 	uint64_t size, modified_ns;
 	uint32_t alignment;
 	unsigned int slowness; /* an I/O moves on at one poll in this many */
-	bool open;
+	enum sim_discard discard;
+	bool is_file, open;
 	bool proves; /* that it was left alone, as long as `modified_ns` stays the same */
 	struct sim_faults faults;
 	struct image current, durable;
