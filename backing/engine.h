@@ -16,7 +16,7 @@
  *
  * A folder calls only those in the rows below it, and scripts/check-layers refuses a circle:
  *
- *     backing/    open.c, poll.c and the rest of cache.h: the files that see everything
+ *     backing/    open.c, enlarge.c, poll.c and the rest of cache.h: the files that see everything
  *     job/        attach, flush, detach, grow, release, scrub, changing members
  *     volume/     a volume's life in memory, and its failover from a failed SSD
  *     request/    read, write, bypass, sync, and admission to the cache
@@ -26,7 +26,7 @@
  *     ownership/  which server has the cache, and stopping when another has taken it
  *     evidence/   whether a disk was written behind the cache's back
  *     disk/       a hard disk's flushes, its load, and whether it is writable
- *     block/      entries, slots, counts, the RAM tier
+ *     block/      entries, slots, counts, the RAM tier, discarding free slots
  *     core/       the log, the wake-up, the failed flag, volume states, the superblock writer
  *     mirror/     the SSD as one device, and the one or two members behind it
  *     metadata/   what is stored: superblock, journal, recovery
@@ -56,6 +56,7 @@
  *  7. Requests that overlap, unless all only read, run one at a time in order of submission.
  *  8. Whatever writes a disk owns that range of it, and no two owners overlap.
  *  9. Once the SSD has failed, no volume is VOLUME_CACHED and nothing new is stored.
+ * 10. Only a free slot is discarded, and it is not taken until the discard has ended.
  */
 #pragma once
 
@@ -80,6 +81,7 @@
 #include "backing/core/invariant.h"
 #include "backing/core/superblock_writer.h"
 #include "backing/disk/flush.h"
+#include "backing/block/discard.h"
 #include "backing/block/slots.h"
 #include "backing/block/counts.h"
 #include "backing/disk/load.h"
@@ -179,6 +181,7 @@ struct cache {
 	/* block/ */
 	struct map map;
 	struct slots slots;
+	struct discarder discarder;
 	struct cache_blocks blocks;
 	struct ram ram;
 	struct unverified_slots unverified;

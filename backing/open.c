@@ -249,8 +249,7 @@ static bool set_up_memory(struct cache *cache)
 	cache->policy = policy_create(
 		&superblock->settings.policy, geometry->slots, geometry->capacity,
 		(struct policy_owner){ blocks_describe, blocks_find_for_policy, cache });
-	if (!cache->policy ||
-	    slots_init(&cache->slots, &cache->map, &cache->journal, geometry->spare_slots))
+	if (!cache->policy || slots_init(&cache->slots, &cache->map, &cache->journal, geometry))
 		return false;
 	blocks_restore(cache);
 	if (cache_size_ram(cache, superblock->settings.ram_bytes))
@@ -338,7 +337,8 @@ static void release_volumes(struct cache *cache)
 static bool is_at_rest(struct cache *cache)
 {
 	return !cache->jobs && !cache->done && !cache->reservation.trying &&
-	       rounds_idle(&cache->superblock_writer.rounds) && mirror_is_settled(&cache->mirror) &&
+	       !cache->discarder.busy && rounds_idle(&cache->superblock_writer.rounds) &&
+	       mirror_is_settled(&cache->mirror) &&
 	       (cache->failed || journal_await_rest(&cache->journal)) &&
 	       journal_is_idle(&cache->journal) && lease_is_at_rest(cache);
 }

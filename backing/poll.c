@@ -41,6 +41,7 @@ static void tick(struct cache *cache)
 	watch(cache, &cache->ssd, "the SSD");
 	journal_tick(&cache->journal, cache->now_ns);
 	reservation_tick(cache);
+	discard_tick(cache);
 	wear_update(cache);
 	TAILQ_FOREACH(volume, &cache->open_volumes, open_link) {
 		watch(cache, &volume->disk, volume_path(volume));

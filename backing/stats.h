@@ -109,7 +109,8 @@ struct cache_stats {
 	uint64_t capacity_blocks, cached_blocks, dirty_blocks, lost_blocks;
 	uint64_t ram_blocks, ram_hits;
 	uint64_t cleaned_blocks, throttled_writes;
-	uint64_t read_around_blocks;			     /* cached unasked, beside a miss */
+	uint64_t discarded_blocks;   /* free slots that the SSD was told of */
+	uint64_t read_around_blocks; /* cached unasked, beside a miss */
 	uint64_t damaged_clean_blocks, damaged_dirty_blocks; /* found since opening */
 	uint64_t mended_metadata_blocks, lost_metadata_blocks, torn_blocks; /* found on opening */
 	uint64_t load_ns;

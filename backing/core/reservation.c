@@ -38,18 +38,23 @@ static void list_devices(struct cache *cache)
 		mirror_devices(&cache->mirror, cache->reservation.devices);
 }
 
+void reservation_lose(struct cache *cache, int error)
+{
+	cache->reservation.lacking = true;
+	cache_log(
+		cache,
+		"cannot reserve this sparse file's %s: %s; nothing more is cached until its file system has room",
+		units_size(cache->superblock.geometry.size).text, strerror(-error));
+}
+
 void reservation_make(struct cache *cache)
 {
 	list_devices(cache);
 
 	int result = cache->options.read_only ? 0 : reserve_all(cache);
 
-	cache->reservation.lacking = result != 0;
 	if (result)
-		cache_log(
-			cache,
-			"cannot reserve this sparse file's %s: %s; nothing more is cached until its file system has room",
-			units_size(cache->superblock.geometry.size).text, strerror(-result));
+		reservation_lose(cache, result);
 }
 
 static int try_again(struct io *io)

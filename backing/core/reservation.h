@@ -11,7 +11,7 @@
 struct cache;
 
 struct reservation {
-	bool lacking; /* set only on opening */
+	bool lacking;
 	bool trying;
 	uint64_t retry_ns;
 	struct io io;
@@ -21,4 +21,6 @@ struct reservation {
 
 /* Blocks. Needs the geometry, and comes before the first write. */
 void reservation_make(struct cache *cache);
+/* A file has a hole that could not be filled. */
+void reservation_lose(struct cache *cache, int error);
 void reservation_tick(struct cache *cache);

@@ -126,6 +126,22 @@ unsigned int mirror_devices(const struct mirror *mirror, struct device *devices[
 	return count;
 }
 
+bool mirror_takes_discards(const struct mirror *mirror)
+{
+	for (unsigned int i = 0; i < MIRROR_MEMBERS; i++)
+		if (mirror->members[i] && mirror->members[i]->device.takes_discards)
+			return true;
+	return false;
+}
+
+bool mirror_has_file(const struct mirror *mirror)
+{
+	for (unsigned int i = 0; i < MIRROR_MEMBERS; i++)
+		if (mirror->members[i] && mirror->members[i]->device.is_file)
+			return true;
+	return false;
+}
+
 void mirror_pin(struct mirror *mirror, bool pinned)
 {
 	mirror->pins += pinned ? 1 : -1;

@@ -8,6 +8,8 @@
  *  M3. An expelled member comes back only as a new one, by a copy of everything.
  *  M4. A read that fails, or is not intact, is tried on every member, and the bad one is mended.
  *
+ * A discard goes to every member as a write does, but its failure expels none.
+ *
  * So each current member is by itself a cache that a crash could have left.
  *
  *              mirror_join              mirror_promote
@@ -132,6 +134,9 @@ static inline bool mirror_is_settled(const struct mirror *mirror)
 
 /* The current members' devices. Returns how many. */
 unsigned int mirror_devices(const struct mirror *mirror, struct device *devices[MIRROR_MEMBERS]);
+/* Whether that holds for any member in service. */
+bool mirror_takes_discards(const struct mirror *mirror);
+bool mirror_has_file(const struct mirror *mirror);
 /* While it is pinned, no member is closed, so that another thread may use those devices. */
 void mirror_pin(struct mirror *mirror, bool pinned);
 /* The member with this path or identity, which may be NULL; or -1. */

@@ -157,6 +157,17 @@ static bool is_in_service(const struct mirror_request *request, unsigned int ind
 	return member && request->legs[index].device == &member->device;
 }
 
+static void note_discard(struct mirror_request *request, struct member *member, int result)
+{
+	if (result == -EOPNOTSUPP)
+		member->device.takes_discards = false;
+	if (result == -EOPNOTSUPP && mirror_takes_discards(request->mirror))
+		return;
+	/* A file that has lost its space must be heard of. */
+	if (result && request->result != -ENOSPC)
+		request->result = result;
+}
+
 static void judge_member(struct mirror_request *request, unsigned int index, int result)
 {
 	struct member *member = request->mirror->members[index];
@@ -165,6 +176,8 @@ static void judge_member(struct mirror_request *request, unsigned int index, int
 		member->read_errors = result ? member->read_errors + 1 : 0;
 		if (member->read_errors >= MOST_READ_ERRORS)
 			mirror_fail(request->mirror, index, result);
+	} else if (request->legs[index].operation == IO_DISCARD) {
+		note_discard(request, member, result);
 	} else if (result && !mirror_fail(request->mirror, index, result)) {
 		request->result = result;
 	}
@@ -288,8 +301,8 @@ void route_start(struct io_queue *queue, struct io *io)
 	const struct mirror *mirror = CONTAINER_OF(queue, struct mirror, queue);
 	bool reads = io->operation == IO_READ;
 	bool may_leave = reads ? mirror_is_whole(mirror) : mirror->members[0] && mirror->members[1];
-	struct mirror_request *request =
-		route_create(io, reads ? ROUTE_READ : ROUTE_WRITE, may_leave ? io->length : 0);
+	struct mirror_request *request = route_create(io, reads ? ROUTE_READ : ROUTE_WRITE,
+						      may_leave && io->buffer ? io->length : 0);
 
 	if (request)
 		route_enter(request, reads ? start_read : start_write);
@@ -306,7 +319,7 @@ static bool review(struct mirror_request *request)
 		return mirror_is_settled(request->mirror);
 	for (unsigned int i = 0; i < MIRROR_MEMBERS; i++) {
 		if (!(awaited >> i & 1) || is_in_service(request, i) ||
-		    (request->legs[i].length && !request->buffered))
+		    (request->legs[i].buffer && !request->buffered))
 			continue;
 		request->awaited &= ~(1u << i);
 		request->results[i] = -ENODEV;

@@ -5,7 +5,7 @@
 
 enum route_kind {
 	ROUTE_READ,
-	ROUTE_WRITE,  /* or a flush */
+	ROUTE_WRITE,  /* or a flush or a discard */
 	ROUTE_REREAD, /* a read that has turned into mending */
 	ROUTE_MEND,
 	ROUTE_COPY,

@@ -226,6 +226,7 @@ json_t *report_stats(struct admin_context *admin)
 	PUT_FIELD(object, &stats, ram_hits);
 	PUT_FIELD(object, &stats, cleaned_blocks);
 	PUT_FIELD(object, &stats, throttled_writes);
+	PUT_FIELD(object, &stats, discarded_blocks);
 	PUT_FIELD(object, &stats, read_around_blocks);
 	json_object_set_new(object, "write_limit_reached", json_boolean(stats.write_limit_reached));
 	PUT_FIELD(object, &stats, load_ns);

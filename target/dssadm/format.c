@@ -11,6 +11,7 @@ static const char help[] =
 	"  --size SIZE    use this much of SSD, creating it if it is a new file (default: all)\n"
 	"  --blocks N     make room for exactly N cached blocks of 4 KiB instead\n"
 	"  --policy NAME  adaptive (the default), paper or lru\n"
+	"  --no-discard   set discard=off, and do not discard the space of a block device first\n"
 	"  --force        overwrite a file system, or a cache that holds dirty data\n"
 	"  --json         print the new cache as 'dssadm stats --json' does\n\n"
 	"Examples:\n"
@@ -44,6 +45,7 @@ int format_main(int argc, char **argv)
 		{ "mirror", required_argument, NULL, 'm' },
 		{ "blocks", required_argument, NULL, 'b' },
 		{ "policy", required_argument, NULL, 'p' },
+		{ "no-discard", no_argument, NULL, 'n' },
 		{ "force", no_argument, NULL, 'f' },
 		{ "json", no_argument, NULL, 'j' },
 		{ 0 },
@@ -66,6 +68,8 @@ int format_main(int argc, char **argv)
 			cli_misuse("a mirror has two members, so give --mirror once");
 		if (option == 'm')
 			options.mirror = optarg;
+		if (option == 'n')
+			settings.discard = DISCARD_MODE_OFF;
 		options.force |= option == 'f';
 		json |= option == 'j';
 	}

@@ -37,6 +37,8 @@ static const struct family cache_families[] = {
 	{ "dss_cache_ram_hit_bytes_total", "ram_hits", BLOCKS, "Read hits served from RAM." },
 	{ "dss_cache_throttled_writes_total", "throttled_writes", 1,
 	  "Writes slowed because cleaning was behind." },
+	{ "dss_cache_discarded_bytes_total", "discarded_blocks", BLOCKS,
+	  "Free space discarded on the SSD." },
 	{ "dss_cache_damaged_clean_blocks_total", "damaged_clean_blocks", 1,
 	  "Damaged blocks that their disk could supply again." },
 	{ "dss_cache_damaged_dirty_blocks_total", "damaged_dirty_blocks", 1,

@@ -18,6 +18,7 @@ static const char help[] =
 	"  max_dirty_age=TIME|off         write dirty data back before it is this old\n"
 	"  clean_rate=SIZE|off            clean each disk no faster than this a second\n"
 	"  disk_depth=auto|N|off          how many bulk requests a contended disk gets at once\n"
+	"  discard=auto|on|off            discard free space on the SSD; auto leaves files alone\n"
 	"  degraded=writethrough|writeback  the mode while a mirror lacks a member\n"
 	"  verify=on|off                  compare clean blocks with a disk that may have changed\n"
 	"  shared=on|off                  other servers take turns with this SSD\n"

@@ -308,8 +308,10 @@ static struct load *create(uint64_t seed, bool mirrored)
 	rig_ssd(rig)->slowness = 1 + pick(load, 3);
 	rig_disk(rig, 0)->slowness = 1 + pick(load, 6);
 	rig_disk(rig, 1)->alignment = pick(load, 2) ? CACHE_BLOCK_SIZE : CACHE_SECTOR_SIZE;
+	rig_ssd(rig)->discard = seed % 4 ? SIM_DISCARD_TO_GARBAGE : SIM_DISCARD_TO_ZEROS;
 	if (mirrored) {
 		rig_add_mirror(rig);
+		rig_member(rig, 1)->discard = seed % 3;
 		rig_member(rig, 1)->slowness = 1 + pick(load, 3);
 	}
 	REQUIRE(load, !rig_format(rig, load->capacity, load->spare_slots, false) && !rig_open(rig),

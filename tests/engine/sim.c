@@ -244,6 +244,8 @@ static bool can_move(const struct sim *sim, const struct flight *flight)
 
 	if (disk && disk->faults.discards_stalled && flight->io->operation == IO_DISCARD)
 		return false;
+	if (disk && disk->faults.flushes_stalled && flight->io->operation == IO_FLUSH)
+		return false;
 	return !disk || !disk->faults.stalled;
 }
 

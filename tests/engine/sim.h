@@ -19,7 +19,7 @@ struct volatile_write {
 
 struct sim_faults {
 	int read, write, flush, discard; /* errors */
-	bool stalled, discards_stalled;
+	bool stalled, discards_stalled, flushes_stalled;
 	bool ignores_flushes, ignores_blocking_flushes;
 	uint64_t from, to; /* reads and writes fail only here, unless `to` is 0 */
 };
