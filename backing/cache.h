@@ -137,15 +137,19 @@ enum cache_operation {
 	CACHE_EXTENT, /* is the data at `offset` allocated, and how far does that hold? */
 };
 
+struct loan;
+
 struct cache_request {
 	enum cache_operation operation;
 	uint8_t io_class;    /* below 32 */
 	bool guessed;	     /* the class came from detection */
 	bool durable;	     /* FUA */
 	bool keep_allocated; /* CACHE_ZERO: do not punch a hole */
-	uint64_t offset;     /* in bytes; offset and length are whole sectors */
+	bool padded;	 /* CACHE_READ: `buffer` lies in whole, aligned blocks as `offset` does */
+	uint64_t offset; /* in bytes; offset and length are whole sectors */
 	uint64_t length;
-	void *buffer; /* aligned to CACHE_BLOCK_SIZE, or it costs a copy */
+	void *buffer;	   /* whole, aligned blocks or `padded`, or it costs a copy */
+	struct loan *loan; /* with `padded`, or NULL: takes RAM hits in the buffer's place */
 	/* Returns true to write the buffer, false to end with result 0 and no change. */
 	bool (*modify)(struct cache_request *request);
 	/* 0; -EBADMSG for lost sectors; -ENOSPC, -EIO, -EROFS, -EINVAL, -ENOMEM; -ENOLINK if
@@ -163,6 +167,8 @@ struct cache_request {
 
 /* Overlapping requests take effect in the order of submission. done() is always called, once. */
 void cache_submit(struct volume *volume, struct cache_request *request);
+/* Fills the buffers of all loans. It must come before another thread takes over the cache. */
+void cache_recall_loans(struct cache *cache);
 
 /* Jobs: long operations that run beside requests. A volume runs one at a time, or -EBUSY. */
 

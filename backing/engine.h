@@ -195,6 +195,7 @@ struct cache {
 
 	/* request/ */
 	struct cache_request *done, **done_tail;
+	uint64_t answered_blocks; /* of tasks that go on after their request has ended */
 
 	/* volume/ */
 	struct volume *volumes[CACHE_MAX_VOLUMES];

@@ -36,8 +36,14 @@ int ram_resize(struct ram *ram, uint32_t blocks)
 	return 0;
 }
 
+void ram_recall(struct ram *ram)
+{
+	loans_recall(&ram->loans);
+}
+
 void ram_destroy(struct ram *ram)
 {
+	ram_recall(ram);
 	huge_pages_free(ram->data, (size_t)ram->size * CACHE_BLOCK_SIZE);
 	free(ram->frames);
 	free(ram->buckets);
@@ -74,22 +80,41 @@ static uint32_t unlink_slot(struct ram *ram, uint32_t slot)
 
 static void fill(struct ram *ram, uint32_t frame, uint32_t slot, const void *data)
 {
+	ram_recall(ram);
 	*link_to(ram, slot) = frame + 1;
 	ram->frames[frame].slot = slot;
 	ram->frames[frame].next = 0;
 	memcpy(data_of(ram, frame), data, CACHE_BLOCK_SIZE);
 }
 
-bool ram_read(struct ram *ram, uint32_t slot, void *data)
+/* Counts a use. NULL if the slot is not here. */
+static const uint8_t *use(struct ram *ram, uint32_t slot)
 {
 	uint32_t link = ram->used ? *link_to(ram, slot) : 0;
 
 	if (!link)
-		return false;
+		return NULL;
 	if (ram->frames[link - 1].heat < MAX_HEAT)
 		ram->frames[link - 1].heat++;
-	memcpy(data, data_of(ram, link - 1), CACHE_BLOCK_SIZE);
-	return true;
+	return data_of(ram, link - 1);
+}
+
+bool ram_read(struct ram *ram, uint32_t slot, void *data)
+{
+	const uint8_t *found = use(ram, slot);
+
+	if (found)
+		memcpy(data, found, CACHE_BLOCK_SIZE);
+	return found;
+}
+
+bool ram_lend(struct ram *ram, uint32_t slot, struct loan *loan, size_t index)
+{
+	const uint8_t *found = use(ram, slot);
+
+	if (found)
+		loan_add(&ram->loans, loan, index, found);
+	return found;
 }
 
 /* The hand moves one frame an offer. A warm frame only cools, and the offer is turned down. */

@@ -7,10 +7,13 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#include "backing/block/loan.h"
+
 struct ram {
 	uint8_t *data;
 	struct ram_frame *frames;
 	uint32_t *buckets;
+	struct loan *loans;
 	uint32_t size, touched, used, free, hand;
 };
 
@@ -19,6 +22,9 @@ int ram_resize(struct ram *ram, uint32_t blocks);
 void ram_destroy(struct ram *ram);
 
 bool ram_read(struct ram *ram, uint32_t slot, void *data);
+/* The same, but it leaves the data where it is, as block `index` of the loan. */
+bool ram_lend(struct ram *ram, uint32_t slot, struct loan *loan, size_t index);
+void ram_recall(struct ram *ram);
 void ram_offer(struct ram *ram, uint32_t slot, const void *data);
 /* Keeps a block in memory, if it is there, as it is rewritten to another slot. */
 void ram_move(struct ram *ram, uint32_t from, uint32_t to, const void *data);

@@ -125,6 +125,17 @@ static bool read_around(struct task *task)
 	return task_widen(task, (struct policy_range){ first, end - first }, extent_blocks);
 }
 
+static bool take_from_ram(struct task *task, uint64_t index)
+{
+	struct ram *ram = &task->volume->cache->ram;
+	uint32_t slot = task->blocks[index].slot;
+
+	/* A read that misses may be widened, and then its data is not in the caller's blocks. */
+	if (task->request->loan && !task->fetches)
+		return ram_lend(ram, slot, task->request->loan, index);
+	return ram_read(ram, slot, task_data(task, index));
+}
+
 static void take_hit(struct task *task, uint64_t index)
 {
 	struct cache *cache = task->volume->cache;
@@ -142,7 +153,7 @@ static void take_hit(struct task *task, uint64_t index)
 	if (task->prefetches) {
 		block->plan = PLAN_NONE;
 		block->lost = 0;
-	} else if (ram_read(&cache->ram, block->slot, task_data(task, index))) {
+	} else if (take_from_ram(task, index)) {
 		block->plan = PLAN_NONE;
 		cache->stats.ram_hits++;
 	}
@@ -271,10 +282,18 @@ static int deliver(struct task *task)
 			return -EBADMSG;
 		}
 	}
-	if (task->buffer && task->buffer != task->data)
+	if (task->buffer && task->owns_data)
 		memcpy(task->buffer, task->data + (task->offset - task->first * CACHE_BLOCK_SIZE),
 		       task->length);
 	return task->fetches ? STEP_NEXT : STEP_LAST;
+}
+
+static bool has_fills(const struct task *task)
+{
+	for (uint64_t i = 0; i < task->count; i++)
+		if (task->blocks[i].plan == PLAN_WRITE_SLOT)
+			return true;
+	return false;
 }
 
 /* Needs the misses in `data`. Leaves each counted, and on the SSD if it was admitted. */
@@ -291,6 +310,9 @@ static int fill(struct task *task)
 			break;
 		store_count_miss(task, task->cursor, admission, false);
 	}
+	/* The host need not wait for the SSD. The range lock keeps later requests in order. */
+	if (task->cursor == task->count && !task->parent && has_fills(task))
+		request_answer_early(task);
 	transfer_write_slots(task);
 	return task->cursor < task->count ? STEP_AGAIN : STEP_NEXT;
 }

@@ -32,5 +32,10 @@ int step_await_journal(struct task *task);
 /* Whether the block could enter at all. Changes nothing. */
 bool admission_is_possible(const struct volume *volume, const struct policy_access *access);
 enum admission admission_request(struct volume *volume, const struct policy_access *access);
+/*
+ * Ends the task's request now, unless too many tasks have done so. The task goes on, and may find
+ * `request` NULL and `data` moved.
+ */
+void request_answer_early(struct task *task);
 /* Calls done() of the requests that have ended. */
 void requests_deliver(struct cache *cache);

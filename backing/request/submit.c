@@ -1,6 +1,9 @@
 /* Checks a request and makes a task of it. */
 #include "backing/request/steps.h"
 
+/* Beyond this, reads wait for their fills, so that a slow SSD cannot make RAM grow. */
+#define MOST_ANSWERED_BLOCKS 4096
+
 static const struct operation {
 	const task_step *steps;
 	bool has_buffer;
@@ -32,6 +35,24 @@ static void complete(struct cache *cache, struct cache_request *request, int res
 static void finish(struct task *task)
 {
 	complete(task->volume->cache, task->request, task->result);
+}
+
+static void finish_answered(struct task *task)
+{
+	task->volume->cache->answered_blocks -= task->count;
+}
+
+void request_answer_early(struct task *task)
+{
+	struct cache *cache = task->volume->cache;
+
+	if (cache->answered_blocks + task->count > MOST_ANSWERED_BLOCKS || !task_leave_buffer(task))
+		return;
+	finish(task);
+	cache_wake(cache);
+	cache->answered_blocks += task->count;
+	task->request = NULL;
+	task->finish = finish_answered;
 }
 
 /* STEP_LAST if there is nothing to do. */
@@ -66,6 +87,9 @@ static struct task *create(struct volume *volume, const struct cache_request *re
 {
 	const struct operation *operation = &operations[request->operation];
 
+	if (request->operation == CACHE_READ && request->padded)
+		return task_create_in_place(volume, request->offset, request->length,
+					    request->buffer);
 	if (operation->has_plans)
 		return task_create_with_data(volume, request->offset, request->length,
 					     request->buffer);
@@ -95,6 +119,11 @@ void cache_submit(struct volume *volume, struct cache_request *request)
 	task_stats(task)->write_requests += operation->writes && operation->has_buffer;
 	task_lock(task, operation->writes);
 	task_start(task, operation->steps);
+}
+
+void cache_recall_loans(struct cache *cache)
+{
+	ram_recall(&cache->ram);
 }
 
 void requests_deliver(struct cache *cache)

@@ -1,4 +1,5 @@
 #include <stdlib.h>
+#include <string.h>
 #include <sys/param.h>
 
 #include "backing/core/core.h"
@@ -34,11 +35,10 @@ struct task *task_create(struct volume *volume, uint64_t offset, uint64_t length
 	return allocate(volume, offset, length, 0);
 }
 
-struct task *task_create_with_data(struct volume *volume, uint64_t offset, uint64_t length,
-				   void *buffer)
+static struct task *create_planned(struct volume *volume, uint64_t offset, uint64_t length,
+				   uint8_t *buffer)
 {
 	uint64_t count = blocks_spanned(offset, length);
-	bool aligned = buffer && (offset | length | (uintptr_t)buffer) % CACHE_BLOCK_SIZE == 0;
 	struct task *task = allocate(volume, offset, length, count * sizeof(struct task_block));
 
 	if (!task)
@@ -47,11 +47,49 @@ struct task *task_create_with_data(struct volume *volume, uint64_t offset, uint6
 	for (uint64_t i = 0; i < count; i++)
 		task->blocks[i] = (struct task_block){ .plan = PLAN_NONE };
 	task->buffer = buffer;
-	task->data = aligned ? buffer : io_allocate(count * CACHE_BLOCK_SIZE);
+	return task;
+}
+
+struct task *task_create_in_place(struct volume *volume, uint64_t offset, uint64_t length,
+				  void *buffer)
+{
+	struct task *task = create_planned(volume, offset, length, buffer);
+
+	if (task)
+		task->data = task->buffer - offset % CACHE_BLOCK_SIZE;
+	return task;
+}
+
+struct task *task_create_with_data(struct volume *volume, uint64_t offset, uint64_t length,
+				   void *buffer)
+{
+	if (buffer && (offset | length | (uintptr_t)buffer) % CACHE_BLOCK_SIZE == 0)
+		return task_create_in_place(volume, offset, length, buffer);
+
+	struct task *task = create_planned(volume, offset, length, buffer);
+
+	if (!task)
+		return NULL;
+	task->data = io_allocate(task->count * CACHE_BLOCK_SIZE);
+	task->owns_data = true;
 	if (task->data)
 		return task;
 	free(task);
 	return NULL;
+}
+
+bool task_leave_buffer(struct task *task)
+{
+	if (!task->owns_data) {
+		uint8_t *data = io_allocate(task->count * CACHE_BLOCK_SIZE);
+
+		if (!data)
+			return false;
+		task->data = memcpy(data, task->data, task->count * CACHE_BLOCK_SIZE);
+		task->owns_data = true;
+	}
+	task->buffer = NULL;
+	return true;
 }
 
 bool task_widen(struct task *task, struct policy_range range, uint16_t extent_blocks)
@@ -61,9 +99,10 @@ bool task_widen(struct task *task, struct policy_range range, uint16_t extent_bl
 
 	if (!data)
 		return false;
-	if (task->data != task->buffer)
+	if (task->owns_data)
 		free(task->data);
 	task->data = data;
+	task->owns_data = true;
 	task->blocks = (void *)task_data(task, range.count);
 	for (uint64_t i = 0; i < range.count; i++)
 		task->blocks[i] =
@@ -105,7 +144,7 @@ static void end(struct task *task)
 			task->parent->result = task->result;
 		wake(task->parent);
 	}
-	if (task->data != task->buffer)
+	if (task->owns_data)
 		free(task->data);
 	free(task);
 }

@@ -47,7 +47,7 @@ struct task {
 	uint64_t offset, length;
 	uint64_t first, count; /* in blocks */
 	uint8_t *buffer;       /* the caller's */
-	uint8_t *data;	       /* whole, aligned blocks: `buffer` itself if that will do */
+	uint8_t *data;	       /* whole, aligned blocks: those of `buffer` if they will do */
 	struct task_block *blocks;
 
 	struct cache_request *request; /* shared with its children */
@@ -57,7 +57,7 @@ struct task {
 	unsigned int pending;
 	int result;
 
-	bool locks, exclusive, owns_disk;
+	bool locks, exclusive, owns_disk, owns_data;
 	bool quiet;	 /* not a host's access: it is not counted, and nothing enters the cache */
 	bool prefetches; /* nobody wants the data */
 	bool fetches;
@@ -76,10 +76,15 @@ struct task {
 	struct task_queue followers;
 };
 
-/* Both return NULL without memory. `buffer` may be NULL. */
+/* These return NULL without memory. `buffer` may be NULL. */
 struct task *task_create(struct volume *volume, uint64_t offset, uint64_t length);
 struct task *task_create_with_data(struct volume *volume, uint64_t offset, uint64_t length,
 				   void *buffer);
+/* For a buffer that is padded to whole blocks. */
+struct task *task_create_in_place(struct volume *volume, uint64_t offset, uint64_t length,
+				  void *buffer);
+/* Copies the data, so that the caller's buffer is needed no more. False without memory. */
+bool task_leave_buffer(struct task *task);
 /*
  * Extends a read that has not started any I/O to more blocks, all unplanned, and marks the new ones
  * `around`. `offset` and `length` remain the caller's. False, and no change, without memory.

@@ -9,9 +9,12 @@
 #include "backing/metadata/settings.h"
 #include "backing/io/file.h"
 #include "classifier/class.h"
+#include "common/clock.h"
 #include "common/units.h"
 
 #define GREATEST_IOPS 10000000
+#define DEFAULT_BUSY_POLL_NS (250 * NS_PER_US)
+#define LONGEST_BUSY_POLL_NS (10 * NS_PER_MS)
 
 void lun_settings_init(struct lun_settings *settings)
 {
@@ -20,6 +23,7 @@ void lun_settings_init(struct lun_settings *settings)
 		.duration_limits = true,
 		.detect = true,
 		.batching = true,
+		.busy_poll_ns = DEFAULT_BUSY_POLL_NS,
 		.share.weight = DEFAULT_WEIGHT,
 	};
 }
@@ -53,6 +57,19 @@ static int parse_iops(const char *text, uint32_t *iops, struct error *error)
 	return 0;
 }
 
+static int parse_busy_poll(const char *text, uint64_t *limit_ns, struct error *error)
+{
+	uint64_t ns = 0;
+
+	if (strcasecmp(text, "off") != 0 &&
+	    (units_parse_duration(text, &ns, NULL) || ns > LONGEST_BUSY_POLL_NS))
+		return error_set(error, -EINVAL,
+				 "'%.64s' is neither off nor a time of up to 10ms, such as 250us",
+				 text);
+	*limit_ns = ns;
+	return 0;
+}
+
 int lun_settings_set(struct lun_settings *settings, const char *key, const char *value,
 		     struct error *error)
 {
@@ -66,6 +83,8 @@ int lun_settings_set(struct lun_settings *settings, const char *key, const char 
 		result = units_parse_switch(value, &settings->detect, error);
 	else if (!strcasecmp(key, "batching"))
 		result = units_parse_switch(value, &settings->batching, error);
+	else if (!strcasecmp(key, "busy_poll"))
+		result = parse_busy_poll(value, &settings->busy_poll_ns, error);
 	else if (!strcasecmp(key, "disk_weight"))
 		result = parse_count(value, GREATEST_WEIGHT, &settings->share.weight, error);
 	else if (!strcasecmp(key, "disk_iops"))
@@ -76,7 +95,7 @@ int lun_settings_set(struct lun_settings *settings, const char *key, const char 
 	else
 		return error_set(
 			error, -ENOENT,
-			"unknown LUN option '%.64s'; the options are class, duration_limits, detect, batching, disk_weight, disk_rate and disk_iops",
+			"unknown LUN option '%.64s'; the options are class, duration_limits, detect, batching, busy_poll, disk_weight, disk_rate and disk_iops",
 			key);
 	return result ? error_prefix(error, result, "%s", key) : 0;
 }
@@ -95,16 +114,19 @@ json_t *lun_settings_describe(const struct lun_settings *settings)
 {
 	const struct disk_share *share = &settings->share;
 	struct units_text rate = units_exact_size(share->bytes_per_second);
+	struct units_text busy_poll = units_exact_duration(settings->busy_poll_ns);
 	char weight[16], iops[16];
 
 	snprintf(weight, sizeof(weight), "%u", share->weight);
 	snprintf(iops, sizeof(iops), "%u", share->requests_per_second);
-	return json_pack(
-		"{s:s, s:s, s:s, s:s, s:s, s:s, s:s}", "class", class_name(settings->default_class),
-		"duration_limits", settings->duration_limits ? "on" : "off", "detect",
-		settings->detect ? "on" : "off", "batching", settings->batching ? "on" : "off",
-		"disk_weight", weight, "disk_rate", share->bytes_per_second ? rate.text : "off",
-		"disk_iops", share->requests_per_second ? iops : "off");
+	return json_pack("{s:s, s:s, s:s, s:s, s:s, s:s, s:s, s:s}", "class",
+			 class_name(settings->default_class), "duration_limits",
+			 settings->duration_limits ? "on" : "off", "detect",
+			 settings->detect ? "on" : "off", "batching",
+			 settings->batching ? "on" : "off", "busy_poll",
+			 settings->busy_poll_ns ? busy_poll.text : "off", "disk_weight", weight,
+			 "disk_rate", share->bytes_per_second ? rate.text : "off", "disk_iops",
+			 share->requests_per_second ? iops : "off");
 }
 
 static size_t key_length(const char *text)

@@ -13,6 +13,7 @@ struct lun_settings {
 	bool duration_limits;	 /* duration_limits=on|off */
 	bool detect;		 /* detect=on|off */
 	bool batching;		 /* batching=on|off */
+	uint64_t busy_poll_ns;	 /* busy_poll=TIME|off */
 	struct disk_share share; /* disk_weight=N, disk_rate=SIZE|off, disk_iops=N|off */
 };
 

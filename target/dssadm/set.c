@@ -32,6 +32,7 @@ static const char help[] =
 	"  duration_limits=on|off         offer Linux its per-request hints\n"
 	"  detect=on|off                  treat long streams as sequential\n"
 	"  batching=on|off                serve many commands with one socket call\n"
+	"  busy_poll=TIME|off             look for more work this long before sleeping (250us)\n"
 	"  disk_weight=N                  its share of a disk that other LUNs use too (100)\n"
 	"  disk_rate=SIZE|off             limit what its hosts move to and from the disk a second\n"
 	"  disk_iops=N|off                limit their requests to the disk a second\n"

@@ -154,7 +154,7 @@ static void submit(struct load *load)
 	operation->load = load;
 	operation->volume = (int)pick(load, RIG_VOLUMES);
 	(scans ? continue_scan : pick_range)(load, operation);
-	operation->memory = io_allocate(operation->count * ORACLE_SECTOR + 1);
+	operation->memory = io_allocate(operation->count * ORACLE_SECTOR + 2 * BLOCK);
 	operation->request = (struct cache_request){
 		.operation = scans ? CACHE_READ : pick_operation(load),
 		.offset = (uint64_t)operation->first * ORACLE_SECTOR,
@@ -168,6 +168,10 @@ static void submit(struct load *load)
 		.modify = modify,
 		.done = done,
 	};
+	if (operation->request.operation == CACHE_READ && operation->count % 2) {
+		operation->request.padded = true;
+		operation->request.buffer = operation->memory + operation->request.offset % BLOCK;
+	}
 	apply(load, operation);
 	load->in_flight++;
 	cache_submit(load->rig.volumes[operation->volume], &operation->request);

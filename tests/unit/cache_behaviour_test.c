@@ -1,7 +1,9 @@
 /* What the engine asks of its devices, and when. */
 #include <errno.h>
 #include <stdlib.h>
+#include <string.h>
 
+#include "backing/block/loan.h"
 #include "classifier/class.h"
 #include "tests/engine/rig.h"
 #include "tests/support/unit.h"
@@ -106,6 +108,21 @@ START_TEST(readers_of_one_block_share_its_fetch)
 		free(reads[i].buffer);
 	}
 	ck_assert_uint_eq(seen_count, 1);
+}
+END_TEST
+
+START_TEST(a_miss_is_answered_before_its_fill_reaches_the_ssd)
+{
+	ck_assert_int_eq(write_blocks(0, 8, CLASS_SEQUENTIAL, 7), 0);
+	rig_ssd(&rig)->faults.stalled = true;
+	/* The rig frees its buffer, which the fill must therefore have left. */
+	ck_assert_int_eq(read_blocks(0, 8, CLASS_RANDOM1), 7);
+	ck_assert_uint_eq(rig_stats(&rig).ssd.write.requests, 0);
+
+	rig_ssd(&rig)->faults.stalled = false;
+	seen_count = 0;
+	ck_assert_int_eq(read_blocks(0, 8, CLASS_RANDOM1), 7);
+	ck_assert_uint_eq(seen_count, 0);
 }
 END_TEST
 
@@ -341,6 +358,45 @@ START_TEST(hot_blocks_are_served_from_a_bounded_ram_tier)
 }
 END_TEST
 
+START_TEST(a_loan_gives_what_was_read_whatever_happens_to_the_ram_tier)
+{
+	uint8_t *blocks = memset(io_allocate(3 * BLOCK), 0, 3 * BLOCK);
+	struct cache_request read = { CACHE_READ,
+				      .io_class = CLASS_TEMP,
+				      .padded = true,
+				      .offset = 512,
+				      .length = 2 * BLOCK,
+				      .buffer = blocks + 512,
+				      .loan = loan_create(blocks, 3) };
+	struct iovec parts[4];
+	size_t right = 0;
+
+	ck_assert_int_eq(rig_set(&rig, "ram", "12K"), 0);
+	ck_assert_int_eq(write_blocks(0, 3, CLASS_TEMP, 1), 0);
+	ck_assert_int_eq(write_blocks(8, 3, CLASS_TEMP, 2), 0);
+	ck_assert_int_eq(read_blocks(0, 2, CLASS_TEMP), 1);
+	ck_assert_int_eq(read_blocks(2, 1, CLASS_TEMP), 1);
+	ck_assert_int_eq(rig_request(&rig, 0, read), 0);
+	ck_assert_int_eq(blocks[BLOCK], 0); /* so it was lent, not copied */
+
+	if (_i == 1)
+		ck_assert_int_eq(write_blocks(1, 1, CLASS_TEMP, 3), 0);
+	for (int i = 0; _i == 2 && i < 8; i++)
+		ck_assert_int_eq(read_blocks(8, 3, CLASS_TEMP), 2);
+	if (_i == 3)
+		ck_assert_int_eq(rig_set(&rig, "ram", "0"), 0);
+	if (_i == 4)
+		ck_assert_int_eq(rig_close(&rig), 0);
+
+	for (int i = loan_gather(read.loan, read.buffer, read.length, parts); i--;)
+		for (size_t at = 0; at < parts[i].iov_len; at++)
+			right += ((const uint8_t *)parts[i].iov_base)[at] == 1;
+	ck_assert_uint_eq(right, read.length);
+	loan_destroy(read.loan);
+	free(blocks);
+}
+END_TEST
+
 START_TEST(bad_requests_are_refused)
 {
 	static const struct cache_request requests[] = {
@@ -366,6 +422,7 @@ Suite *unit_suite(void)
 	tcase_add_test(cases, a_hit_does_not_wait_for_the_disk);
 	tcase_add_test(cases, a_run_of_misses_is_one_disk_request);
 	tcase_add_test(cases, readers_of_one_block_share_its_fetch);
+	tcase_add_test(cases, a_miss_is_answered_before_its_fill_reaches_the_ssd);
 	tcase_add_test(cases, a_bypass_leaves_the_ssd_alone);
 	tcase_add_loop_test(cases, only_scans_that_share_a_disk_are_read_ahead, 0, 4);
 	tcase_add_loop_test(cases, what_was_read_ahead_gives_way_to_every_kind_of_write, 0, 3);
@@ -378,6 +435,8 @@ Suite *unit_suite(void)
 	tcase_add_test(cases, a_prefetch_loads_only_what_its_class_admits);
 	tcase_add_loop_test(cases, the_cache_is_warm_after_a_restart, 0, 3);
 	tcase_add_test(cases, hot_blocks_are_served_from_a_bounded_ram_tier);
+	tcase_add_loop_test(cases, a_loan_gives_what_was_read_whatever_happens_to_the_ram_tier, 0,
+			    5);
 	tcase_add_loop_test(cases, bad_requests_are_refused, 0, 6);
 	suite_add_tcase(suite, cases);
 	return suite;

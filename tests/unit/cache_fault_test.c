@@ -77,6 +77,8 @@ static void put(int volume, int value, bool dirty)
 	ck_assert_int_eq(rig_write(&rig, volume, value * BLOCK, BLOCK, io_class, value), 0);
 	ck_assert_int_eq(rig_sync(&rig, volume), 0);
 	ck_assert_int_eq(rig_read(&rig, volume, value * BLOCK, BLOCK, CLASS_TEMP), value);
+	if (!dirty)
+		rig_idle(&rig, NS_PER_SECOND / 10); /* a miss is answered before its fill lands */
 }
 
 static int get(int volume, int block)

@@ -10,6 +10,7 @@
 void scsi_task_finish(struct scsi_task *task, enum sense sense)
 {
 	task_set_remove(task->lun, &task->queued);
+	loop_end_command();
 	if (task->cmd)
 		response_send(task->cmd, sense ? response_fail(task->cmd, sense, task->information)
 					       : SAM_STAT_GOOD);
@@ -164,6 +165,7 @@ int scsi_task_begin(struct lun *lun, struct scsi_cmd *cmd, const struct block_co
 		.request = { .done = request_done, .durable = durable },
 		.information = NO_INFORMATION,
 	};
+	loop_begin_command(lun->settings.busy_poll_ns);
 	if (task_set_add(lun, &task->queued))
 		start(&task->queued.start);
 	else

@@ -1,5 +1,6 @@
 /* The commands that move or compare data. */
 #include "target/plugin/command/steps.h"
+#include "target/plugin/tgt/data_in.h"
 
 static uint64_t remaining(const struct scsi_task *task)
 {
@@ -20,8 +21,13 @@ static const uint8_t *sent_for(const struct scsi_task *task, const struct cache_
 /* An initiator's buffer may end within a sector, which then goes through the scratch buffer. */
 void step_read(struct scsi_task *task)
 {
-	uint8_t *buffer = scsi_get_in_buffer(task->cmd);
 	uint64_t tail = task->command.length % CACHE_SECTOR_SIZE;
+
+	if (!task->position && !tail)
+		data_in_prepare(task->cmd, task->command.offset, task->command.length,
+				&task->request);
+
+	uint8_t *buffer = scsi_get_in_buffer(task->cmd);
 
 	if (remaining(task) >= CACHE_SECTOR_SIZE) {
 		scsi_task_submit(task, CACHE_READ, buffer + task->position,

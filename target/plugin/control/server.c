@@ -68,7 +68,7 @@ static void hang_up(struct client *client)
 static void send_output(struct client *client)
 {
 	if (client->descriptor < 0 ||
-	    send_buffer_send(&client->output, client->descriptor, NULL, 0) < 0 ||
+	    !send_buffer_send(&client->output, client->descriptor, NULL, 0) ||
 	    (client->state == CLIENT_ANSWERED && !send_buffer_length(&client->output)))
 		hang_up(client);
 	else

@@ -77,6 +77,7 @@ static void start_closing(struct shared_cache *shared)
 		service->stop(shared->server);
 	shared->server = NULL;
 	tgt_event_del(cache_descriptor(shared->cache));
+	cache_recall_loans(shared->cache);
 	shared->cache = NULL;
 	shared->state = SHARED_CACHE_CLOSING;
 	if (start_worker(shared)) {

@@ -12,7 +12,7 @@ static void send_rest(int descriptor, int events, void *context)
 	struct send_buffer *rest = context;
 
 	(void)events;
-	if (send_buffer_send(rest, descriptor, NULL, 0) >= 0 && send_buffer_length(rest))
+	if (send_buffer_send(rest, descriptor, NULL, 0) && send_buffer_length(rest))
 		return;
 	/* Closing over unread input would reset the connection, and drop what was just sent. */
 	recv(descriptor, NULL, INT_MAX, MSG_TRUNC | MSG_DONTWAIT);

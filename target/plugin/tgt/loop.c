@@ -1,8 +1,10 @@
 #include "target/plugin/tgt/loop.h"
 
+#include <sched.h>
 #include <sys/timerfd.h>
 
 #include "common/clock.h"
+#include "target/plugin/tgt/busy_poll.h"
 
 /* After this many pieces of work the sockets get their turn. */
 #define WORK_PER_PASS 64
@@ -15,16 +17,26 @@ static struct event_data end_of_pass = {
 	.e_list = LIST_HEAD_INIT(end_of_pass.e_list),
 };
 static LIST_HEAD(waiting);
+static struct busy_poll busy_poll;
 
 static void run_waiting(struct event_data *event)
 {
+	uint64_t start_ns = clock_monotonic_ns();
+
+	if (list_empty(&waiting)) {
+		sched_yield(); /* what we poll for may need this core */
+		busy_poll_yielded(&busy_poll, start_ns, clock_monotonic_ns());
+	} else {
+		busy_poll_found_work(&busy_poll, start_ns);
+	}
 	for (int i = 0; i < WORK_PER_PASS && !list_empty(&waiting); i++) {
 		struct deferred *work = list_first_entry(&waiting, struct deferred, link);
 
 		deferred_cancel(work);
 		work->run(work);
 	}
-	if (list_empty(&waiting))
+	/* While an event is scheduled, tgtd looks at its descriptors without sleeping. */
+	if (list_empty(&waiting) && !busy_poll_goes_on(&busy_poll, clock_monotonic_ns()))
 		tgt_remove_sched_event(event);
 	else
 		tgt_add_sched_event(event);
@@ -36,6 +48,16 @@ void loop_defer(struct deferred *work)
 		return;
 	list_add_tail(&work->link, &waiting);
 	tgt_add_sched_event(&end_of_pass);
+}
+
+void loop_begin_command(uint64_t busy_poll_ns)
+{
+	busy_poll_begin_command(&busy_poll, busy_poll_ns);
+}
+
+void loop_end_command(void)
+{
+	busy_poll_end_command(&busy_poll);
 }
 
 static void timer_ready(int descriptor, int events, void *context)

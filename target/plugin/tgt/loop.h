@@ -28,6 +28,10 @@ static inline bool deferred_is_queued(const struct deferred *work)
 /* Does nothing if the work is waiting already. */
 void loop_defer(struct deferred *work);
 
+/* Around a command, the loop may poll for up to `busy_poll_ns` before it sleeps. */
+void loop_begin_command(uint64_t busy_poll_ns);
+void loop_end_command(void);
+
 /* Start from all zeros, apart from `repeats`. */
 struct timer {
 	bool repeats; /* until it is stopped; otherwise it runs once */

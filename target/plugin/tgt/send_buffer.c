@@ -1,8 +1,10 @@
 #include "target/plugin/tgt/send_buffer.h"
 
 #include <errno.h>
+#include <limits.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/param.h>
 #include <sys/socket.h>
 
 static bool reserve(struct send_buffer *buffer, size_t length)
@@ -37,23 +39,47 @@ bool send_buffer_add(struct send_buffer *buffer, const void *bytes, size_t lengt
 	return true;
 }
 
-ptrdiff_t send_buffer_send(struct send_buffer *buffer, int descriptor, void *more, size_t length)
+/* Leaves out the first `skip` bytes. */
+static bool add_rest(struct send_buffer *buffer, const struct iovec *parts, int count, size_t skip)
+{
+	for (int i = 0; i < count; i++) {
+		size_t skipped = MIN(skip, parts[i].iov_len);
+
+		skip -= skipped;
+		if (!send_buffer_add(buffer, (uint8_t *)parts[i].iov_base + skipped,
+				     parts[i].iov_len - skipped))
+			return false;
+	}
+	return true;
+}
+
+bool send_buffer_add_parts(struct send_buffer *buffer, const struct iovec *parts, int count)
+{
+	return add_rest(buffer, parts, count, 0);
+}
+
+bool send_buffer_send(struct send_buffer *buffer, int descriptor, const struct iovec *parts,
+		      int count)
 {
 	size_t held = send_buffer_length(buffer);
-	struct iovec parts[] = { { held ? buffer->bytes + buffer->start : NULL, held },
-				 { more, length } };
-	struct msghdr message = { .msg_iov = parts, .msg_iovlen = 2 };
-	ssize_t count = held + length ? sendmsg(descriptor, &message, MSG_NOSIGNAL) : 0;
+	struct iovec all[IOV_MAX];
+	struct msghdr message = { .msg_iov = all, .msg_iovlen = 1 + count };
 
-	if (count < 0)
-		return errno == EAGAIN || errno == EINTR ? 0 : -1;
-	if ((size_t)count < held) {
-		buffer->start += count;
-		return 0;
-	}
-	buffer->start = 0;
-	buffer->end = 0;
-	return count - (ssize_t)held;
+	if (!held && !count)
+		return true;
+	all[0] = (struct iovec){ held ? buffer->bytes + buffer->start : NULL, held };
+	for (int i = 0; i < count; i++)
+		all[1 + i] = parts[i];
+
+	ssize_t result = sendmsg(descriptor, &message, MSG_NOSIGNAL);
+	size_t sent = MAX(result, 0);
+
+	if (result < 0 && errno != EAGAIN && errno != EINTR)
+		return false;
+	buffer->start += MIN(sent, held);
+	if (sent >= held)
+		buffer->start = buffer->end = 0;
+	return add_rest(buffer, parts, count, sent - MIN(sent, held));
 }
 
 void send_buffer_release(struct send_buffer *buffer)

@@ -7,6 +7,7 @@
 #include <iscsi/iscsid.h>
 
 #include "target/plugin/tgt/aborts.h"
+#include "target/plugin/tgt/data_in.h"
 #include "target/plugin/tgt/linger.h"
 #include "target/plugin/tgt/loop.h"
 #include "target/plugin/tgt/send_buffer.h"
@@ -82,32 +83,31 @@ static void set_blocked(struct batched_socket *batched, bool blocked)
 	batched->blocked = blocked;
 }
 
-/* Sends the gathered output and then `more`. Returns how much of `more` went, or -1. */
-static ssize_t flush_output(struct batched_socket *batched, void *more, size_t length)
+/* Sends the gathered output and then `parts`, and keeps what the socket does not take. */
+static bool flush_output(struct batched_socket *batched, const struct iovec *parts, int count)
 {
-	ssize_t sent = send_buffer_send(&batched->output, batched->descriptor, more, length);
-
-	if (sent < 0)
+	if (!send_buffer_send(&batched->output, batched->descriptor, parts, count)) {
 		batched->connection->state = STATE_CLOSE;
-	else
-		set_blocked(batched, send_buffer_length(&batched->output) || (size_t)sent < length);
-	return sent;
+		return false;
+	}
+	set_blocked(batched, send_buffer_length(&batched->output));
+	return true;
 }
 
 /* As write(), but takes everything. No PDU starts while the socket is full, which bounds that. */
 static size_t batched_write(struct iscsi_connection *connection, void *buffer, size_t length)
 {
 	struct batched_socket *batched = batched_of(connection);
-	ssize_t sent = 0;
+	struct iovec parts[DATA_IN_MOST_PARTS];
+	int count = data_in_gather(connection->tx_task ? &connection->tx_task->scmd : NULL, buffer,
+				   length, parts);
 
-	if (!batched->blocked && send_buffer_length(&batched->output) + length >= OUTPUT_BATCH)
-		sent = flush_output(batched, buffer, length);
-	if (sent < 0 ||
-	    !send_buffer_add(&batched->output, (uint8_t *)buffer + sent, length - sent)) {
-		errno = EIO;
-		return -1;
-	}
-	return length;
+	if (batched->blocked || send_buffer_length(&batched->output) + length < OUTPUT_BATCH
+		    ? send_buffer_add_parts(&batched->output, parts, count)
+		    : flush_output(batched, parts, count))
+		return length;
+	errno = EIO;
+	return -1;
 }
 
 static void batched_end_pdu(struct iscsi_connection *connection)
@@ -177,6 +177,18 @@ static void socket_ready(int descriptor, int events, void *context)
 		conn_close(connection);
 }
 
+static void *take_buffer(struct iscsi_connection *connection, size_t size)
+{
+	(void)connection;
+	return data_buffer_take(size);
+}
+
+static void give_buffer(struct iscsi_connection *connection, void *buffer)
+{
+	(void)connection;
+	data_buffer_give(buffer);
+}
+
 /* tgtd closes once it has written the last reply, as to a logout, which may still be with us. */
 static size_t batched_close(struct iscsi_connection *connection)
 {
@@ -228,6 +240,8 @@ static void take_over(struct iscsi_connection *connection, int descriptor)
 	batched->operations.ep_event_modify = batched_watch;
 	batched->operations.ep_close = batched_close;
 	batched->operations.ep_release = batched_release;
+	batched->operations.alloc_data_buf = take_buffer;
+	batched->operations.free_data_buf = give_buffer;
 	connection->tp = &batched->operations;
 	deferred_init(&batched->sending, send_responses);
 	loop_defer(&batched->sending);
