@@ -2,12 +2,12 @@
 
 #include <errno.h>
 #include <pthread.h>
-#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "backing/io/ceph_session.h"
+#include "backing/io/workers.h"
 #include "common/macros.h"
 
 #define MEASURE_NS NS_PER_SECOND
@@ -267,24 +267,6 @@ static void let_go_at_exit(void)
 	pthread_mutex_unlock(&registry.lock);
 }
 
-/* librbd's threads inherit the mask, and so leave the process's signals alone. */
-static int start_thread(struct ceph_image *image)
-{
-	pthread_attr_t attributes;
-	pthread_t thread;
-	sigset_t every_signal;
-
-	sigfillset(&every_signal);
-	pthread_attr_init(&attributes);
-	pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
-	pthread_attr_setsigmask_np(&attributes, &every_signal);
-
-	int result = -pthread_create(&thread, &attributes, thread_main, image);
-
-	pthread_attr_destroy(&attributes);
-	return result;
-}
-
 /* Needs the lock. */
 static int begin_reaching(const char *path, struct error *error)
 {
@@ -302,7 +284,8 @@ static int begin_reaching(const char *path, struct error *error)
 	image->asked_ns = clock_monotonic_ns();
 	STAILQ_INIT(&image->unstarted);
 	pthread_cond_init(&image->wanted, NULL);
-	if (!result && start_thread(image))
+	/* librbd's threads inherit its mask, and so leave the process's signals alone. */
+	if (!result && thread_start_detached(thread_main, image, 0))
 		result = error_set(error, -ENOMEM, "cannot start a thread for %s", path);
 	if (result) {
 		pthread_cond_destroy(&image->wanted);

@@ -99,8 +99,7 @@ static void *thread_main(void *argument)
 	return NULL;
 }
 
-/* Needs the lock. */
-static void add_thread(struct workers *workers)
+int thread_start_detached(void *(*run)(void *argument), void *argument, size_t stack_size)
 {
 	pthread_attr_t attributes;
 	pthread_t thread;
@@ -109,21 +108,25 @@ static void add_thread(struct workers *workers)
 	sigfillset(&every_signal);
 	pthread_attr_init(&attributes);
 	pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
-	pthread_attr_setstacksize(&attributes, THREAD_STACK_SIZE);
 	pthread_attr_setsigmask_np(&attributes, &every_signal);
-	if (!pthread_create(&thread, &attributes, thread_main, workers)) {
-		workers->threads++;
-		workers->spare++;
-	}
+	if (stack_size)
+		pthread_attr_setstacksize(&attributes, stack_size);
+
+	int result = -pthread_create(&thread, &attributes, run, argument);
+
 	pthread_attr_destroy(&attributes);
+	return result;
 }
 
 /* At a limit on threads, as in a container, waiting is better than passing for a failed device. */
 void workers_start(struct workers *workers, struct io *io)
 {
 	pthread_mutex_lock(&workers->lock);
-	if (workers->spare <= 0)
-		add_thread(workers);
+	if (workers->spare <= 0 &&
+	    !thread_start_detached(thread_main, workers, THREAD_STACK_SIZE)) {
+		workers->threads++;
+		workers->spare++;
+	}
 	if (workers->threads) {
 		workers->spare--;
 		STAILQ_INSERT_TAIL(&workers->waiting, io, link);

@@ -27,3 +27,6 @@ void workers_finish(struct workers *workers, struct io *io, int result);
 /* Calls io_complete() for whatever has finished. */
 void workers_reap(struct workers *workers);
 void workers_wake(struct workers *workers);
+
+/* With every signal blocked. A `stack_size` of 0 is the default. */
+int thread_start_detached(void *(*run)(void *argument), void *argument, size_t stack_size);
