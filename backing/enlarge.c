@@ -5,7 +5,7 @@
 #include <sys/param.h>
 
 #include "backing/block/blocks.h"
-#include "backing/mirror/assemble.h"
+#include "backing/mirror/level.h"
 #include "common/units.h"
 
 #define CHUNK_BLOCKS 1024u

@@ -6,7 +6,7 @@
 
 #include "backing/identity/host.h"
 #include "backing/io/file.h"
-#include "backing/mirror/assemble.h"
+#include "backing/mirror/level.h"
 #include "backing/mirror/witness.h"
 #include "backing/ownership/claim.h"
 #include "common/units.h"

@@ -11,6 +11,7 @@
 #include "backing/metadata/marker.h"
 #include "backing/metadata/recovery.h"
 #include "backing/mirror/assemble.h"
+#include "backing/mirror/level.h"
 #include "backing/volume/volume.h"
 
 static void destroy(struct cache *cache)
