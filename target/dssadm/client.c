@@ -228,6 +228,20 @@ json_t *client_call(const char *cache, json_t *request, const char *activity)
 	return result_of(answer);
 }
 
+json_t *client_call_opened(struct cache *cache, json_t *request)
+{
+	char *text = json_dumps(request, JSON_COMPACT);
+	struct admin_request parsed;
+	struct error error;
+	int result = text ? admin_request_parse(&parsed, text, strlen(text), &error)
+			  : error_set(&error, -ENOMEM, "out of memory");
+	json_t *answer = result ? failure(error.message) : operate(cache, &parsed, NULL);
+
+	json_decref(request);
+	free(text);
+	return result_of(answer);
+}
+
 json_t *client_call_server(const char *cache, json_t *request, int *stream)
 {
 	char *text = json_dumps(request, JSON_COMPACT);

@@ -4,6 +4,8 @@
 #include <jansson.h>
 #include <stdio.h>
 
+struct cache;
+
 /* `disk` may be NULL. */
 json_t *request_new(const char *command, const char *disk);
 void request_add_path(json_t *request, const char *key, const char *path);
@@ -15,3 +17,5 @@ void request_add_path(json_t *request, const char *key, const char *path);
 json_t *client_call(const char *cache, json_t *request, const char *activity);
 /* Only a served cache will do. `stream`, if given, receives the connection for what follows. */
 json_t *client_call_server(const char *cache, json_t *request, int *stream);
+/* As client_call(), for a cache that this process has open. */
+json_t *client_call_opened(struct cache *cache, json_t *request);

@@ -62,7 +62,8 @@ static uint64_t available_memory(void)
 	return bytes;
 }
 
-static int grow_cache(const char *path, uint64_t size)
+/* Returns the new cache's statistics, or NULL after saying why not. */
+static json_t *grow_cache(const char *path, uint64_t size)
 {
 	struct growth_progress progress = { 0 };
 	struct cache_growth growth = { .size = size,
@@ -76,19 +77,30 @@ static int grow_cache(const char *path, uint64_t size)
 	struct cache *cache;
 	struct error error;
 
-	if (control_is_served(path))
-		return cli_fail(
+	if (control_is_served(path)) {
+		cli_warn(
 			"%s is being served, and a cache grows only while it is not; stop tgt or delete the cache's LUNs, run this again, and start them. Dirty data can stay in it",
 			path);
+		return NULL;
+	}
 	progress_start(&progress.line, "Growing", PROGRESS_BYTES);
 
 	int result = cache_open(path, &options, &cache, &error);
 
 	progress_finish(&progress.line);
-	if (result)
-		return cli_fail("%s", error.message);
+	if (result) {
+		cli_warn("%s", error.message);
+		return NULL;
+	}
+
+	json_t *stats = client_call_opened(cache, request_new("stats", NULL));
+
 	result = cache_close(cache);
-	return result ? cli_fail("cannot write to %s: %s", path, strerror(-result)) : CLI_OK;
+	if (!result)
+		return stats;
+	cli_warn("cannot write to %s: %s", path, strerror(-result));
+	json_decref(stats);
+	return NULL;
 }
 
 int grow_main(int argc, char **argv)
@@ -114,10 +126,9 @@ int grow_main(int argc, char **argv)
 
 	if (disk && size)
 		cli_misuse("--size is for the cache; a disk is always used at its full size");
-	if (!disk && grow_cache(path, size) != CLI_OK)
-		return CLI_FAILED;
 
-	json_t *stats = client_call(path, request_new(disk ? "grow" : "stats", disk), "Growing");
+	json_t *stats = disk ? client_call(path, request_new("grow", disk), "Growing")
+			     : grow_cache(path, size);
 
 	if (!stats)
 		return CLI_FAILED;
