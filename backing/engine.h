@@ -46,7 +46,7 @@
  * The whole map is recounted by tests/engine/audit.c.
  *
  *  1. No write is in place: new data goes to a free slot. It is acknowledged once the data and its
- *     journal page are both written.
+ *     delta are both written. No draft is overwritten while a crash could need it.
  *  2. A slot is reused only after the delta that freed it is durable.
  *  3. The disk is written only after the journal has durably stopped calling that block clean.
  *  4. A block is called clean, and a dirty one is dropped, only after the disk has flushed it.
@@ -139,7 +139,7 @@ struct volume {
 	struct cleaner cleaner;
 
 	/* request/ */
-	uint64_t sync_sequence; /* the last journal page that a completed write needs */
+	uint64_t sync_flush; /* the last flush of the SSD that a completed write needs */
 
 	/* job/ */
 	struct cache_job *job, attach_job;

@@ -3,13 +3,13 @@
 #include <blkid.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/fs.h>
 #include <linux/magic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
-#include <sys/mount.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
 #include <unistd.h>
@@ -121,6 +121,14 @@ static uint32_t direct_alignment(const struct device *device)
 	return 512;
 }
 
+/* Not for a file: a file system may do a write of less than its block alone, or through RAM. */
+static uint32_t physical_sector(const struct device *device)
+{
+	unsigned int sector = 0;
+
+	return device->is_file || ioctl(device->descriptor, BLKPBSZGET, &sector) ? 0 : sector;
+}
+
 static void choose_access(struct device *device)
 {
 	struct statfs system;
@@ -131,6 +139,7 @@ static void choose_access(struct device *device)
 		      !fcntl(device->descriptor, F_SETFL, flags | O_DIRECT);
 
 	device->alignment = direct ? alignment : 512;
+	device->sector = direct ? physical_sector(device) : 0;
 	device->may_block = !direct;
 	if (device->is_file && !fstatfs(device->descriptor, &system))
 		device->may_block |=

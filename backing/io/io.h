@@ -73,6 +73,7 @@ struct device {
 	uint64_t size;
 	uint64_t modified_ns; /* 0 if the device keeps no such time */
 	uint32_t alignment;
+	uint32_t sector; /* the shortest write that costs no more than its length; 0 if unknown */
 	bool is_file;
 	bool may_block;	     /* even starting an I/O can wait, as on FUSE */
 	bool refuses_writes; /* the last one failed as on a read-only device */

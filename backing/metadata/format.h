@@ -4,6 +4,7 @@
  *
  *   0          superblock
  *   256 KiB    the claim: its owner's block, and its heartbeat's
+ *   320 KiB    drafts of the journal's newest pages
  *   512 KiB    a mirror's label
  *   768 KiB    label's copy
  *   1 MiB      superblock's copy
@@ -15,7 +16,7 @@
 #include <stdint.h>
 
 #define FORMAT_VERSION 2
-#define FORMAT_OLDEST_VERSION 1 /* the same, without the records from RECORD_HISTORY on */
+#define FORMAT_OLDEST_VERSION 1 /* the same, without drafts and records from RECORD_HISTORY on */
 #define FORMAT_MAGIC "DSSCACHE"
 
 #define SUPERBLOCK_COPY_OFFSET (UINT64_C(1) << 20)
@@ -193,10 +194,15 @@ struct disk_page {
 	uint32_t epoch;
 	uint16_t deltas;
 	uint16_t flags;
-	uint64_t reserved;
+	uint16_t durable_deltas; /* so had this many of the page after `durable`, in a draft */
+	uint8_t reserved[6];
 } __attribute__((packed));
 
 static_assert(sizeof(struct disk_page) == 48, "on-disk size");
+
+/* A draft is a page that ends after its deltas, and so does its checksum. Each starts a block. */
+#define DRAFT_OFFSET (UINT64_C(320) * 1024)
+#define DRAFT_BLOCKS 8
 
 #define PAGE_SWEEP(deltas)                                                                \
 	((PAGE_BYTES - sizeof(struct disk_page) - (deltas) * sizeof(struct disk_delta)) / \

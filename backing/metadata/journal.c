@@ -7,6 +7,8 @@
 
 /* While this many writes are out, deltas gather in the open page and share the next one. */
 #define PAGE_WRITES_IN_FLIGHT 2
+/* Fewer deltas than this get no draft while another is being written. */
+#define DRAFT_BATCH 16
 #define COPY_BATCH (JOURNAL_BUFFERED_PAGES / 2)
 #define SWEEP_BATCH (JOURNAL_BUFFERED_PAGES / 8)
 #define FLUSH_INTERVAL_NS NS_PER_SECOND
@@ -46,7 +48,7 @@ int journal_init(struct journal *journal, struct device *device,
 		.swept = head->swept,
 		.buffer = io_allocate(JOURNAL_BUFFERED_PAGES * PAGE_BYTES),
 	};
-	if (!journal->buffer)
+	if (!journal->buffer || drafts_init(&journal->drafts))
 		return -ENOMEM;
 	open_page(journal, head->sequence + 1);
 	return 0;
@@ -55,6 +57,7 @@ int journal_init(struct journal *journal, struct device *device,
 void journal_destroy(struct journal *journal)
 {
 	free(journal->buffer);
+	drafts_destroy(&journal->drafts);
 }
 
 /* Room means that the open page could be sealed, and another opened. */
@@ -66,6 +69,7 @@ bool journal_has_room(const struct journal *journal)
 
 static void seal(struct journal *journal)
 {
+	state_of(journal, journal->open)->end = journal->position;
 	journal->swept +=
 		page_sweep(bytes_of(journal, journal->open), journal->map, journal->swept);
 	open_page(journal, journal->open + 1);
@@ -79,6 +83,7 @@ uint64_t journal_append(struct journal *journal, const struct delta *delta)
 	if (journal->error)
 		return sequence;
 	page_add_delta(page, delta);
+	journal->position++;
 	state_of(journal, sequence)->data_writes += delta->with_data;
 	journal->last_with_deltas = sequence;
 	if (page_delta_count(page) == PAGE_MAX_DELTAS)
@@ -86,14 +91,22 @@ uint64_t journal_append(struct journal *journal, const struct delta *delta)
 	return sequence;
 }
 
-static void note_progress(struct journal *journal)
+static void note_completed(struct journal *journal)
 {
-	while (journal->written < journal->submitted &&
-	       state_of(journal, journal->written + 1)->written)
-		journal->written++;
 	while (journal->completed < journal->written &&
 	       !state_of(journal, journal->completed + 1)->data_writes)
 		journal->completed++;
+}
+
+static void note_written(struct journal *journal)
+{
+	uint64_t end = 0;
+
+	while (journal->written < journal->submitted &&
+	       state_of(journal, journal->written + 1)->written)
+		end = state_of(journal, ++journal->written)->end;
+	drafts_note_progress(&journal->drafts, journal->written, end);
+	note_completed(journal);
 }
 
 void journal_data_written(struct journal *journal, uint64_t sequence)
@@ -101,10 +114,22 @@ void journal_data_written(struct journal *journal, uint64_t sequence)
 	if (journal->error)
 		return;
 	state_of(journal, sequence)->data_writes--;
-	note_progress(journal);
+	note_completed(journal);
 }
 
-bool journal_await_written(struct journal *journal, uint64_t sequence)
+bool journal_await_logged(struct journal *journal, uint64_t position)
+{
+	journal->wanted_logged = MAX(journal->wanted_logged, position);
+	return journal->drafts.written >= position;
+}
+
+bool journal_await_flush(struct journal *journal, uint64_t flush)
+{
+	journal->flush_wanted |= flush > journal->flushes;
+	return !journal->error && flush <= journal->flushes - journal->flushing;
+}
+
+static bool await_written(struct journal *journal, uint64_t sequence)
 {
 	journal->wanted_written = MAX(journal->wanted_written, sequence);
 	return journal->written >= sequence;
@@ -112,7 +137,7 @@ bool journal_await_written(struct journal *journal, uint64_t sequence)
 
 bool journal_await_completed(struct journal *journal, uint64_t sequence)
 {
-	return journal_await_written(journal, sequence) && journal->completed >= sequence;
+	return await_written(journal, sequence) && journal->completed >= sequence;
 }
 
 bool journal_await_durable(struct journal *journal, uint64_t sequence)
@@ -129,7 +154,7 @@ bool journal_await_rest(struct journal *journal)
 		return false;
 	if (journal->confirmed < journal->last_with_deltas) {
 		if (journal->submitted + 1 == journal->open)
-			journal_await_written(journal, journal->open);
+			await_written(journal, journal->open);
 		return false;
 	}
 	journal->copy_wanted = true;
@@ -169,7 +194,18 @@ static void pages_written(struct io *io, int result)
 		return;
 	for (uint64_t i = 0; i < io->length / PAGE_BYTES; i++)
 		first[i].written = true;
-	note_progress(journal);
+	note_written(journal);
+}
+
+static void draft_written(struct io *io, int result)
+{
+	struct journal *journal = io->context;
+
+	journal->page_writes--;
+	if (!succeeded(journal, result))
+		return;
+	((struct draft *)io)->writing = false;
+	note_written(journal);
 }
 
 static void copy_written(struct io *io, int result)
@@ -186,8 +222,21 @@ static void flushed(struct io *io, int result)
 	struct journal *journal = io->context;
 
 	journal->flushing = false;
-	if (succeeded(journal, result))
-		journal->durable = journal->flushing_to;
+	if (!succeeded(journal, result))
+		return;
+	journal->durable = journal->flushing_to;
+	journal->durable_deltas = journal->flushing_deltas;
+	journal->drafts.flushed = journal->drafts.flushing;
+}
+
+static struct page_header header_for(const struct journal *journal, uint64_t sequence)
+{
+	return (struct page_header){
+		.sequence = sequence,
+		.durable = journal->durable,
+		.durable_deltas = journal->durable_deltas,
+		.epoch = journal->epoch,
+	};
 }
 
 /* As many of the pages from first to last as lie side by side, in memory and on the SSD. */
@@ -218,11 +267,7 @@ static void write_pages(struct journal *journal)
 
 		*io = page_run(journal, journal->submitted + 1, last, false);
 		for (uint64_t i = 0; i < io->length / PAGE_BYTES; i++) {
-			struct page_header header = {
-				.sequence = ++journal->submitted,
-				.durable = journal->durable,
-				.epoch = journal->epoch,
-			};
+			struct page_header header = header_for(journal, ++journal->submitted);
 
 			page_stamp(bytes_of(journal, header.sequence), &header, journal->seed);
 		}
@@ -232,6 +277,38 @@ static void write_pages(struct journal *journal)
 		journal->page_writes++;
 		io_start(io);
 	}
+}
+
+/* Logs the deltas of the open page that a write waits for, by a draft or by having it sealed. */
+static void log_open_page(struct journal *journal)
+{
+	const uint8_t *page = bytes_of(journal, journal->open);
+	uint64_t submitted =
+		MAX(journal->position - page_delta_count(page), journal->drafts.submitted);
+	uint64_t waiting = journal->position - submitted;
+
+	if (journal->wanted_logged <= submitted || journal->wanted_written >= journal->open ||
+	    journal->page_writes >= (waiting < DRAFT_BATCH ? 1 : PAGE_WRITES_IN_FLIGHT) ||
+	    journal->open > journal->durable + journal->geometry->unflushed_pages)
+		return;
+	/* The next such batch would overflow the page, and need both it and a draft. */
+	if (page_delta_count(page) + waiting > PAGE_MAX_DELTAS) {
+		await_written(journal, journal->open);
+		return;
+	}
+
+	struct page_header header = header_for(journal, journal->open);
+	struct draft *draft =
+		drafts_make(&journal->drafts, page, journal->position, &header, journal->seed);
+
+	if (!draft)
+		return;
+	draft->io.device = journal->device;
+	draft->io.operation = IO_WRITE;
+	draft->io.done = draft_written;
+	draft->io.context = journal;
+	journal->page_writes++;
+	io_start(&draft->io);
 }
 
 static void write_copy(struct journal *journal)
@@ -249,6 +326,17 @@ static void write_copy(struct journal *journal)
 	io_start(&journal->copy_io);
 }
 
+/* How many deltas after the completed pages are known to be logged, and to have their data. */
+static uint16_t completed_deltas(struct journal *journal)
+{
+	uint64_t start = journal->position - page_delta_count(bytes_of(journal, journal->open));
+
+	if (journal->completed + 1 == journal->open &&
+	    !state_of(journal, journal->open)->data_writes)
+		return journal->drafts.written - start;
+	return journal->completed == journal->durable ? journal->durable_deltas : 0;
+}
+
 static void flush(struct journal *journal)
 {
 	bool due = journal->completed - journal->durable >= journal->geometry->unflushed_pages / 2;
@@ -257,7 +345,10 @@ static void flush(struct journal *journal)
 		return;
 	journal->flush_wanted = false;
 	journal->flushing = true;
+	journal->flushes++;
 	journal->flushing_to = journal->completed;
+	journal->flushing_deltas = completed_deltas(journal);
+	journal->drafts.flushing = journal->drafts.written;
 	journal->flush_io = (struct io){
 		.device = journal->device,
 		.operation = IO_FLUSH,
@@ -271,21 +362,25 @@ void journal_advance(struct journal *journal)
 {
 	if (journal->error)
 		return;
-	if (journal->wanted_written >= journal->open && journal->submitted + 1 == journal->open &&
-	    journal->page_writes < PAGE_WRITES_IN_FLIGHT && journal_has_room(journal))
-		seal(journal);
+	journal_await_durable(journal, journal->wanted_durable);
 	write_pages(journal);
+	log_open_page(journal);
+	if (journal->wanted_written >= journal->open && journal->submitted + 1 == journal->open &&
+	    journal->page_writes < PAGE_WRITES_IN_FLIGHT && journal_has_room(journal)) {
+		seal(journal);
+		write_pages(journal);
+	}
 	flush(journal);
 	write_copy(journal);
 }
 
 void journal_tick(struct journal *journal, uint64_t now_ns)
 {
-	journal_await_written(journal, journal->last_with_deltas);
+	journal_await_logged(journal, journal->position);
 	if (now_ns - journal->flushed_ns >= FLUSH_INTERVAL_NS) {
 		journal->flushed_ns = now_ns;
 		journal->copy_wanted = true;
-		journal_await_durable(journal, MIN(journal->completed, journal->last_with_deltas));
+		journal->wanted_durable = MAX(journal->last_with_deltas, journal->written);
 	}
 	/* Once a page confirms them, damage to the last writes cannot pass for a torn tail. */
 	if (journal->durable >= journal->last_with_deltas &&

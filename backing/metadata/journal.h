@@ -4,12 +4,13 @@
  *   written    it and all before it are on the SSD, so they survive the death of the process
  *   completed  so is the data that their deltas describe
  *   durable    and a flush has followed, so they survive power loss
- * The copy is written behind, in batches. After a failure the journal drops what it is given.
+ * A host's write waits for none of them, but only until its deltas are *logged*: written, in their
+ * page or in a draft of it. The copy is written behind, in batches. After a failure the journal
+ * drops what it is given.
  */
 #pragma once
 
-#include "backing/io/io.h"
-#include "backing/metadata/page.h"
+#include "backing/metadata/drafts.h"
 #include "backing/metadata/superblock.h"
 
 #define JOURNAL_BUFFERED_PAGES 64
@@ -22,6 +23,7 @@ struct journal_head {
 
 struct buffered_page {
 	struct io io; /* for a run of pages that starts here */
+	uint64_t end; /* the position after its last delta */
 	uint32_t data_writes;
 	bool written;
 };
@@ -38,14 +40,18 @@ struct journal {
 	uint64_t submitted, written, completed, durable, copied;
 	uint64_t swept;
 	uint64_t last_with_deltas, confirmed; /* confirmed: as durable, by a later page */
-	uint64_t wanted_written, flushing_to;
+	uint64_t position;		      /* after the last delta */
+	uint64_t wanted_logged, wanted_written, wanted_durable, flushing_to;
+	uint16_t durable_deltas, flushing_deltas; /* of the page after `durable` or `flushing_to` */
+	uint64_t flushes;			  /* that have been started */
 	bool flush_wanted, copy_wanted, flushing, copying;
-	bool flushes_held; /* by the owner, while something else flushes the device */
-	unsigned int page_writes;
+	bool flushes_held;	  /* by the owner, while something else flushes the device */
+	unsigned int page_writes; /* of drafts too */
 	uint64_t flushed_ns;
 
 	uint8_t *buffer;
 	struct buffered_page pages[JOURNAL_BUFFERED_PAGES];
+	struct drafts drafts;
 	struct io flush_io, copy_io;
 };
 
@@ -61,8 +67,15 @@ uint64_t journal_append(struct journal *journal, const struct delta *delta);
 /* The data write of a delta `with_data` has ended. */
 void journal_data_written(struct journal *journal, uint64_t sequence);
 
-/* Each says whether the page has come so far, and if not hurries it. Ask again after each poll. */
-bool journal_await_written(struct journal *journal, uint64_t sequence);
+/* The flush that will make durable what is logged by now, with the data that has been written. */
+static inline uint64_t journal_next_flush(const struct journal *journal)
+{
+	return journal->flushes + 1;
+}
+
+/* Each says whether the journal has come so far, and if not hurries it. Ask again after a poll. */
+bool journal_await_logged(struct journal *journal, uint64_t position);
+bool journal_await_flush(struct journal *journal, uint64_t flush);
 bool journal_await_completed(struct journal *journal, uint64_t sequence);
 bool journal_await_durable(struct journal *journal, uint64_t sequence);
 /* Every delta is durable, a later page says so, and the copy has it all. */

@@ -47,10 +47,15 @@ static struct entry decode_entry(uint64_t tag, uint32_t checksum)
 	};
 }
 
-static uint64_t checksum_of(const void *page, uint64_t seed)
+static uint64_t checksum_of(const void *page, uint32_t length, uint64_t seed)
 {
 	return XXH3_64bits_withSeed((const char *)page + sizeof(uint64_t),
-				    PAGE_BYTES - sizeof(uint64_t), seed);
+				    length - sizeof(uint64_t), seed);
+}
+
+static uint32_t draft_length(const void *page)
+{
+	return sizeof(struct disk_page) + page_delta_count(page) * sizeof(struct disk_delta);
 }
 
 unsigned int page_delta_count(const void *page)
@@ -94,7 +99,7 @@ uint32_t page_sweep(void *page, const struct map *map, uint64_t swept)
 	return count;
 }
 
-void page_stamp(void *page, const struct page_header *header, uint64_t seed)
+static void stamp(void *page, uint32_t length, const struct page_header *header, uint64_t seed)
 {
 	struct disk_page *disk = page;
 
@@ -102,10 +107,24 @@ void page_stamp(void *page, const struct page_header *header, uint64_t seed)
 	disk->durable = htole64(header->durable);
 	disk->epoch = htole32(header->epoch);
 	disk->flags = htole16(header->flags);
-	disk->checksum = htole64(checksum_of(page, seed));
+	disk->durable_deltas = htole16(header->durable_deltas);
+	disk->checksum = htole64(checksum_of(page, length, seed));
 }
 
-bool page_decode(const void *page, uint64_t seed, uint32_t slots, struct page_header *header)
+void page_stamp(void *page, const struct page_header *header, uint64_t seed)
+{
+	stamp(page, PAGE_BYTES, header, seed);
+}
+
+uint32_t page_draft(void *draft, const void *page, const struct page_header *header, uint64_t seed)
+{
+	memcpy(draft, page, PAGE_BYTES);
+	stamp(draft, draft_length(page), header, seed);
+	return draft_length(page);
+}
+
+static bool decode(const void *page, uint32_t length, uint64_t seed, uint32_t slots,
+		   struct page_header *header)
 {
 	const struct disk_page *disk = page;
 
@@ -116,15 +135,26 @@ bool page_decode(const void *page, uint64_t seed, uint32_t slots, struct page_he
 		.epoch = le32toh(disk->epoch),
 		.deltas = le16toh(disk->deltas),
 		.flags = le16toh(disk->flags),
+		.durable_deltas = le16toh(disk->durable_deltas),
 	};
 	if (header->durable >= header->sequence || header->sequence > MAX_COUNTER ||
 	    header->swept > MAX_COUNTER || header->deltas > PAGE_MAX_DELTAS ||
-	    le64toh(disk->checksum) != checksum_of(page, seed))
+	    le64toh(disk->checksum) != checksum_of(page, length, seed))
 		return false;
 	for (unsigned int i = 0; i < header->deltas; i++)
 		if (le32toh(deltas_of(page)[i].slot) >= slots)
 			return false;
 	return true;
+}
+
+bool page_decode(const void *page, uint64_t seed, uint32_t slots, struct page_header *header)
+{
+	return decode(page, PAGE_BYTES, seed, slots, header);
+}
+
+bool page_decode_draft(const void *draft, uint64_t seed, uint32_t slots, struct page_header *header)
+{
+	return decode(draft, draft_length(draft), seed, slots, header);
 }
 
 struct delta page_delta(const void *page, unsigned int index)

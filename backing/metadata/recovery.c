@@ -16,25 +16,38 @@ struct journal_replay {
 	uint8_t *block;
 	int mend; /* RING_MEND, or 0 if read-only */
 
-	uint64_t confirmed, last; /* the tail lies after the one, up to the other */
-	uint32_t *touched;	  /* slots that the tail may have changed */
+	uint64_t confirmed, last;  /* the tail lies after the one, up to the other */
+	uint16_t confirmed_deltas; /* at the tail's start */
+	uint32_t *touched;	   /* slots that the tail may have changed */
 	size_t touched_count;
 	uint32_t *uneven; /* slots whose write reached only one member */
 	size_t uneven_count;
 	bool must_rewrite; /* the map differs from the journal beyond those */
 };
 
-/* Samples the ring, so that finding its end does not mean reading all of it. */
-static uint64_t find_confirmed_page(struct journal_replay *replay)
+static void note_mark(struct journal_replay *replay, const struct page_header *header)
 {
-	uint64_t confirmed = replay->recovery->superblock->journal_floor;
+	if (header->durable > replay->confirmed) {
+		replay->confirmed = header->durable;
+		replay->confirmed_deltas = 0;
+	}
+	if (header->durable == replay->confirmed)
+		replay->confirmed_deltas = MAX(replay->confirmed_deltas, header->durable_deltas);
+}
+
+/* Samples the ring, so that finding its end does not mean reading all of it. */
+static void find_confirmed_page(struct journal_replay *replay)
+{
 	struct page_header header;
 
+	replay->confirmed = replay->recovery->superblock->journal_floor;
+	for (unsigned int i = 0; i < ring_draft_count(&replay->ring); i++)
+		if (ring_read_draft(&replay->ring, i, &header))
+			note_mark(replay, &header);
 	for (uint64_t place = 1; place <= replay->geometry->journal_pages;
 	     place += replay->geometry->unflushed_pages)
 		if (ring_read(&replay->ring, place, 0, RING_ANY_LAP, &header))
-			confirmed = MAX(confirmed, header.durable);
-	return confirmed;
+			note_mark(replay, &header);
 }
 
 /* A gap is the torn end of the journal, unless a page beyond it confirms it: then it is damage.
@@ -45,7 +58,7 @@ static bool is_confirmed(struct journal_replay *replay, uint64_t gap)
 
 	for (uint64_t ahead = 1; ahead <= 2 * (uint64_t)replay->geometry->unflushed_pages; ahead++)
 		if (ring_read(&replay->ring, gap + ahead, 0, RING_AHEAD, &header))
-			replay->confirmed = MAX(replay->confirmed, header.durable);
+			note_mark(replay, &header);
 	return replay->confirmed >= gap;
 }
 
@@ -54,11 +67,11 @@ static void find_end(struct journal_replay *replay)
 	struct page_header header;
 	uint32_t epoch = 0;
 
-	replay->confirmed = find_confirmed_page(replay);
+	find_confirmed_page(replay);
 	for (uint64_t sequence = MAX(replay->confirmed, 1);; sequence++) {
 		if (ring_read(&replay->ring, sequence, epoch, RING_AHEAD | RING_BOTH, &header)) {
 			epoch = header.epoch;
-			replay->confirmed = MAX(replay->confirmed, header.durable);
+			note_mark(replay, &header);
 			if (!(header.flags & PAGE_CORRECTS))
 				replay->last = sequence;
 		} else if (sequence > replay->confirmed && !is_confirmed(replay, sequence)) {
@@ -203,7 +216,8 @@ static void level_slots(struct journal_replay *replay)
 	}
 }
 
-static void apply_tail_delta(struct journal_replay *replay, const struct delta *delta)
+static void apply_tail_delta(struct journal_replay *replay, const struct delta *delta,
+			     bool confirmed)
 {
 	struct map *map = replay->map;
 	uint32_t current = map_find(map, delta->entry.key);
@@ -219,7 +233,7 @@ static void apply_tail_delta(struct journal_replay *replay, const struct delta *
 
 		if (is_uneven(replay, found))
 			replay->uneven[replay->uneven_count++] = delta->slot;
-		holds = found != 0;
+		holds = found || confirmed;
 		replay->recovery->torn_blocks += !holds;
 	} else {
 		holds = current == delta->slot &&
@@ -229,6 +243,42 @@ static void apply_tail_delta(struct journal_replay *replay, const struct delta *
 		set_slot(map, delta->slot, delta->entry, true);
 	else if (!entry_is_dirty(&delta->entry))
 		clear_slot(map, current); /* the delta still proves that the disk has the block */
+}
+
+/* Only the deltas: a tail page's sweep may describe writes that did not land. */
+static void apply_tail_page(struct journal_replay *replay, const void *page,
+			    const struct page_header *header)
+{
+	bool first = header->sequence == replay->confirmed + 1;
+
+	for (unsigned int i = 0; i < header->deltas; i++) {
+		struct delta delta = page_delta(page, i);
+
+		apply_tail_delta(replay, &delta, first && i < replay->confirmed_deltas);
+	}
+}
+
+/* The longest draft of the page after the last. One from before `least_epoch` is a leftover. */
+static void replay_draft(struct journal_replay *replay, uint32_t least_epoch)
+{
+	unsigned int best = 0, deltas = 0;
+	struct page_header header;
+	const void *draft = NULL;
+
+	for (unsigned int i = 0; i < ring_draft_count(&replay->ring); i++) {
+		if (!ring_read_draft(&replay->ring, i, &header) || header.epoch < least_epoch ||
+		    header.sequence != replay->last + 1 || header.deltas <= deltas)
+			continue;
+		best = i;
+		deltas = header.deltas;
+	}
+	if (deltas)
+		draft = ring_read_draft(&replay->ring, best, &header);
+	if (draft)
+		apply_tail_page(replay, draft, &header);
+	if ((deltas && !draft) ||
+	    (replay->last == replay->confirmed && deltas < replay->confirmed_deltas))
+		replay->recovery->lost_pages++;
 }
 
 /* Needless, unless pages turn out to be lost: then an older sweep may fill their gap. */
@@ -278,17 +328,12 @@ static void replay_pages(struct journal_replay *replay)
 		}
 		epoch = header.epoch;
 		recovery->head.swept = header.swept + PAGE_SWEEP(header.deltas);
-		if (sequence <= replay->confirmed) {
+		if (sequence <= replay->confirmed)
 			apply_page(replay, page, &header);
-			continue;
-		}
-		/* A tail page's sweep may describe writes that did not land. */
-		for (unsigned int i = 0; i < header.deltas; i++) {
-			struct delta delta = page_delta(page, i);
-
-			apply_tail_delta(replay, &delta);
-		}
+		else
+			apply_tail_page(replay, page, &header);
 	}
+	replay_draft(replay, epoch);
 	recovery->head.sequence = replay->last;
 }
 
@@ -446,10 +491,11 @@ static int recover(struct journal_replay *replay)
 		recovery->lost_pages++;
 		replay->last = replay->confirmed;
 	}
-	replay->touched = calloc((replay->last - replay->confirmed) * PAGE_MAX_DELTAS * 2 + 1,
-				 sizeof(uint32_t));
-	replay->uneven =
-		calloc((replay->last - replay->confirmed) * PAGE_MAX_DELTAS + 1, sizeof(uint32_t));
+
+	size_t tail_deltas = (replay->last + 1 - replay->confirmed) * PAGE_MAX_DELTAS;
+
+	replay->touched = calloc(2 * tail_deltas, sizeof(uint32_t));
+	replay->uneven = calloc(tail_deltas, sizeof(uint32_t));
 	if (!replay->touched || !replay->uneven)
 		return -ENOMEM;
 	replay_pages(replay);

@@ -1,7 +1,7 @@
 /*
  * Rebuilds the map from the journal. Pages that a later page confirms are taken as they are.
- * In the tail after them a write counts only if its data is there; otherwise the block keeps its
- * earlier version, whose slot is never reused before a flush.
+ * The tail after them may end with a draft. In the tail a write counts only if its data is there;
+ * otherwise the block keeps its earlier version, whose slot is never reused before a flush.
  *
  * A crash leaves a mirror's members unequal. A page or a block counts if either member has it, and
  * is given to the other before anything confirms it. All of it blocks.

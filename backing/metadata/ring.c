@@ -20,6 +20,7 @@ int ring_init(struct ring *ring, struct device *device, struct device *const *me
 		.geometry = &superblock->geometry,
 		.seed = superblock_seed(superblock),
 		.copy_count = 2 * member_count,
+		.draft = io_allocate(PAGE_BYTES),
 	};
 	for (unsigned int i = 0; i < ring->copy_count; i++) {
 		ring->copies[i].device = members[i / 2];
@@ -27,13 +28,14 @@ int ring_init(struct ring *ring, struct device *device, struct device *const *me
 		if (!ring->copies[i].pages)
 			return -ENOMEM;
 	}
-	return 0;
+	return ring->draft ? 0 : -ENOMEM;
 }
 
 void ring_destroy(struct ring *ring)
 {
 	for (unsigned int i = 0; i < ring->copy_count; i++)
 		free(ring->copies[i].pages);
+	free(ring->draft);
 }
 
 static uint8_t *load(struct ring *ring, uint64_t sequence, unsigned int index, bool ahead)
@@ -97,6 +99,17 @@ const void *ring_read(struct ring *ring, uint64_t sequence, uint32_t least_epoch
 		if (pages[i] && pages[i] != best && memcmp(pages[i], best, PAGE_BYTES) != 0)
 			mend(ring, sequence, i, memcpy(pages[i], best, PAGE_BYTES));
 	return best;
+}
+
+const void *ring_read_draft(struct ring *ring, unsigned int index, struct page_header *header)
+{
+	struct device *member = ring->copies[(size_t)index / DRAFT_BLOCKS * 2].device;
+	uint64_t offset = DRAFT_OFFSET + (uint64_t)index % DRAFT_BLOCKS * PAGE_BYTES;
+
+	if (device_read(member, offset, ring->draft, PAGE_BYTES) ||
+	    !page_decode_draft(ring->draft, ring->seed, ring->geometry->slots, header))
+		return NULL;
+	return ring->draft;
 }
 
 bool ring_member_has(struct ring *ring, unsigned int member, uint64_t sequence)

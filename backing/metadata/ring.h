@@ -19,6 +19,7 @@ struct ring {
 	uint64_t seed;
 	struct ring_copy copies[RING_COPIES]; /* each member's ring, and then its copy */
 	unsigned int copy_count;
+	uint8_t *draft;
 	struct device *refused;	  /* a member that failed to be mended */
 	uint64_t unwritten_first; /* appended pages wait in the first copy's buffer */
 	uint32_t unwritten;
@@ -40,6 +41,14 @@ void ring_destroy(struct ring *ring);
 /* The page, valid until the next call, or NULL. One from before `least_epoch` is a leftover. */
 const void *ring_read(struct ring *ring, uint64_t sequence, uint32_t least_epoch, int flags,
 		      struct page_header *header);
+
+static inline unsigned int ring_draft_count(const struct ring *ring)
+{
+	return ring->copy_count / 2 * DRAFT_BLOCKS;
+}
+
+/* One of all the members' drafts, valid until the next call, or NULL. It may be of any age. */
+const void *ring_read_draft(struct ring *ring, unsigned int index, struct page_header *header);
 
 bool ring_member_has(struct ring *ring, unsigned int member, uint64_t sequence);
 

@@ -12,6 +12,9 @@
  *
  * So each current member is by itself a cache that a crash could have left.
  *
+ * A write may end within a block if its buffer goes on to the block's end. It is lengthened to
+ * whole sectors of the members.
+ *
  *              mirror_join              mirror_promote
  *     NONE --------------> JOINING ----------------------> CURRENT
  *       ^                   ^   |                             |

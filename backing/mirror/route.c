@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/param.h>
 
 #include "common/macros.h"
 
@@ -296,11 +297,30 @@ static void start_write(struct mirror_request *request)
 			route_start_leg(request, i, io->operation, io->offset, io->length, buffer);
 }
 
+static uint32_t largest_sector(const struct mirror *mirror)
+{
+	uint32_t largest = CACHE_SECTOR_SIZE;
+
+	for (unsigned int i = 0; i < MIRROR_MEMBERS; i++) {
+		const struct member *member = mirror->members[i];
+
+		if (member)
+			largest = MAX(largest, member->device.sector ? member->device.sector
+								     : CACHE_BLOCK_SIZE);
+	}
+	return MIN(largest, CACHE_BLOCK_SIZE);
+}
+
 void route_start(struct io_queue *queue, struct io *io)
 {
 	const struct mirror *mirror = CONTAINER_OF(queue, struct mirror, queue);
 	bool reads = io->operation == IO_READ;
 	bool may_leave = reads ? mirror_is_whole(mirror) : mirror->members[0] && mirror->members[1];
+
+	/* Only here is it known which members the write goes to. */
+	if (io->operation == IO_WRITE && io->length % CACHE_BLOCK_SIZE)
+		io->length = roundup(io->length, largest_sector(mirror));
+
 	struct mirror_request *request = route_create(io, reads ? ROUTE_READ : ROUTE_WRITE,
 						      may_leave && io->buffer ? io->length : 0);
 

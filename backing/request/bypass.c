@@ -126,14 +126,14 @@ static bool drop_block(void *context, uint32_t slot)
 
 /*
  * Needs that flush (invariant 4). Leaves no superseded block in the cache, but for copies that the
- * next step replaces, and in `sequence` the page that drops the dirty ones.
+ * next step replaces, and in `position` where the journal has dropped the dirty ones.
  */
 static int drop_blocks(struct task *task)
 {
 	int result = walk_run(&task->walk, drop_block, task);
 
 	task->cursor = 0;
-	task->sequence = task->saw_dirty ? task->volume->cache->journal.last_with_deltas : 0;
+	task->position = task->saw_dirty ? task->volume->cache->journal.position : 0;
 	return result ? result : task->result;
 }
 

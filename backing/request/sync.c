@@ -19,24 +19,31 @@ int step_await_failover(struct task *task)
 										   : -EIO;
 }
 
-/* Needs `sequence`. Leaves it written, or durable for FUA (invariant 1), unless the SSD fails. */
+/*
+ * Needs `position`, and the task's data written. Leaves the journal logged so far, and flushed for
+ * FUA (invariant 1), unless the SSD fails.
+ */
 int step_await_journal(struct task *task)
 {
 	struct volume *volume = task->volume;
 	struct journal *journal = &volume->cache->journal;
 
-	if (volume->cache->failed)
+	if (volume->cache->failed || !task->position)
 		return STEP_NEXT;
-	if (!(task->request->durable ? journal_await_durable(journal, task->sequence)
-				     : journal_await_written(journal, task->sequence)))
+	if (!journal_await_logged(journal, task->position))
 		return STEP_AGAIN;
-	volume->sync_sequence = MAX(volume->sync_sequence, task->sequence);
+	if (!task->ssd_flush)
+		task->ssd_flush = journal_next_flush(journal);
+	if (task->request->durable && !journal_await_flush(journal, task->ssd_flush))
+		return STEP_AGAIN;
+	volume->sync_flush = MAX(volume->sync_flush, task->ssd_flush);
+	task->ssd_flush = 0;
 	return STEP_NEXT;
 }
 
 /*
- * Leaves a ticket and a journal page that cover every completed write. Each device is flushed only
- * if a completed write depends on it.
+ * Leaves a ticket and a flush of the SSD that cover every completed write. Each device is flushed
+ * only if a completed write depends on it.
  */
 static int request_flushes(struct task *task)
 {
@@ -44,7 +51,7 @@ static int request_flushes(struct task *task)
 
 	if (flush->acknowledged_writes > flush->flushed_writes)
 		task->flush_ticket = disk_flush_request(flush);
-	task->sequence = task->volume->sync_sequence;
+	task->ssd_flush = task->volume->sync_flush;
 	return STEP_NEXT;
 }
 
@@ -52,10 +59,11 @@ static int request_flushes(struct task *task)
 static int await_flushes(struct task *task)
 {
 	struct disk_flush *flush = &task->volume->flush;
-	bool logged = cache_await_barrier(task->volume->cache, task->sequence);
+	struct cache *cache = task->volume->cache;
+	bool flushed = cache->failed || journal_await_flush(&cache->journal, task->ssd_flush);
 	int result = rounds_result(&flush->flushes, task->flush_ticket);
 
-	if (!logged || result == STEP_AGAIN)
+	if (!flushed || result == STEP_AGAIN)
 		return STEP_AGAIN;
 
 	int loss = disk_flush_report(task->volume);

@@ -100,7 +100,7 @@ static enum admission place(struct task *task, uint64_t index)
 	else if (!through)
 		store_count_miss(task, index, admission, true);
 	if (admission == ADMIT_NOW) {
-		task->sequence = block->sequence;
+		task->position = task->volume->cache->journal.position;
 	} else {
 		block->plan = PLAN_WRITE_DISK;
 		task->bypasses = true;
@@ -110,7 +110,7 @@ static enum admission place(struct task *task, uint64_t index)
 
 /*
  * Needs `data`. Leaves each block dirty in a new slot (invariant 1) or planned for the disk, and in
- * `sequence` the last journal page that describes them.
+ * `position` where the journal has described them.
  */
 static int store(struct task *task)
 {
@@ -129,12 +129,12 @@ static int store(struct task *task)
 	transfer_write_slots(task);
 	if (task->cursor < task->count)
 		return STEP_AGAIN;
-	/* The page goes out together with the data, not after it. */
-	journal_await_written(&cache->journal, task->sequence);
+	/* The deltas go out together with the data, not after it. */
+	journal_await_logged(&cache->journal, task->position);
 	return STEP_NEXT;
 }
 
-/* Needs that page written. Ends the write, or goes on in bypass_steps with what is left. */
+/* Needs those deltas logged. Ends the write, or goes on in bypass_steps with what is left. */
 static int turn_to_disk(struct task *task)
 {
 	/* What a failing SSD was given counts for nothing; the task still has the data. */

@@ -67,7 +67,8 @@ struct task {
 	uint32_t flush_failures; /* the disk flush's count before the task last went to the disk */
 	uint16_t extent_blocks;	 /* not 0 once it has been widened */
 	uint64_t cursor;
-	uint64_t sequence, flush_ticket;
+	uint64_t sequence, position, ssd_flush; /* in the journal */
+	uint64_t flush_ticket;
 	struct walk walk;
 	struct io io; /* for a task without data */
 

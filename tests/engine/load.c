@@ -146,6 +146,19 @@ static void apply(struct load *load, struct operation *operation)
 	}
 }
 
+/* Within the first 16 blocks, so that nothing is evicted. */
+static void make_small_write(struct load *load, struct operation *operation)
+{
+	struct cache_request *request = &operation->request;
+
+	operation->first %= 16 * BLOCK / ORACLE_SECTOR;
+	operation->count = MIN(operation->count, BLOCK / ORACLE_SECTOR);
+	request->operation = pick(load, 40) ? CACHE_WRITE : CACHE_SYNC;
+	request->offset = (uint64_t)operation->first * ORACLE_SECTOR;
+	request->length = (uint64_t)operation->count * ORACLE_SECTOR;
+	request->io_class = CLASS_TEMP;
+}
+
 static void submit(struct load *load)
 {
 	struct operation *operation = must_allocate(sizeof(*operation));
@@ -168,6 +181,8 @@ static void submit(struct load *load)
 		.modify = modify,
 		.done = done,
 	};
+	if (load->small_writes)
+		make_small_write(load, operation);
 	if (operation->request.operation == CACHE_READ && operation->count % 2) {
 		operation->request.padded = true;
 		operation->request.buffer = operation->memory + operation->request.offset % BLOCK;
@@ -222,6 +237,8 @@ void load_run(struct load *load, unsigned int requests)
 		submit(load);
 		if (pick(load, 2))
 			cache_poll(load->rig.cache);
+		if (load->small_writes)
+			continue;
 		if (!pick(load, 60))
 			change_setting(load);
 		if (!pick(load, 70))
@@ -290,7 +307,7 @@ void load_crash(struct load *load, enum sim_crash kind)
 	load->tolerates_errors = false;
 }
 
-static struct load *create(uint64_t seed, bool mirrored)
+static struct load *create(uint64_t seed, bool mirrored, bool small_writes)
 {
 	struct load *load = must_allocate(sizeof(*load));
 	struct rig *rig = &load->rig;
@@ -300,6 +317,12 @@ static struct load *create(uint64_t seed, bool mirrored)
 	load->capacity = 16 + pick(load, 100);
 	load->spare_slots = 16 << pick(load, 4);
 	load->depth = 16;
+	load->small_writes = small_writes;
+	if (small_writes) {
+		load->capacity = 128;
+		load->spare_slots = 512;
+		load->depth = 1 + seed / 2 % 4;
+	}
 	for (int volume = 0; volume < RIG_VOLUMES; volume++) {
 		load->oracles[volume].volume = volume;
 		/* The first disk may end in the middle of a block. */
@@ -308,7 +331,8 @@ static struct load *create(uint64_t seed, bool mirrored)
 	}
 	rig_create(rig, seed, load->oracles[0].sectors * ORACLE_SECTOR,
 		   load->oracles[1].sectors * ORACLE_SECTOR);
-	rig_ssd(rig)->alignment = CACHE_BLOCK_SIZE;
+	rig_ssd(rig)->alignment = small_writes && seed % 2 ? CACHE_SECTOR_SIZE : CACHE_BLOCK_SIZE;
+	rig_ssd(rig)->flush_slowness = small_writes ? 40 : 0;
 	rig_ssd(rig)->slowness = 1 + pick(load, 3);
 	rig_disk(rig, 0)->slowness = 1 + pick(load, 6);
 	rig_disk(rig, 1)->alignment = pick(load, 2) ? CACHE_BLOCK_SIZE : CACHE_SECTOR_SIZE;
@@ -325,12 +349,17 @@ static struct load *create(uint64_t seed, bool mirrored)
 
 struct load *load_create(uint64_t seed)
 {
-	return create(seed, false);
+	return create(seed, false, false);
 }
 
 struct load *load_create_mirrored(uint64_t seed)
 {
-	return create(seed, true);
+	return create(seed, true, false);
+}
+
+struct load *load_create_writing(uint64_t seed, bool mirrored)
+{
+	return create(seed, mirrored, true);
 }
 
 void load_destroy(struct load *load)

@@ -16,6 +16,7 @@ struct load {
 	unsigned int depth, in_flight;
 	bool tolerates_errors; /* a device is failing; reads are then checked only after a restart
 				*/
+	bool small_writes; /* nothing but those and SYNC, so that the journal is mostly drafts */
 	uint64_t errors;
 
 	uint32_t writes;
@@ -28,6 +29,8 @@ struct load {
 /* Chooses sizes from the seed, formats and opens. */
 struct load *load_create(uint64_t seed);
 struct load *load_create_mirrored(uint64_t seed);
+/* With `small_writes`, slow flushes, and on odd seeds an SSD with sectors of 512 bytes. */
+struct load *load_create_writing(uint64_t seed, bool mirrored);
 void load_destroy(struct load *load);
 
 /* Submits that many requests, and leaves the last ones in flight. */

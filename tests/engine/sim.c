@@ -57,7 +57,7 @@ static int sim_refresh(struct device *device)
 
 	device->size = disk->size;
 	device->modified_ns = disk->modified_ns;
-	device->alignment = disk->alignment;
+	device->alignment = device->sector = disk->alignment;
 	device->is_file = disk->is_file;
 	device->takes_discards = disk->discard != SIM_NO_DISCARD;
 	return 0;
@@ -145,13 +145,18 @@ static void make_durable(struct sim_disk *disk, uint64_t completed_before)
 	}
 }
 
+static bool is_spared(const struct sim_faults *faults, const struct io *io)
+{
+	return faults->to && (io->offset >= faults->to || io->offset + io->length <= faults->from);
+}
+
 static int fault_for(const struct sim_faults *faults, const struct io *io)
 {
 	if (io->operation == IO_FLUSH)
 		return faults->flush;
 	if (io->operation == IO_DISCARD && faults->discard)
 		return faults->discard;
-	if (faults->to && (io->offset >= faults->to || io->offset + io->length <= faults->from))
+	if (is_spared(faults, io))
 		return 0;
 	return io_changes_data(io) ? faults->write : faults->read;
 }
@@ -246,7 +251,7 @@ static bool can_move(const struct sim *sim, const struct flight *flight)
 		return false;
 	if (disk && disk->faults.flushes_stalled && flight->io->operation == IO_FLUSH)
 		return false;
-	return !disk || !disk->faults.stalled;
+	return !disk || !disk->faults.stalled || is_spared(&disk->faults, flight->io);
 }
 
 static void move_one(struct sim *sim)
@@ -255,6 +260,9 @@ static void move_one(struct sim *sim)
 	const struct sim_disk *disk = sim_disk_of(sim, flight->io);
 
 	if (!can_move(sim, flight) || (disk && random_below(&sim->random, disk->slowness)))
+		return;
+	if (flight->io->operation == IO_FLUSH && disk && disk->flush_slowness &&
+	    random_below(&sim->random, disk->flush_slowness))
 		return;
 	sim->active_ns = sim->now_ns;
 	if (!flight->executed) {

@@ -21,7 +21,7 @@ struct sim_faults {
 	int read, write, flush, discard; /* errors */
 	bool stalled, discards_stalled, flushes_stalled;
 	bool ignores_flushes, ignores_blocking_flushes;
-	uint64_t from, to; /* reads and writes fail only here, unless `to` is 0 */
+	uint64_t from, to; /* reads and writes fail or stall only here, unless `to` is 0 */
 };
 
 enum sim_discard {
@@ -34,7 +34,8 @@ struct sim_disk {
 	const char *path, *identity;
 	uint64_t size, modified_ns;
 	uint32_t alignment;
-	unsigned int slowness; /* an I/O moves on at one poll in this many */
+	unsigned int slowness;	     /* an I/O moves on at one poll in this many */
+	unsigned int flush_slowness; /* and a flush at one in this many of those, unless it is 0 */
 	enum sim_discard discard;
 	bool is_file, open;
 	bool proves; /* that it was left alone, as long as `modified_ns` stays the same */

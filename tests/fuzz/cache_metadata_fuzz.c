@@ -35,6 +35,22 @@ static void make_original(void)
 	seed = XXH3_64bits(header.uuid, sizeof(header.uuid));
 }
 
+static void edit_draft(struct sim_disk *ssd, const uint8_t *bytes)
+{
+	uint64_t offset = DRAFT_OFFSET + bytes[0] % DRAFT_BLOCKS * BLOCK;
+	uint8_t block[BLOCK];
+
+	image_read(&ssd->current, offset, block, BLOCK);
+	block[load_le16(bytes + 1) % 256] = bytes[3];
+
+	size_t length =
+		sizeof(struct disk_page) +
+		load_le16(block + offsetof(struct disk_page, deltas)) * sizeof(struct disk_delta);
+
+	store_le64(block, XXH3_64bits_withSeed(block + 8, MIN(length, BLOCK) - 8, seed));
+	sim_overwrite(ssd, offset, block, BLOCK);
+}
+
 static void edit(struct sim_disk *ssd, const uint8_t *bytes)
 {
 	uint32_t page = bytes[0] % (geometry.journal_pages + 1);
@@ -72,7 +88,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 	struct cache_open_options options = { .salvage = size % 2 };
 
 	for (size_t done = 0; done + EDIT_SIZE <= MIN(size, 256); done += EDIT_SIZE)
-		edit(rig_ssd(&rig), data + done);
+		(data[done] < 192 ? edit : edit_draft)(rig_ssd(&rig), data + done);
 	if (!rig_open_with(&rig, options)) {
 		if (!rig_attach(&rig, 0, (struct cache_attach_options){ .adopt = true })) {
 			rig_read(&rig, 0, 0, 24 * BLOCK, CLASS_TEMP);

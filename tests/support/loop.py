@@ -40,9 +40,10 @@ def lun_file(url):
 
 
 @contextlib.contextmanager
-def loop_on(file, offset=0):
+def loop_on(file, offset=0, sector_size=512):
     require_root()
-    device = run("losetup", "--find", "--show", f"--offset={offset}", file).stdout.strip()
+    device = run("losetup", "--find", "--show", f"--offset={offset}",
+                 f"--sector-size={sector_size}", file).stdout.strip()
     backing = Path("/sys/block") / Path(device).name / "loop/backing_file"
 
     def released():

@@ -3,7 +3,8 @@
 `dssadm format` made version 1 with 256 blocks, and tgtd served two disks through it until it was
 killed. Disk "tables" has clean, dirty and partly written blocks, a discarded one and a permanent
 range. Disk "scratch" has temporary data. The journal has wrapped. Version 2 is that cache after it
-adopted both disks, served them, and was stopped in good order.
+adopted both disks, served them, and was stopped in good order. "2-drafts" is that one
+after a further write, which tgtd was killed too soon to put in more than a draft of the journal.
 """
 import tarfile
 
@@ -28,15 +29,19 @@ def expected(name):
     return data
 
 
-@pytest.fixture(params=[1, 2])
-def restored(request, rig, tmp_path):
-    with tarfile.open(TOP / f"tests/fixtures/cache-v{request.param}.tar.xz") as archive:
+def restore(rig, tmp_path, version):
+    with tarfile.open(TOP / f"tests/fixtures/cache-v{version}.tar.xz") as archive:
         archive.extractall(tmp_path)
     rig.ssd = tmp_path / "ssd"
     for name in DISKS:
         assert (tmp_path / name).read_bytes() != expected(name)
         rig.admin("attach", tmp_path / name, "--adopt")
     return rig
+
+
+@pytest.fixture(params=[1, 2])
+def restored(request, rig, tmp_path):
+    return restore(rig, tmp_path, request.param)
 
 
 def test_it_serves_its_dirty_data_with_its_settings(restored, tmp_path):
@@ -50,6 +55,12 @@ def test_it_serves_its_dirty_data_with_its_settings(restored, tmp_path):
     assert [lun["dirty_blocks"] for lun in (tables, scratch)] == [8, 4]
     assert (tables["permanent_ranges"], scratch["settings"]["class"]) == (1, "temp")
     assert found["classes"]["temp"]["cached_blocks"] == 4
+
+
+def test_a_write_that_is_only_in_a_draft_is_there(rig, tmp_path):
+    restore(rig, tmp_path, "2-drafts")
+    rig.admin("flush")
+    assert (tmp_path / "scratch").read_bytes() == noise(BLOCK, "draft") + expected("scratch")[BLOCK:]
 
 
 def test_a_flush_makes_its_disks_whole(restored, tmp_path):

@@ -103,6 +103,36 @@ START_TEST(no_crash_breaks_a_promise)
 }
 END_TEST
 
+/* Drafts overwrite each other between flushes, during flushes, and while pages are in flight. */
+START_TEST(no_crash_among_drafts_breaks_a_promise)
+{
+	struct load *load = load_create_writing(_i, false);
+	struct cutter cutter = { .load = load, .oracles = load->oracles, .random = load->seed };
+
+	load_run(load, 40);
+	load->rig.sim->observe = cut;
+	load->rig.sim->context = &cutter;
+	load_run(load, 120);
+	ck_assert_msg(!cutter.problem.message[0], "%s", cutter.problem.message);
+	ck_assert_uint_ge(cutter.points, 160);
+	load_destroy(load);
+}
+END_TEST
+
+/* The next opening finds the drafts of earlier ones, for pages that have been numbered anew. */
+START_TEST(old_drafts_do_no_harm)
+{
+	struct load *load = load_create_writing(_i, false);
+
+	for (int round = 0; round < 30; round++) {
+		load->depth = 1 + random_below(&load->random, 32);
+		load_run(load, random_below(&load->random, 2) ? 2 : 150);
+		load_crash(load, round % 4 ? SIM_POWER_CUT : SIM_KILL);
+	}
+	load_destroy(load);
+}
+END_TEST
+
 /* The engine flushes in three places: the journal, the disks, and superblocks and recovery. */
 START_TEST(a_missing_flush_is_noticed)
 {
@@ -181,11 +211,16 @@ Suite *unit_suite(void)
 {
 	Suite *suite = suite_create("cache crashes");
 	TCase *cases = tcase_create("cuts");
+	TCase *drafts = tcase_create("drafts");
 
 	tcase_add_loop_test(cases, no_crash_breaks_a_promise, 0,
 			    getenv("DSS_LONG") ? LONG_SEEDS : SEEDS);
+	tcase_add_loop_test(drafts, no_crash_among_drafts_breaks_a_promise, 0,
+			    getenv("DSS_LONG") ? LONG_SEEDS : 8);
+	tcase_add_loop_test(drafts, old_drafts_do_no_harm, 0, getenv("DSS_LONG") ? LONG_SEEDS : 2);
 	tcase_add_loop_test(cases, a_missing_flush_is_noticed, 0, 3);
 	tcase_add_loop_test(cases, a_cut_format_leaves_the_old_cache_none_or_the_new_one, 0, 2);
 	suite_add_tcase(suite, cases);
+	suite_add_tcase(suite, drafts);
 	return suite;
 }

@@ -320,7 +320,7 @@ START_TEST(one_copy_of_all_metadata_may_be_damaged)
 }
 END_TEST
 
-static uint64_t newest_page(void)
+static uint64_t newest_page_with_deltas(void)
 {
 	struct disk_page page;
 	uint64_t newest = 0;
@@ -328,7 +328,7 @@ static uint64_t newest_page(void)
 	for (uint64_t place = 1; place <= geometry.journal_pages; place++) {
 		image_read(&rig_ssd(&rig)->current, geometry_page_offset(&geometry, place, false),
 			   &page, sizeof(page));
-		newest = page.sequence > newest ? page.sequence : newest;
+		newest = page.deltas && page.sequence > newest ? page.sequence : newest;
 	}
 	return newest;
 }
@@ -336,11 +336,12 @@ static uint64_t newest_page(void)
 START_TEST(lost_metadata_does_not_pass_for_a_torn_tail)
 {
 	put(0, 1, true);
-	put(0, 2, true);
-
-	uint64_t page = newest_page();
-
 	rig_idle(&rig, 3 * NS_PER_SECOND);
+	put(0, 2, true);
+	rig_idle(&rig, 3 * NS_PER_SECOND);
+
+	uint64_t page = newest_page_with_deltas();
+
 	rig_crash(&rig, SIM_POWER_CUT);
 	damage(geometry_page_offset(&geometry, page, false));
 	damage(geometry_page_offset(&geometry, page, true));
@@ -351,6 +352,39 @@ START_TEST(lost_metadata_does_not_pass_for_a_torn_tail)
 	ck_assert_uint_eq(rig_stats(&rig).lost_metadata_blocks, 1);
 	reopen();
 	ck_assert_int_eq(get(0, 1), 1);
+}
+END_TEST
+
+/* The second write's draft confirms the first, although neither is in a page yet. */
+START_TEST(damage_to_a_flushed_write_does_not_pass_for_tearing)
+{
+	put(0, 1, true);
+	put(0, 2, true);
+	rig_crash(&rig, SIM_POWER_CUT);
+	damage(rig_find_on_ssd(&rig, 1));
+	ck_assert_int_eq(rig_open(&rig), 0);
+	ck_assert_uint_eq(rig_stats(&rig).torn_blocks, 0);
+	ck_assert_int_eq(get(0, 1), -EBADMSG);
+	ck_assert_int_eq(get(0, 2), 2);
+}
+END_TEST
+
+START_TEST(a_damaged_draft_costs_no_write_that_a_later_one_repeats)
+{
+	for (int value = 1; value <= 3; value++)
+		put(0, value, true);
+	rig_crash(&rig, SIM_POWER_CUT);
+	for (uint64_t offset = DRAFT_OFFSET; offset < DRAFT_OFFSET + DRAFT_BLOCKS * BLOCK;
+	     offset += BLOCK) {
+		struct disk_page draft;
+
+		image_read(&rig_ssd(&rig)->current, offset, &draft, sizeof(draft));
+		if (draft.deltas < 3)
+			damage(offset);
+	}
+	ck_assert_int_eq(rig_open(&rig), 0);
+	for (int value = 1; value <= 3; value++)
+		ck_assert_int_eq(get(0, value), value);
 }
 END_TEST
 
@@ -407,6 +441,8 @@ static TCase *chosen_cases(const char *name, void (*prepare)(void))
 	tcase_add_test(cases, a_failed_background_flush_is_reported_by_the_next_sync);
 	tcase_add_loop_test(cases, one_copy_of_all_metadata_may_be_damaged, 0, 2);
 	tcase_add_test(cases, lost_metadata_does_not_pass_for_a_torn_tail);
+	tcase_add_test(cases, damage_to_a_flushed_write_does_not_pass_for_tearing);
+	tcase_add_test(cases, a_damaged_draft_costs_no_write_that_a_later_one_repeats);
 	return cases;
 }
 

@@ -115,11 +115,9 @@ static void cut(struct sim *sim, const struct sim_disk *disk, const struct io *i
 	}
 }
 
-static struct load *start_cutting(struct cutter *cutter, uint64_t seed)
+static struct load *start_cutting(struct cutter *cutter, struct load *load)
 {
-	struct load *load = load_create_mirrored(seed);
-
-	*cutter = (struct cutter){ load->oracles, .random = seed, .trusted = { true, true } };
+	*cutter = (struct cutter){ load->oracles, .random = load->seed, .trusted = { true, true } };
 	/* A full cache, and a journal that has wrapped. */
 	load_run(load, 300);
 	load->rig.sim->observe = cut;
@@ -149,9 +147,19 @@ static void run_whole(struct cutter *cutter, struct load *load)
 START_TEST(either_member_keeps_every_promise)
 {
 	struct cutter cutter;
-	struct load *load = start_cutting(&cutter, 3000 + _i);
+	struct load *load = start_cutting(&cutter, load_create_mirrored(3000 + _i));
 
 	run_whole(&cutter, load);
+	end_cutting(&cutter, load);
+}
+END_TEST
+
+START_TEST(either_member_has_the_drafts)
+{
+	struct cutter cutter;
+	struct load *load = start_cutting(&cutter, load_create_writing(4 + _i, true));
+
+	load_run(load, 25);
 	end_cutting(&cutter, load);
 }
 END_TEST
@@ -161,7 +169,7 @@ START_TEST(a_member_that_ignores_flushes_is_noticed)
 	struct cutter cutter = { 0 };
 
 	for (uint64_t seed = 0; seed < 8 && !cutter.problem.message[0]; seed++) {
-		struct load *load = start_cutting(&cutter, seed);
+		struct load *load = start_cutting(&cutter, load_create_mirrored(seed));
 
 		rig_member(&load->rig, _i)->faults.ignores_flushes = true;
 		run_whole(&cutter, load);
@@ -214,7 +222,7 @@ static void lose_and_rebuild(struct cutter *cutter, struct load *load, int membe
 START_TEST(no_cut_breaks_a_promise_while_a_member_fails_and_is_rebuilt)
 {
 	struct cutter cutter;
-	struct load *load = start_cutting(&cutter, 4000 + _i);
+	struct load *load = start_cutting(&cutter, load_create_mirrored(4000 + _i));
 
 	lose_and_rebuild(&cutter, load, (_i + _i / 8) % 2);
 	load_run(load, 5);
@@ -267,6 +275,7 @@ Suite *unit_suite(void)
 	bool longer = getenv("DSS_LONG");
 
 	tcase_add_loop_test(cases, either_member_keeps_every_promise, 0, longer ? 60 : 1);
+	tcase_add_loop_test(cases, either_member_has_the_drafts, 0, longer ? 60 : 2);
 	tcase_add_loop_test(cases, a_member_that_ignores_flushes_is_noticed, 0, 2);
 	tcase_add_loop_test(cases, no_cut_breaks_a_promise_while_a_member_fails_and_is_rebuilt, 0,
 			    longer ? 64 : 2);
