@@ -136,11 +136,13 @@ static int wait_for_buffer(struct recorder *recorder, const struct packet *packe
 static void take_packet(u_char *context, const struct pcap_pkthdr *header, const u_char *data)
 {
 	struct recorder *recorder = (struct recorder *)context;
+	/* libpcap has just stored the lengths, and one load of both would wait for those stores. */
+	const volatile struct pcap_pkthdr *lengths = header;
 	struct packet packet = {
 		.data = data,
 		.time = header->ts.tv_sec * (int64_t)NS_PER_SECOND + header->ts.tv_usec,
-		.captured_length = header->caplen,
-		.wire_length = header->len,
+		.captured_length = lengths->caplen,
+		.wire_length = lengths->len,
 		.link_type = recorder->tap.link_type,
 	};
 

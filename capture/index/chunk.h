@@ -80,7 +80,8 @@ static inline int chunk_open(struct chunk_reader *reader, const void *bytes, siz
 }
 
 /* Returns 1 with a packet that points into the chunk, 0 at the end, or -EBADMSG. */
-static inline int chunk_next(struct chunk_reader *reader, struct packet *packet)
+static inline __attribute__((always_inline)) int chunk_next(struct chunk_reader *reader,
+							    struct packet *packet)
 {
 	size_t left = reader->end - reader->next;
 	struct short_packet_header brief;

@@ -4,6 +4,7 @@
 #include "capture/index/ranges.h"
 #include "capture/index/ranking.h"
 #include "capture/index/tuples.h"
+#include "capture/packet/decode_plain.h"
 #include "common/macros.h"
 
 /* Packets pass each stage together, so that table slots are fetched before they are needed. */
@@ -29,14 +30,20 @@ struct flow_key {
 	uint64_t hash;
 };
 
+struct batched_packet {
+	struct flow_key key; /* of the last layer */
+	struct packet packet;
+	uint32_t minute;
+	bool is_simple; /* one layer, with no extension headers or ICMP */
+	struct packet_fields fields;
+};
+
 struct packet_batch {
 	struct member_set chunk;
 	uint32_t new_flows; /* in this chunk so far */
 	unsigned int count;
-	struct packet packets[BATCH];
-	uint32_t minutes[BATCH];
-	struct flow_key keys[BATCH]; /* of each last layer */
-	struct packet_fields fields[BATCH];
+	uint32_t may_be_named; /* a bit for each packet */
+	struct batched_packet packets[BATCH];
 };
 
 struct draft *draft_create(void)
@@ -106,8 +113,8 @@ int draft_describe_chunk(const void *bytes, size_t length, struct chunk_row *row
 	return result;
 }
 
-static inline void make_key(const struct draft *draft, const struct packet_layer *layer,
-			    bool layered, struct flow_key *key)
+static inline __attribute__((always_inline)) void
+make_key(uint64_t secret, const struct packet_layer *layer, bool layered, struct flow_key *key)
 {
 	unsigned int reversed = ranking_flow_is_reversed(layer);
 	uint64_t flags = (layer->flags & LAYER_HAS_PORTS ? FLOW_HAS_PORTS : 0) |
@@ -116,15 +123,20 @@ static inline void make_key(const struct draft *draft, const struct packet_layer
 	uint64_t ports = (uint64_t)layer->source_port << 16 * reversed |
 			 (uint64_t)layer->destination_port << 16 * !reversed;
 	uint64_t rest = ports | (uint64_t)layer->protocol << 32 | flags << 40;
-	const uint64_t *source = layer->source.words;
-	const uint64_t *destination = layer->destination.words;
+	const uint64_t source[2] = { layer->source.words[0], layer->source.words[1] };
+	const uint64_t destination[2] = { layer->destination.words[0],
+					  layer->destination.words[1] };
 
-	/* Directions alternate at random, so indexes and a sum are much cheaper than a branch. */
-	key->ends[reversed] = layer->source;
-	key->ends[!reversed] = layer->destination;
+	/* Directions alternate at random, so a mask and a sum are much cheaper than a branch. */
+	for (int word = 0; word < 2; word++) {
+		uint64_t swap = (source[word] ^ destination[word]) & -(uint64_t)reversed;
+
+		key->ends[0].words[word] = source[word] ^ swap;
+		key->ends[1].words[word] = destination[word] ^ swap;
+	}
 	key->rest = rest;
-	key->hash = table_mix(table_fold(draft->secret, source[0], source[1]) +
-				      table_fold(draft->secret, destination[0], destination[1]),
+	key->hash = table_mix(table_fold(secret, source[0], source[1]) +
+				      table_fold(secret, destination[0], destination[1]),
 			      rest);
 }
 
@@ -138,7 +150,8 @@ static inline struct flow *note_flow(struct draft *draft, struct packet_batch *b
 	return flow;
 }
 
-static void note_tags(struct draft *draft, const struct packet_fields *fields)
+static __attribute__((noinline)) void note_tags(struct draft *draft,
+						const struct packet_fields *fields)
 {
 	for (unsigned int i = 0; i < fields->tag_count; i++) {
 		const struct packet_tag *tag = &fields->tags[i];
@@ -153,8 +166,8 @@ static void note_tags(struct draft *draft, const struct packet_fields *fields)
 	}
 }
 
-static struct leaf *find_leaf(struct draft *draft, const struct packet_fields *fields,
-			      uint32_t minute)
+static __attribute__((noinline)) struct leaf *
+find_leaf(struct draft *draft, const struct packet_fields *fields, uint32_t minute)
 {
 	struct tree_path path = { .minute = minute };
 	uint64_t rest;
@@ -178,19 +191,21 @@ static void note_icmp(struct draft *draft, const struct packet_layer *layer)
 }
 
 /* A packet with no layer, several, extension headers or ICMP. */
-static struct leaf *note_layers(struct draft *draft, struct packet_batch *batch,
-				unsigned int packet, uint64_t amount)
+static __attribute__((noinline)) struct leaf *note_layers(struct draft *draft,
+							  struct packet_batch *batch,
+							  const struct batched_packet *packet,
+							  uint64_t amount)
 {
-	const struct packet_fields *fields = &batch->fields[packet];
+	const struct packet_fields *fields = &packet->fields;
 	const struct packet_layer *main_layer = packet_main_layer(fields);
 
 	for (unsigned int i = 0; i < fields->layer_count; i++) {
 		const struct packet_layer *layer = &fields->layers[i];
-		const struct flow_key *key = &batch->keys[packet];
+		const struct flow_key *key = &packet->key;
 		struct flow_key outer;
 
 		if (i + 1 < fields->layer_count) {
-			make_key(draft, layer, true, &outer);
+			make_key(draft->secret, layer, true, &outer);
 			key = &outer;
 		}
 		note_flow(draft, batch, key)->amount += layer == main_layer ? amount : 0;
@@ -199,46 +214,113 @@ static struct leaf *note_layers(struct draft *draft, struct packet_batch *batch,
 		if (layer->extensions)
 			ranges_add_protocols(&draft->ranges, layer->protocol, layer->extensions);
 	}
-	return find_leaf(draft, fields, batch->minutes[packet]);
+	return find_leaf(draft, fields, packet->minute);
 }
 
-static inline bool is_plain(const struct packet_fields *fields)
+static inline struct leaf *note_simple(struct draft *draft, struct packet_batch *batch,
+				       const struct batched_packet *packet, uint64_t amount)
 {
-	return fields->layer_count == 1 && !fields->layers[0].extensions &&
-	       !(fields->layers[0].flags & (LAYER_QUOTED | LAYER_HAS_ICMP_TYPE));
-}
-
-static inline struct leaf *note_plain(struct draft *draft, struct packet_batch *batch,
-				      unsigned int i, uint64_t amount)
-{
-	struct flow *flow = note_flow(draft, batch, &batch->keys[i]);
+	struct flow *flow = note_flow(draft, batch, &packet->key);
 	struct leaf *leaves = draft->leaves.rows;
 	struct leaf *leaf;
 
 	flow->amount += amount;
 	if (flow->leaf) {
 		leaf = &leaves[flow->leaf - 1];
-		if (leaf->path.minute == batch->minutes[i] &&
-		    leaf->path.features == batch->fields[i].features)
+		if (leaf->path.minute == packet->minute &&
+		    leaf->path.features == packet->fields.features)
 			return leaf;
 	}
-	leaf = find_leaf(draft, &batch->fields[i], batch->minutes[i]);
+	leaf = find_leaf(draft, &packet->fields, packet->minute);
 	flow->leaf = leaf - leaves + 1;
 	return leaf;
 }
 
-static void note_names(struct draft *draft, const struct packet_batch *batch)
+/* Returns whether it may carry names. */
+static __attribute__((noinline)) bool decode_any(uint64_t secret, struct batched_packet *packet)
 {
-	uint32_t chosen = 0;
+	struct packet_fields *fields = &packet->fields;
 
-	for (unsigned int i = 0; i < batch->count; i++)
-		chosen |= (uint32_t)may_carry_names(&batch->packets[i], &batch->fields[i]) << i;
-	for (; chosen; chosen &= chosen - 1)
-		draft_note_names(draft, &batch->packets[__builtin_ctz(chosen)],
-				 &batch->fields[__builtin_ctz(chosen)]);
+	packet_decode_in_steps(&packet->packet, fields);
+	packet->is_simple = fields->layer_count == 1 && !fields->layers[0].extensions &&
+			    !(fields->layers[0].flags & (LAYER_QUOTED | LAYER_HAS_ICMP_TYPE));
+	packet->key.hash = 0;
+	if (fields->layer_count)
+		make_key(secret, &fields->layers[fields->layer_count - 1], fields->layer_count > 1,
+			 &packet->key);
+	return may_carry_names(&packet->packet, fields);
 }
 
-static int note_batch(struct draft *draft, struct packet_batch *batch)
+/* Fills the batch, and starts to fetch its flows' slots. Fails as chunk_next() does. */
+static __attribute__((noinline)) int read_batch(struct draft *draft, struct chunk_reader *from,
+						struct packet_batch *batch)
+{
+	/* Copies, which the stores below cannot be taken to change. */
+	struct chunk_reader reader = *from;
+	const struct table flows = draft->flows;
+	const uint64_t secret = draft->secret;
+	struct batched_packet *next = batch->packets;
+	uint32_t may_be_named = 0;
+	unsigned int count = 0;
+	struct packet packet;
+	int result = 0;
+
+	for (; count < BATCH && (result = chunk_next(&reader, &packet)) > 0; count++, next++) {
+		struct plain_packet plain;
+		bool named;
+
+		__builtin_prefetch(reader.next + PREFETCH_DISTANCE);
+		__builtin_prefetch(reader.next + PREFETCH_DISTANCE + 64);
+		next->packet = packet;
+		next->minute = (uint64_t)packet.time / TREE_MINUTE;
+		if (decode_plain(&packet, &plain)) {
+			plain_to_fields(&plain, &next->fields);
+			next->is_simple = true;
+			make_key(secret, &plain.layer, false, &next->key);
+			named = layer_may_carry_names(&packet, &plain.layer, plain.header_length);
+		} else {
+			named = decode_any(secret, next);
+		}
+		may_be_named |= (uint32_t)named << count;
+		table_prefetch(&flows, next->key.hash);
+	}
+	batch->count = count;
+	batch->may_be_named = may_be_named;
+	*from = reader;
+	return MIN(result, 0);
+}
+
+static void note_batch(struct draft *draft, struct packet_batch *batch)
+{
+	const struct batched_packet *end = batch->packets + batch->count;
+	uint32_t shortest = draft->ranges.min_length;
+	uint32_t longest = draft->ranges.max_length;
+
+	for (const struct batched_packet *each = batch->packets; each < end; each++)
+		table_prefetch_row(&draft->flows, each->key.hash, sizeof(struct flow));
+	/* Here, it gives the rows time to arrive. */
+	for (uint32_t left = draft->lacks_names ? 0 : batch->may_be_named; left; left &= left - 1) {
+		const struct batched_packet *each = &batch->packets[__builtin_ctz(left)];
+
+		draft_note_names(draft, &each->packet, &each->fields);
+	}
+	for (const struct batched_packet *each = batch->packets; each < end; each++) {
+		uint64_t amount = amount_of_packet(each->packet.wire_length);
+		struct leaf *leaf = each->is_simple ? note_simple(draft, batch, each, amount)
+						    : note_layers(draft, batch, each, amount);
+
+		leaf->amount += amount;
+		leaf->chunks = members_or(leaf->chunks, batch->chunk);
+		shortest = MIN(shortest, each->packet.wire_length);
+		longest = MAX(longest, each->packet.wire_length);
+		if (each->fields.tag_count)
+			note_tags(draft, &each->fields);
+	}
+	draft->ranges.min_length = shortest;
+	draft->ranges.max_length = longest;
+}
+
+static int reserve_for_batch(struct draft *draft)
 {
 	if (table_reserve(&draft->flows, BATCH * PACKET_MAX_LAYERS, sizeof(struct flow)) ||
 	    table_reserve(&draft->tags, BATCH * PACKET_MAX_TAGS, sizeof(struct key_row)) ||
@@ -246,30 +328,6 @@ static int note_batch(struct draft *draft, struct packet_batch *batch)
 			  sizeof(struct icmp_flow)) ||
 	    table_reserve(&draft->leaves, BATCH, sizeof(struct leaf)))
 		return -ENOMEM;
-	for (unsigned int i = 0; i < batch->count; i++) {
-		const struct packet_fields *fields = &batch->fields[i];
-
-		batch->keys[i].hash = 0;
-		if (fields->layer_count)
-			make_key(draft, &fields->layers[fields->layer_count - 1],
-				 fields->layer_count > 1, &batch->keys[i]);
-		table_prefetch(&draft->flows, batch->keys[i].hash);
-	}
-	for (unsigned int i = 0; i < batch->count; i++)
-		table_prefetch_row(&draft->flows, batch->keys[i].hash, sizeof(struct flow));
-	for (unsigned int i = 0; i < batch->count; i++) {
-		const struct packet_fields *fields = &batch->fields[i];
-		uint64_t amount = amount_of_packet(batch->packets[i].wire_length);
-		struct leaf *leaf = is_plain(fields) ? note_plain(draft, batch, i, amount)
-						     : note_layers(draft, batch, i, amount);
-
-		leaf->amount += amount;
-		leaf->chunks = members_or(leaf->chunks, batch->chunk);
-		if (fields->tag_count)
-			note_tags(draft, fields);
-	}
-	if (!draft->lacks_names)
-		note_names(draft, batch);
 	return 0;
 }
 
@@ -282,26 +340,11 @@ static int note_packets(struct draft *draft, const void *bytes, size_t length)
 	batch.chunk = members_only(draft->chunk_count);
 	batch.new_flows = 0;
 	while (!result && reader.next != reader.end) {
-		uint32_t shortest = draft->ranges.min_length;
-		uint32_t longest = draft->ranges.max_length;
-
-		for (batch.count = 0; batch.count < BATCH; batch.count++) {
-			struct packet *packet = &batch.packets[batch.count];
-
-			result = chunk_next(&reader, packet);
-			if (result <= 0)
-				break;
-			__builtin_prefetch(reader.next + PREFETCH_DISTANCE);
-			__builtin_prefetch(reader.next + PREFETCH_DISTANCE + 64);
-			packet_decode(packet, &batch.fields[batch.count]);
-			batch.minutes[batch.count] = (uint64_t)packet->time / TREE_MINUTE;
-			shortest = MIN(shortest, packet->wire_length);
-			longest = MAX(longest, packet->wire_length);
-		}
-		draft->ranges.min_length = shortest;
-		draft->ranges.max_length = longest;
-		if (result >= 0)
-			result = note_batch(draft, &batch);
+		result = reserve_for_batch(draft);
+		if (!result)
+			result = read_batch(draft, &reader, &batch);
+		if (!result)
+			note_batch(draft, &batch);
 	}
 	draft->chunk_flows[draft->chunk_count] = batch.new_flows;
 	return draft->out_of_memory ? -ENOMEM : result;

@@ -38,7 +38,9 @@ static inline bool ranking_flow_is_reversed(const struct packet_layer *layer)
 {
 	if (__builtin_expect(layer->source_port != layer->destination_port, true))
 		return layer->source_port < layer->destination_port;
-	return memcmp(&layer->source, &layer->destination, sizeof(layer->source)) > 0;
+	if (layer->source.words[0] != layer->destination.words[0])
+		return be64toh(layer->source.words[0]) > be64toh(layer->destination.words[0]);
+	return be64toh(layer->source.words[1]) > be64toh(layer->destination.words[1]);
 }
 
 /* All zeros is an empty ranking. */

@@ -60,7 +60,7 @@ static uint64_t mix(uint64_t sum, uint64_t word)
 }
 
 /* Of one direction between two hosts. It is the same in every process, as are its evictions. */
-static uint64_t key_of(const struct packet_layer *layer, uint64_t rest)
+static inline uint64_t key_of(const struct packet_layer *layer, uint64_t rest)
 {
 	const uint64_t *source = layer->source.words;
 	const uint64_t *destination = layer->destination.words;
@@ -97,7 +97,8 @@ static const struct flow_tuple *fragments_of(const struct partial *partial)
 }
 
 /* Reads what has come of a message. Returns whether it was one. */
-static bool parse_partial(const struct inspection *inspection, struct partial *partial)
+static __attribute__((noinline)) bool parse_partial(const struct inspection *inspection,
+						    struct partial *partial)
 {
 	struct inspection whole = *inspection;
 	size_t used;
@@ -132,8 +133,9 @@ static struct partial *open_partial(const struct inspection *inspection, uint64_
 }
 
 /* Keeps the start of a message, with whatever came of it earlier. */
-static void start_message(const struct inspection *inspection, uint64_t key, stream_parser *parse,
-			  const struct payload *piece, uint32_t used)
+static __attribute__((noinline)) void start_message(const struct inspection *inspection,
+						    uint64_t key, stream_parser *parse,
+						    const struct payload *piece, uint32_t used)
 {
 	struct name_finder *finder = inspection->finder;
 	struct partial *partial = open_partial(inspection, key, parse, piece->position + used);
@@ -180,7 +182,8 @@ static void ignore_name(void *context, const char *name, size_t length)
 	(void)context, (void)name, (void)length;
 }
 
-static void inspect_piece(struct inspection *inspection, const struct payload *piece)
+static inline __attribute__((always_inline)) void inspect_piece(struct inspection *inspection,
+								const struct payload *piece)
 {
 	/* A few bytes could start anything. */
 	const uint32_t convincing_length = 16;
@@ -220,9 +223,12 @@ static void inspect_piece(struct inspection *inspection, const struct payload *p
 		strays_keep(&inspection->finder->strays, key, inspection->since, piece);
 }
 
-static void inspect_tcp(struct inspection *inspection, const struct payload *segment)
+static inline __attribute__((always_inline)) void inspect_tcp(struct inspection *inspection,
+							      const struct payload *segment)
 {
-	uint32_t skipped = preamble_size(segment->bytes, segment->length);
+	uint32_t skipped = may_start_preamble(*segment->bytes)
+				   ? preamble_size(segment->bytes, segment->length)
+				   : 0;
 
 	/* What looks like a preamble may also go on with a message, so both readings are tried. */
 	inspect_piece(inspection, segment);
@@ -233,7 +239,8 @@ static void inspect_tcp(struct inspection *inspection, const struct payload *seg
 						 segment->position + skipped });
 }
 
-static void inspect_quic(const struct inspection *inspection, const uint8_t *bytes, size_t length)
+static __attribute__((noinline)) void inspect_quic(const struct inspection *inspection,
+						   const uint8_t *bytes, size_t length)
 {
 	struct partial_set *partials = &inspection->finder->partials;
 	struct quic_initial initial;
@@ -258,7 +265,8 @@ static void inspect_quic(const struct inspection *inspection, const uint8_t *byt
 }
 
 /* A message that has its datagram or SCTP chunk to itself. */
-static void inspect_message(struct inspection *inspection, const uint8_t *bytes, size_t length)
+static __attribute__((noinline)) void inspect_message(struct inspection *inspection,
+						      const uint8_t *bytes, size_t length)
 {
 	stream_parser *parse = parser_by_first_byte(*bytes);
 	size_t used;
@@ -273,7 +281,8 @@ static void inspect_message(struct inspection *inspection, const uint8_t *bytes,
 		parse(bytes, length, &used, SINK(inspection));
 }
 
-static void inspect_sctp(struct inspection *inspection, const struct payload *chunks)
+static __attribute__((noinline)) void inspect_sctp(struct inspection *inspection,
+						   const struct payload *chunks)
 {
 	for (size_t offset = 0; offset + SCTP_DATA_HEADER_SIZE < chunks->length;) {
 		const uint8_t *chunk = chunks->bytes + offset;
@@ -288,7 +297,8 @@ static void inspect_sctp(struct inspection *inspection, const struct payload *ch
 	}
 }
 
-static void inspect_transport(struct inspection *inspection, const struct packet_fields *fields)
+static inline __attribute__((always_inline)) void
+inspect_transport(struct inspection *inspection, const struct packet_fields *fields)
 {
 	const struct packet_layer *layer = packet_main_layer(fields);
 
@@ -332,7 +342,8 @@ static void inspect_datagram(const struct inspection *last, struct partial *part
 	inspect_transport(&whole, &fields);
 }
 
-static void inspect_fragment(struct inspection *inspection, const struct packet_layer *layer)
+static __attribute__((noinline)) void inspect_fragment(struct inspection *inspection,
+						       const struct packet_layer *layer)
 {
 	struct partial_set *partials = &inspection->finder->partials;
 	struct ip_fragment fragment;

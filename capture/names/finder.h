@@ -54,19 +54,13 @@ static inline bool comes_from_server(const struct packet_layer *layer)
 	return (layer->source_port < 1024) & (layer->destination_port >= 1024);
 }
 
-/*
- * Whether to call names_find(). Most packets need not be, and which ones is too random for a
- * processor to predict, so the common case has no branch.
- */
-static inline bool may_carry_names(const struct packet *packet, const struct packet_fields *fields)
+/* may_carry_names() for a packet whose only layer is no fragment. */
+static inline __attribute__((always_inline)) bool
+layer_may_carry_names(const struct packet *packet, const struct packet_layer *layer,
+		      uint32_t header_length)
 {
-	const struct packet_layer *layer = &fields->layers[0];
-
-	if (fields->layer_count != 1 || layer->flags & LAYER_FRAGMENT)
-		return fields->layer_count;
-
-	bool has_data = fields->header_length < packet->captured_length;
-	uint8_t first = packet->data[fields->header_length - !has_data];
+	bool has_data = header_length < packet->captured_length;
+	uint8_t first = packet->data[header_length - !has_data];
 	bool udp = layer->protocol == IPPROTO_UDP;
 	bool from_server = (layer->protocol == IPPROTO_TCP) & comes_from_server(layer);
 	bool may_be_quic = udp & first >> 7;
@@ -76,4 +70,15 @@ static inline bool may_carry_names(const struct packet *packet, const struct pac
 
 	return has_data &
 	       (may_be_http | may_be_tls | may_be_quic | may_be_dns | !(udp | from_server));
+}
+
+/*
+ * Whether to call names_find(). Most packets need not be, and which ones is too random for a
+ * processor to predict, so the common case has no branch.
+ */
+static inline bool may_carry_names(const struct packet *packet, const struct packet_fields *fields)
+{
+	if (fields->layer_count != 1 || fields->layers[0].flags & LAYER_FRAGMENT)
+		return fields->layer_count;
+	return layer_may_carry_names(packet, &fields->layers[0], fields->header_length);
 }

@@ -45,6 +45,11 @@ stream_parser parse_client_hello; /* the same of the bare handshake message */
 /* Where in a segment a message may start after some preamble, or 0. */
 size_t preamble_size(const uint8_t *bytes, size_t length);
 
+static inline bool may_start_preamble(uint8_t byte)
+{
+	return byte == 'P' || byte == '\r' || byte == 20;
+}
+
 static inline bool may_start_http(uint8_t byte)
 {
 	return (uint8_t)(byte - 'A') < 26;

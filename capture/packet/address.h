@@ -1,9 +1,12 @@
 /* IPv4 and IPv6 addresses in one 16-byte form, to hash and compare without looking inside. */
 #pragma once
 
+#include <endian.h>
 #include <stdbool.h>
 #include <stdint.h>
 #include <string.h>
+
+#include "common/bytes.h"
 
 #define ADDRESS_TEXT_SIZE 46
 
@@ -18,12 +21,17 @@ struct address {
 	};
 };
 
+/* Both write whole words, as those are what is hashed and compared next. */
 static inline void address_set_ipv4(struct address *address, const uint8_t bytes[4])
 {
-	static const uint8_t prefix[12] = { [10] = 0xff, [11] = 0xff };
+	address->words[0] = 0;
+	address->words[1] = htole64((uint64_t)load_le32(bytes) << 32 | 0xffff0000);
+}
 
-	memcpy(address->bytes, prefix, sizeof(prefix));
-	memcpy(address->bytes + sizeof(prefix), bytes, 4);
+static inline void address_set_ipv6(struct address *address, const uint8_t bytes[16])
+{
+	address->words[0] = htole64(load_le64(bytes));
+	address->words[1] = htole64(load_le64(bytes + 8));
 }
 
 static inline bool address_is_ipv4(const struct address *address)

@@ -7,7 +7,7 @@
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
-#include "capture/packet/decode.h"
+#include "capture/packet/decode_plain.h"
 #include "common/clock.h"
 #include "common/huge_pages.h"
 #include "common/macros.h"
@@ -122,45 +122,53 @@ void thinner_destroy(struct thinner *thinner)
 	free(thinner);
 }
 
+/* One wide multiplication, where XXH3 would spend most of its time on setting up. */
+static inline uint64_t hash_words(uint64_t first, uint64_t second)
+{
+#ifdef __SIZEOF_INT128__
+	__uint128_t product =
+		(__uint128_t)(first ^ 0x9e3779b97f4a7c15ULL) * (second ^ 0xd6e8feb86659fd93ULL);
+
+	return (uint64_t)product ^ (uint64_t)(product >> 64);
+#else
+	return XXH3_64bits((const uint64_t[]){ first, second }, 2 * sizeof(first));
+#endif
+}
+
 /*
  * A switch mirrors a packet as it enters and again as it leaves, perhaps routed. So the link
  * header, the tags, the padding, the hop limit and the header's checksum are left out.
  */
-static uint64_t hash_packet(const struct packet *packet, const struct packet_fields *fields)
+static inline __attribute__((always_inline)) uint64_t
+hash_datagram(const struct packet *packet, const struct packet_layer *layer)
 {
-	const struct packet_layer *layer = &fields->layers[0];
-	uint64_t start[2];
-
-	if (!fields->layer_count || layer->family == FAMILY_ARP ||
-	    packet->captured_length - layer->offset < IPV4_HEADER)
-		return XXH3_64bits(packet->data, packet->captured_length);
-
 	const uint8_t *ip = packet->data + layer->offset;
 	uint32_t length = packet->captured_length - layer->offset;
 	bool is_ipv4 = layer->family == FAMILY_IPV4;
-	uint32_t stated = is_ipv4 ? ip[2] << 8 | ip[3] : ip[4] << 8 | ip[5];
+	uint32_t stated = load_be16(ip + (is_ipv4 ? 2 : 4));
+	uint64_t start[2] = { load_le64(ip), load_le64(ip + 8) };
 
 	/* With segmentation offload the stated length can be 0. */
 	if (stated >= (is_ipv4 ? IPV4_HEADER : 1))
 		length = MIN(length, stated + (is_ipv4 ? 0 : IPV6_HEADER));
-	memcpy(start, ip, sizeof(start));
-	if (is_ipv4)
-		start[1] &= ~0xffff00ffULL;
-	else
-		start[0] &= ~(0xffULL << 56);
+	start[0] &= is_ipv4 ? UINT64_MAX : ~(0xffULL << 56);
+	start[1] &= is_ipv4 ? ~0xffff00ffULL : UINT64_MAX;
 	return XXH3_64bits(ip + sizeof(start), length - sizeof(start)) ^
-	       XXH3_64bits(start, sizeof(start));
+	       hash_words(start[0], start[1]);
+}
+
+static inline uint64_t hash_end(const struct address *address, uint64_t rest)
+{
+	return hash_words(hash_words(address->words[0], address->words[1]), rest);
 }
 
 /* The same in both directions. */
-static uint64_t hash_flow(const struct packet_layer *layer)
+static inline __attribute__((always_inline)) uint64_t hash_flow(const struct packet_layer *layer)
 {
 	uint64_t protocol = (uint64_t)layer->protocol << 32;
 
-	return XXH3_64bits_withSeed(&layer->source, sizeof(layer->source),
-				    protocol | layer->source_port) +
-	       XXH3_64bits_withSeed(&layer->destination, sizeof(layer->destination),
-				    protocol | layer->destination_port);
+	return hash_end(&layer->source, protocol | layer->source_port) +
+	       hash_end(&layer->destination, protocol | layer->destination_port);
 }
 
 static struct counted_flow *flow_bucket(const struct thinner *thinner, uint64_t hash)
@@ -173,25 +181,44 @@ static struct recent_packet *recent_bucket(const struct thinner *thinner, uint64
 	return thinner->recent[(hash >> 32) * thinner->recent_buckets >> 32];
 }
 
-static __attribute__((flatten)) struct fingerprint take_fingerprint(const struct thinner *thinner,
-								    const struct packet *packet)
+static __attribute__((noinline)) void take_any_fingerprint(const struct thinner *thinner,
+							   const struct packet *packet,
+							   struct fingerprint *print)
 {
-	struct fingerprint print = { 0 };
 	struct packet_fields fields;
 
-	packet_decode(packet, &fields);
+	packet_decode_in_steps(packet, &fields);
 
+	const struct packet_layer *outer = &fields.layers[0];
 	const struct packet_layer *layer = packet_main_layer(&fields);
+	bool is_ip = fields.layer_count && outer->family != FAMILY_ARP &&
+		     packet->captured_length - outer->offset >= IPV4_HEADER;
 
+	*print = (struct fingerprint){ 0 };
 	if (thinner->recent)
-		print.packet = hash_packet(packet, &fields);
+		print->packet = is_ip ? hash_datagram(packet, outer)
+				      : XXH3_64bits(packet->data, packet->captured_length);
 	/* Later fragments name no flow, and are of no use without the first. */
 	if (thinner->flows && layer &&
 	    (layer->flags & (LAYER_HAS_PORTS | LAYER_FRAGMENT)) == LAYER_HAS_PORTS) {
-		print.flow = hash_flow(layer);
-		print.tcp_flags = layer->tcp_flags;
+		print->flow = hash_flow(layer);
+		print->tcp_flags = layer->tcp_flags;
 	}
-	return print;
+}
+
+static __attribute__((flatten)) void take_fingerprint(const struct thinner *thinner,
+						      const struct packet *packet,
+						      struct fingerprint *print)
+{
+	struct plain_packet plain;
+
+	if (!decode_plain(packet, &plain)) {
+		take_any_fingerprint(thinner, packet, print);
+		return;
+	}
+	print->flow = thinner->flows ? hash_flow(&plain.layer) : 0;
+	print->tcp_flags = plain.layer.tcp_flags;
+	print->packet = thinner->recent ? hash_datagram(packet, &plain.layer) : 0;
 }
 
 static bool is_duplicate(struct thinner *thinner, uint64_t hash, int64_t time)
@@ -210,16 +237,17 @@ static bool is_duplicate(struct thinner *thinner, uint64_t hash, int64_t time)
 	return false;
 }
 
+/* Times may also step back. */
 static uint32_t live_bytes(const struct counted_flow *flow, uint32_t now)
 {
-	return llabs((int64_t)now - flow->seen) < FLOW_IDLE ? flow->bytes : 0;
+	return flow->bytes * (now - flow->seen + (FLOW_IDLE - 1) < 2 * FLOW_IDLE - 1);
 }
 
 /* A new flow takes the place of the smallest, so that a flood does not push out the bulk ones. */
 static struct counted_flow *find_flow(struct thinner *thinner, uint64_t hash, uint32_t now)
 {
 	struct counted_flow *bucket = flow_bucket(thinner, hash);
-	struct counted_flow *smallest = bucket;
+	uint64_t least = UINT64_MAX; /* bytes, and the way below them */
 	unsigned int matches = 0;
 
 	/* Which way has the flow is too random for a processor to predict. */
@@ -228,17 +256,17 @@ static struct counted_flow *find_flow(struct thinner *thinner, uint64_t hash, ui
 		matches |= (unsigned int)(bucket[way].hash == hash) << way;
 	if (matches)
 		return &bucket[__builtin_ctz(matches)];
-	for (unsigned int way = 1; way < WAYS; way++)
-		if (live_bytes(&bucket[way], now) < live_bytes(smallest, now))
-			smallest = &bucket[way];
-	*smallest = (struct counted_flow){ .hash = hash };
-	return smallest;
+#pragma GCC unroll 4
+	for (unsigned int way = 0; way < WAYS; way++)
+		least = MIN(least, (uint64_t)live_bytes(&bucket[way], now) * WAYS + way);
+	bucket[least % WAYS] = (struct counted_flow){ .hash = hash };
+	return &bucket[least % WAYS];
 }
 
 static bool is_beyond_cutoff(struct thinner *thinner, const struct fingerprint *print,
 			     const struct packet *packet)
 {
-	uint32_t now = packet->time / (int64_t)NS_PER_SECOND;
+	uint32_t now = (uint64_t)packet->time / NS_PER_SECOND;
 	struct counted_flow *flow = find_flow(thinner, print->flow, now);
 	uint64_t before = live_bytes(flow, now) * !(print->tcp_flags & TH_SYN);
 
@@ -255,7 +283,7 @@ void thinner_classify(struct thinner *thinner, const struct packet *packets, uns
 		struct fingerprint prints[GROUP];
 
 		for (unsigned int i = first; i < end; i++)
-			prints[i - first] = take_fingerprint(thinner, &packets[i]);
+			take_fingerprint(thinner, &packets[i], &prints[i - first]);
 		/* A miss of the TLB holds up what follows it, so only adjacent ones overlap. */
 		for (unsigned int i = 0; thinner->flows && i < end - first; i++)
 			__builtin_prefetch(flow_bucket(thinner, prints[i].flow), 1);

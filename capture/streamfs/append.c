@@ -4,9 +4,10 @@
 
 #include "capture/streamfs/writer.h"
 #include "common/clock.h"
+#include "common/macros.h"
 
 /* Waking the committer for each block would cost more than the wait does. */
-#define BLOCKS_PER_WAKE 2U
+#define BLOCKS_PER_WAKE 4U
 
 bool writer_wait(struct streamfs_writer *writer, pthread_cond_t *condition, int64_t timeout_ms)
 {
@@ -70,7 +71,7 @@ void writer_seal(struct streamfs_writer *writer, struct open_block *block)
 	writer->heads[block->entry.slot][block->entry.lane] = NULL;
 	writer->root.streams[block->entry.slot].lanes[block->entry.lane].head_open = false;
 	writer->sealed_buffers++;
-	if (++writer->unwritten_blocks >= BLOCKS_PER_WAKE ||
+	if (++writer->unwritten_blocks >= MIN(BLOCKS_PER_WAKE, 2 + writer->buffer_blocks / 16) ||
 	    writer->sealed_buffers >= writer->buffer_blocks)
 		pthread_cond_signal(&writer->work);
 }

@@ -7,8 +7,11 @@
 /* Less room than this at the end of a block is not worth a chunk's row in the index. */
 #define CHUNK_LEAST_ROOM 2048U
 #define CHUNK_MAX_AGE_NS (200 * NS_PER_MS)
-/* The indexer is woken for a few chunks at once. It also looks in by itself. */
-#define WAKING_BACKLOG 4
+/*
+ * The indexer is woken for about a segment at once, since its tables leave the processor's caches
+ * while it sleeps. It also looks in by itself.
+ */
+#define WAKING_BACKLOG 12
 #define PREFETCH_DISTANCE 1024
 /* Each change of the note costs a commit, which an idle recorder would not need otherwise. */
 #define NOTE_INTERVAL_NS (500 * NS_PER_MS)
