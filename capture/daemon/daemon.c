@@ -292,6 +292,8 @@ int daemon_run(const struct settings_source *source, const struct capture_settin
 		return cli_fail("out of memory");
 	/* By default each thread that has served a query would keep a heap of that query's size. */
 	mallopt(M_ARENA_MAX, 2);
+	/* Left to itself this limit rises, and queries' aligned buffers then fragment the heap. */
+	mallopt(M_MMAP_THRESHOLD, 128 << 10);
 	/* Every thread inherits these three. */
 	sigemptyset(&daemon.signals);
 	sigaddset(&daemon.signals, SIGHUP);
