@@ -1,6 +1,7 @@
 import pytest
 
 from support.cached import Rig
+from support.capture import Link, private_network
 from support.target import Target
 
 
@@ -15,3 +16,10 @@ def rig(tmp_path):
     made = Rig(tmp_path, Target())
     yield made
     made.close()
+
+
+@pytest.fixture
+def link():
+    """An interface to record, in a network of the test's own."""
+    with private_network():
+        yield Link("tap0")

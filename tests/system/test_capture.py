@@ -34,12 +34,6 @@ def frames_of(packets):
 
 
 @pytest.fixture
-def link():
-    with private_network():
-        yield Link("tap0")
-
-
-@pytest.fixture
 def volume(tmp_path):
     return make_volume(tmp_path / "volume")
 

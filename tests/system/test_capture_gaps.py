@@ -5,16 +5,10 @@ from datetime import datetime
 
 import pytest
 
-from support.capture import NO_DROPS, Link, Recorder, ip_frame, make_volume, private_network
+from support.capture import NO_DROPS, Link, Recorder, ip_frame, make_volume
 from support.cluster import Cluster
 from support.environment import run, wait_until
 from support.hyperion import Volume
-
-
-@pytest.fixture
-def link():
-    with private_network():
-        yield Link("tap0")
 
 
 @pytest.fixture

@@ -4,15 +4,9 @@ import os
 
 import pytest
 
-from support.capture import CAPTURE, NO_DROPS, Link, Recorder, make_volume, private_network
+from support.capture import CAPTURE, NO_DROPS, Recorder, make_volume
 from support.environment import BIN, run, wait_until
 from support.target import Target, format_cache, make_disk, stats
-
-
-@pytest.fixture
-def link():
-    with private_network():
-        yield Link("tap0")
 
 
 @pytest.fixture
