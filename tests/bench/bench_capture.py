@@ -6,7 +6,8 @@ writes to the same file system, and starts afresh in each round; `tcpdump` build
 is the whole process's, user and system, from when it is listening until it has exited, so it
 includes the last index and the final writes. It leaves out the kernel's copy into the ring, which
 the sender pays for in every case, and the write-back that `tcpdump` leaves to the kernel. Through
-iSCSI, the volume is a cached LUN of a `tgtd` on the same machine, whose time is left out too.
+iSCSI, the volume is a cached LUN of a `tgtd` on the same machine, whose time is left out too. Its
+target has the lengths of the example `targets.conf`, except in the row with tgt's defaults.
 `stenotype` 1.0.1 hangs on its way out when no write is pending, so it is killed once it has written
 its index.
 
@@ -33,7 +34,7 @@ from collections import Counter
 from pathlib import Path
 
 from support.capture import CAPTURE, Link, Recorder, make_volume, private_network
-from support.environment import BIN, run as run_program, wait_until
+from support.environment import BIN, TOP, run as run_program, wait_until
 from support.hyperion import traffic_in_memory
 from support.model import ModelDisk
 from support.target import Target, format_cache, make_disk
@@ -41,6 +42,8 @@ from support.unpacked import unpacked_program
 
 OURS = "hyperion-capture"
 LOADS = {"flows": "Realistic flows", "flood": "A flood of unique addresses"}
+EXAMPLE_PARAMETERS = re.findall(r"^\s*(\w+Length) (\d+)$",
+                                (TOP / "target/examples/targets.conf").read_text(), re.MULTILINE)
 
 
 def cpu_so_far(pid):
@@ -84,11 +87,17 @@ def hyperion_on_file(folder, link, send):
     return hyperion(make_volume(folder / "volume", "2G"), folder, link, send)
 
 
-def hyperion_on_lun(folder, link, send):
+def hyperion_on_lun(folder, link, send, parameters=EXAMPLE_PARAMETERS):
     with Target() as target:
         lun = target.add_lun(make_disk(folder / "disk", "2G"),
                              cache=format_cache(folder / "ssd", size="256M"))
+        for name, value in parameters:
+            target.configure("update", "target", "--tid", 1, "--name", name, "--value", value)
         return hyperion(make_volume(lun), folder, link, send)
+
+
+def hyperion_on_default_lun(folder, link, send):
+    return hyperion_on_lun(folder, link, send, parameters=())
 
 
 def tcpdump(folder, link, send):
@@ -113,6 +122,7 @@ def stenotype(folder, link, send):
 
 
 RECORDERS = {OURS: hyperion_on_file, f"{OURS}, through iSCSI": hyperion_on_lun,
+             f"{OURS}, through iSCSI with tgt's defaults": hyperion_on_default_lun,
              "tcpdump -w": tcpdump, "stenotype": stenotype}
 
 
