@@ -4,14 +4,15 @@ The traffic is the *flows* of the [import benchmark](import.md). In *named flows
 also asks about a name, and each connection to port 443 or 80 sends one in a ClientHello or a
 request. The names are drawn from a million, with skewed popularity.
 
-An import is `hyperion import` from memory to a volume on the disk, and its peer is the same with
-the stream's keys set to `host,port,net,tag`, which looks for no names and computes no IDs. The
-cutoff is 1G, so that it does its work and leaves nothing out.
+An import is `hyperion import` from memory to a volume on the disk, and its peer is that of release
+1.0.0, which looks for no names and computes no IDs. The cutoff is 1G, so that it does its work and
+leaves nothing out.
 
 A search is a whole run of `hyperion query -w`, from the start of the process, on a volume of named
 flows that is read from the disk with direct I/O. It fetches all the packets of the flows. The
 fifteen names are the rarest in a second from the middle, and the fifteen IDs are those of its first
-flows. The list has 50,000 addresses in the clients' network and 50,000 names, all absent.
+flows. The list has 50,000 addresses in the clients' network and 50,000 names, all absent, as
+are their /24s and the names' parent domains.
 Memory is the peak resident size of `hyperion flows -n 10` on a flood, where each packet is a flow.
 """
 import json
@@ -21,26 +22,25 @@ import statistics
 import subprocess
 import time
 
-from support.environment import BIN, TOOLS
+import release
+from support.environment import BIN, TOOLS, run as run_program
 from support.hyperion import Volume, traffic_in_memory
 
 START = 1767225600
 RATE = 110_000
-PEER = "without names and IDs"
-IMPORTS = {PEER: ("host,port,net,tag", []), "default": ("auto", []),
-           "with a cutoff and without duplicates":
-               ("auto", ["--flow-cutoff=1G", "--drop-duplicates"])}
+IMPORTS = {"default": [],
+           "with a cutoff and without duplicates": ["--flow-cutoff=1G", "--drop-duplicates"]}
 
 
 def compare_imports(bench, packets, *traffic):
     def cpu():
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
-    def measure(keys, options):
-        volume = Volume(bench.scratch / "import").format(f"--size={packets * 100 + 2**26}")
-        volume.run("stream", "add", "import", "--keys", keys)
+    def measure(program, options):
+        volume = Volume(bench.scratch / "import")
+        run_program(program, "format", *volume.options, f"--size={packets * 100 + 2**26}")
         start, start_cpu = time.monotonic(), cpu()
-        volume.run("import", *options, source)
+        run_program(program, "import", *volume.options, *options, source)
         figures = {"rate": packets / (time.monotonic() - start) / 1e6,
                    "cpu": (cpu() - start_cpu) / packets * 1e9}
         stream = volume.streams()["import"]
@@ -48,9 +48,11 @@ def compare_imports(bench, packets, *traffic):
         volume.devices[0].unlink()
         return {**figures, "index": stream["index_bytes"] / stream["packets"]}
 
+    imports = {release.NAME: (release.build() / "bin/hyperion", []),
+               **{name: (BIN / "hyperion", options) for name, options in IMPORTS.items()}}
     with traffic_in_memory(packets, "--length=68", *traffic) as source:
         return bench.interleave({name: lambda each=each: measure(*each)
-                                 for name, each in IMPORTS.items()}, rounds=5)
+                                 for name, each in imports.items()}, rounds=9, warmup=1)
 
 
 def make_archive(bench, name, packets, *traffic):
@@ -109,9 +111,10 @@ def run(bench):
     volume = make_archive(bench, "large", large, "--names")
     found, report = searches(bench, volume, large), absent_list(bench, volume)
 
-    for name in list(IMPORTS)[1:]:
-        bench.target(f"import of flows, {name}, against one {PEER}",
-                     imports["flows"][name]["rate"] / imports["flows"][PEER]["rate"], at_least=0.8)
+    for name in IMPORTS:
+        bench.target(f"import of flows, {name}, against {release.NAME}",
+                     imports["flows"][name]["rate"] / imports["flows"][release.NAME]["rate"],
+                     at_least=0.8)
     bench.target("index of flows, a packet", imports["flows"]["default"]["index"], at_most=2.5,
                  unit=" B")
     for what, seconds in found.items():
