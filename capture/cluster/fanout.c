@@ -34,6 +34,8 @@ static int normalize_expression(struct fanout *fanout, struct error *error)
 	fanout->reach_first = fanout->first;
 	fanout->reach_last = fanout->last;
 	expression_widen_times(expression, &fanout->reach_first, &fanout->reach_last);
+	if (fanout->first <= fanout->last && expression_seeks_names(expression))
+		fanout->reach_first = MIN(fanout->reach_first, 0);
 	expression_narrow_to_events(expression, &fanout->first, &fanout->last);
 	if (query->list)
 		fanout->list_entries = ARRAY_COUNT(&expression_find_list(expression)->list->entries,

@@ -20,7 +20,7 @@
 #define EXPRESSION_MAX_LENGTH 65536 /* bytes of text */
 #define EXPRESSION_MAX_DEPTH 100    /* of any tree, so walkers may recurse */
 
-/* How far outside a query's times a flow's name is looked for. */
+/* How far outside a query's times all flows are followed. The first is TCP's longest pause. */
 #define EXPRESSION_LOOK_BACK ((int64_t)(3600 * NS_PER_SECOND))
 #define EXPRESSION_LOOK_AHEAD ((int64_t)(60 * NS_PER_SECOND))
 /* How far an event's time may be from a packet of its flow. */
@@ -154,7 +154,9 @@ const struct expression *expression_find_list(const struct expression *expressio
 
 /* Whether it has a test that needs to be given its flows. */
 bool expression_follows_flows(const struct expression *expression);
-/* Widens inclusive bounds to the times that have to be read to find those flows. */
+/* Whether one of those tests is for names, which a flow may have shown at any earlier time. */
+bool expression_seeks_names(const struct expression *expression);
+/* Widens inclusive bounds to the times in which those flows are followed. */
 void expression_widen_times(const struct expression *expression, int64_t *first, int64_t *last);
 /* The leaf takes them over. */
 void expression_set_flows(struct expression *leaf, struct flow_set *flows);

@@ -175,6 +175,15 @@ bool expression_follows_flows(const struct expression *expression)
 	       (expression->kind == EXPRESSION_COMMUNITY_ID && expression->community.has_time);
 }
 
+bool expression_seeks_names(const struct expression *expression)
+{
+	for (size_t i = 0; i < expression->child_count; i++)
+		if (expression_seeks_names(expression->children[i]))
+			return true;
+	return !expression->child_count && expression->kind != EXPRESSION_COMMUNITY_ID &&
+	       expression_follows_flows(expression);
+}
+
 void expression_widen_times(const struct expression *expression, int64_t *first, int64_t *last)
 {
 	if (*first > *last || !expression_follows_flows(expression))

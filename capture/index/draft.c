@@ -34,7 +34,7 @@ struct batched_packet {
 	struct flow_key key; /* of the last layer */
 	struct packet packet;
 	uint32_t minute;
-	bool is_simple; /* one layer, with no extension headers or ICMP */
+	bool is_simple; /* one layer, with no extension headers, fragments or ICMP */
 	struct packet_fields fields;
 };
 
@@ -190,7 +190,7 @@ static void note_icmp(struct draft *draft, const struct packet_layer *layer)
 	members_add(&flow->chunks, draft->chunk_count);
 }
 
-/* A packet with no layer, several, extension headers or ICMP. */
+/* A packet that is not simple. */
 static __attribute__((noinline)) struct leaf *note_layers(struct draft *draft,
 							  struct packet_batch *batch,
 							  const struct batched_packet *packet,
@@ -242,8 +242,9 @@ static __attribute__((noinline)) bool decode_any(uint64_t secret, struct batched
 	struct packet_fields *fields = &packet->fields;
 
 	packet_decode_in_steps(&packet->packet, fields);
-	packet->is_simple = fields->layer_count == 1 && !fields->layers[0].extensions &&
-			    !(fields->layers[0].flags & (LAYER_QUOTED | LAYER_HAS_ICMP_TYPE));
+	packet->is_simple =
+		fields->layer_count == 1 && !fields->layers[0].extensions &&
+		!(fields->layers[0].flags & (LAYER_QUOTED | LAYER_HAS_ICMP_TYPE | LAYER_FRAGMENT));
 	packet->key.hash = 0;
 	if (fields->layer_count)
 		make_key(secret, &fields->layers[fields->layer_count - 1], fields->layer_count > 1,

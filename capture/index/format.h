@@ -213,7 +213,8 @@ static_assert(sizeof(struct chunk_row) == 56, "chunk_row");
 
 enum path_flag {
 	PATH_HAS_LAYER = 1 << 0,
-	PATH_MIXED = 1 << 1, /* has protocols other than the one in its path */
+	PATH_MIXED = 1 << 1,	       /* has protocols other than the one in its path */
+	PATH_LEADS_FRAGMENTS = 1 << 2, /* a first fragment, with headers that the others lack */
 };
 
 struct tree_row {

@@ -2,6 +2,7 @@
 
 #include "capture/index/catalog.h"
 #include "capture/index/ranges.h"
+#include "common/macros.h"
 
 #define RANKED_ROWS 100
 
@@ -145,35 +146,66 @@ static uint32_t slice_offset(const struct slab *slab, uint32_t slice, unsigned i
 	       slab->offsets[segment];
 }
 
+/*
+ * Each probe rules out about half of the segments, at random. So all take a probe together, and
+ * those that pass move to the front without a branch. `slice` starts at the part of the first.
+ */
+static void test_slices(const struct slab *slab, const uint8_t *slice, struct key key,
+			uint8_t *open, unsigned int count, struct member_set *passed)
+{
+	uint32_t start = slab->offsets[open[0]];
+	uint64_t state = key.hash;
+
+	for (unsigned int probe = 1; count; probe++) {
+		unsigned int left = 0;
+
+		signature_probe(&state, 0);
+		for (unsigned int i = 0; i < count; i++) {
+			unsigned int segment = open[i];
+			const struct slab_member *member = &slab->members[segment];
+			uint32_t bit = signature_scale(state, member->width * 8);
+
+			if (member->probes.of[key.kind] < probe) {
+				members_add(passed, segment);
+				continue;
+			}
+			open[left] = segment;
+			left += slice[slab->offsets[segment] - start + bit / 8] >> (bit % 8) & 1;
+		}
+		count = left;
+	}
+}
+
 int slab_test(struct slab *slab, struct key key, struct member_set *segments, struct error *error)
 {
-	struct member_set tested = { 0 };
+	struct member_set passed = { 0 };
+	uint8_t open[MAX_MEMBERS];
+	unsigned int count = 0;
 
-	for (struct member_set left = *segments; members_any(left);) {
-		unsigned int segment = members_take(&left);
+	for (unsigned int word = 0; word < ARRAY_LENGTH(passed.words); word++) {
+		for (uint64_t left = segments->words[word]; left; left &= left - 1) {
+			unsigned int segment = 64 * word + __builtin_ctzll(left);
 
-		if (slab->members[segment].probes.of[key.kind])
-			members_add(&tested, segment);
+			if (slab->members[segment].probes.of[key.kind])
+				open[count++] = segment;
+			else
+				members_add(&passed, segment);
+		}
 	}
-	if (!members_any(tested))
+	if (!count)
 		return 0;
 
-	unsigned int first = members_lowest(tested);
-	struct section part = { slice_offset(slab, signature_slice(key.hash), first),
-				slab->offsets[members_highest(tested) + 1] - slab->offsets[first] };
-	int result = node_read_section(slab->node, part, &slab->slice, error);
+	struct section part = { slice_offset(slab, signature_slice(key.hash), open[0]),
+				slab->offsets[open[count - 1] + 1] - slab->offsets[open[0]] };
+	bool is_loaded = slab->node->whole && node_has(slab->node, part);
+	int result = is_loaded ? 0 : node_read_section(slab->node, part, &slab->slice, error);
 
-	while (!result && members_any(tested)) {
-		unsigned int segment = members_take(&tested);
-		const struct slab_member *member = &slab->members[segment];
-		const uint8_t *slice =
-			(uint8_t *)slab->slice.data + slab->offsets[segment] - slab->offsets[first];
-
-		if (!signature_slice_test(slice, member->width, key.hash,
-					  member->probes.of[key.kind]))
-			members_remove(segments, segment);
-	}
-	return result;
+	if (result)
+		return result;
+	test_slices(slab, is_loaded ? slab->node->whole + part.offset : slab->slice.data, key, open,
+		    count, &passed);
+	*segments = passed;
+	return 0;
 }
 
 int slab_read_entries(struct slab *slab, struct member_set segments, struct array *entries,

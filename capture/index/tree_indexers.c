@@ -64,6 +64,18 @@ static uint16_t service_of(const struct packet_layer *layer)
 	return tree_service_name(higher) ? higher : 0;
 }
 
+static bool leads_fragments(const struct packet_fields *fields, unsigned int index)
+{
+	const unsigned int tunnels = FEATURE_ERSPAN | FEATURE_VXLAN | FEATURE_GENEVE | FEATURE_GTP;
+	const struct packet_layer *layer = &fields->layers[index];
+
+	if ((layer->flags & (LAYER_FRAGMENT | LAYER_LATER_FRAGMENT)) != LAYER_FRAGMENT)
+		return false;
+	return index + 1 < fields->layer_count || layer->extensions & ~EXTENSION_FRAGMENT ||
+	       fields->features & tunnels ||
+	       !(layer->flags & (LAYER_HAS_PORTS | LAYER_HAS_ICMP_TYPE));
+}
+
 void tree_path_classify(struct tree_path *path, const struct packet_fields *fields)
 {
 	const struct packet_layer *main_layer = packet_main_layer(fields);
@@ -79,5 +91,7 @@ void tree_path_classify(struct tree_path *path, const struct packet_fields *fiel
 		if (layer->family != FAMILY_ARP &&
 		    (!is_ip || layer->protocol != path->protocol || layer->extensions))
 			path->flags |= PATH_MIXED;
+		if (leads_fragments(fields, i))
+			path->flags |= PATH_LEADS_FRAGMENTS;
 	}
 }

@@ -21,6 +21,14 @@ struct gap {
 	struct totals totals; /* no packets if their number is unknown */
 };
 
+struct query_reads {
+	uint64_t slabs;
+	uint64_t segments;
+	uint64_t chunks;
+	uint64_t unindexed_chunks;
+	uint64_t packets;
+};
+
 struct query_context {
 	struct reader_pool *readers;
 	struct pooled_reader pooled;
@@ -50,19 +58,13 @@ struct query_context {
 	bool damaged_index;
 	uint64_t unkeyed_segments[KEY_KINDS]; /* read for want of such keys */
 	uint64_t evicted_flows;
+	int64_t names_sought_from; /* 0 unless the search for older names was cut short */
 	uint64_t added_fragments;
 	bool may_lack_fragments;
-	bool counted_part_of_datagrams;
 	bool missed_inner; /* a tunnelled packet would have matched with "inner" */
 	struct node_cache nodes;
 	bool failed; /* so its reader is not kept */
-	struct {
-		uint64_t slabs;
-		uint64_t segments;
-		uint64_t chunks;
-		uint64_t unindexed_chunks;
-		uint64_t packets;
-	} read;
+	struct query_reads read;
 };
 
 /* Close it even if this fails. */

@@ -13,14 +13,17 @@ static void add_span(struct query_context *query, const struct stream_view *stre
 		query_add_gap(query, stream, cause, &(struct totals){ first, last, 0, 0 });
 }
 
+/* A tally does not say when in its time its packets came, so a part of that time has no count. */
 static void add_tally(struct query_context *query, const struct stream_view *stream, uint32_t cause,
 		      const struct tally *tally)
 {
+	bool is_whole = query->gaps_first <= tally->min_time && tally->max_time <= query->gaps_last;
+
 	if (tally->packets && tally->min_time <= tally->max_time &&
 	    tally->max_time > stream->stream.expired_time)
-		query_add_gap(
-			query, stream, cause,
-			&(struct totals){ tally->min_time, tally->max_time, tally->packets, 0 });
+		query_add_gap(query, stream, cause,
+			      &(struct totals){ tally->min_time, tally->max_time,
+						is_whole ? tally->packets : 0, 0 });
 }
 
 static void add_time_since_heard(struct query_context *query, const struct stream_view *stream)

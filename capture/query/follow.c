@@ -6,6 +6,12 @@
 #include "common/macros.h"
 #include "common/units.h"
 
+/* What the search for older names may read, in chunks and nodes, and how its steps grow. */
+#define LOOK_BACK_EFFORT 4096
+#define LOOK_BACK_GROWTH 8
+/* Testing so many keys against a slab takes about as long as a read. */
+#define KEYS_PER_READ 256
+
 struct flow_test {
 	struct expression *leaf;
 	struct flow_set *flows;
@@ -22,6 +28,11 @@ struct resolution {
 	struct flow_set *candidates;
 	struct name_finder *finder;
 	int failure;
+
+	/* While it looks for older names. */
+	struct archive_cancel callers_cancel;
+	struct query_reads reads_before;
+	bool is_spent;
 };
 
 int query_track_flows(struct query_context *query, const struct flow_observer *observer,
@@ -180,6 +191,123 @@ static int find_candidates(struct resolution *resolution, struct query_scope sco
 	return resolution->failure ? resolution->failure : result;
 }
 
+static bool should_stop_looking_back(void *context)
+{
+	struct resolution *resolution = context;
+	const struct archive_cancel *cancel = &resolution->callers_cancel;
+	const struct query_reads *before = &resolution->reads_before;
+	const struct query_context *query = resolution->query;
+	uint64_t slab_cost = 1 + plan_key_count(query->plan) / KEYS_PER_READ;
+
+	resolution->is_spent = query->read.chunks - before->chunks + query->read.segments -
+				       before->segments +
+				       (query->read.slabs - before->slabs) * slab_cost >
+			       LOOK_BACK_EFFORT;
+	return resolution->is_spent || (cancel->requested && cancel->requested(cancel->context));
+}
+
+static int take_tuple(void *context, const struct stream_view *stream, const struct packet *packet,
+		      const struct packet_fields *fields)
+{
+	struct flow_tuple tuple;
+
+	(void)stream, (void)packet;
+	flow_tuple_of(packet_flow_layer(fields), &tuple);
+	return flow_set_begin(context, &tuple, 0);
+}
+
+/* Adds to `alive` the tuples that have a packet in the scope's time. */
+static int find_alive(struct query_context *query, struct flow_set *tuples,
+		      struct query_scope scope, struct flow_set *alive, struct error *error)
+{
+	struct packet_visitor visitor = { take_tuple, true, { .context = alive } };
+	int result = 0;
+
+	flow_set_cover_all_time(tuples);
+	scope.expression = &(struct expression){ .kind = EXPRESSION_NAME, .flows = tuples };
+	if (plan_create(scope.expression, &scope.plan))
+		return no_memory(error);
+	query_swap_scope(query, &scope);
+	for (unsigned int i = 0; i < query->stream_count && !result; i++)
+		result = index_scan_visit(query, query->streams[i], &visitor, error);
+	query_swap_scope(query, &scope);
+	plan_destroy(scope.plan);
+	return result;
+}
+
+/*
+ * Adds the candidates from `earlier` that have a packet in `bridge`, and returns 1 if there are
+ * any. Tuples without ports go with them, since they may be fragments of their names.
+ */
+static int add_lasting_candidates(struct resolution *resolution, struct query_scope earlier,
+				  struct query_scope bridge, struct error *error)
+{
+	struct query_context *query = resolution->query;
+	struct flow_set *candidates = resolution->candidates;
+	struct flow_set *named = flow_set_create();
+	struct flow_set *alive = flow_set_create();
+	int result = named && alive ? 0 : -ENOMEM;
+
+	resolution->candidates = named;
+	query->cancel = (struct archive_cancel){ should_stop_looking_back, resolution };
+	if (!result)
+		result = find_candidates(resolution, earlier, error);
+	query->cancel = resolution->callers_cancel;
+	resolution->candidates = candidates;
+	resolution->is_spent |= result == -E2BIG;
+	if (resolution->is_spent && (result == -ECANCELED || result == -E2BIG))
+		result = resolution->failure = 0;
+	if (!result && named->rows.count)
+		result = find_alive(query, named, bridge, alive, error);
+	for (uint32_t i = 0; !result && alive->rows.count && i < named->rows.count; i++) {
+		const struct flow_tuple *tuple =
+			&((struct flow_set_row *)named->rows.rows)[i].tuple;
+
+		if (!tuple->flags || tuple_find(&alive->rows, tuple))
+			result = flow_set_begin(candidates, tuple, 0);
+	}
+	if (!result)
+		result = alive->rows.count > 0;
+	flow_set_destroy(named);
+	flow_set_destroy(alive);
+	return result;
+}
+
+/*
+ * A flow may have been named long before the scope. If it lasted into the query's time, it has a
+ * packet in the scope's first hour, or it would have timed out. Widens the scope to such flows'
+ * names.
+ */
+static int look_further_back(struct resolution *resolution, struct query_scope *scope,
+			     struct error *error)
+{
+	struct query_context *query = resolution->query;
+	const struct query_scope bridge = { .first = scope->first, .last = query->first };
+	int64_t step = EXPRESSION_LOOK_BACK;
+	int64_t reached = scope->first;
+
+	resolution->callers_cancel = query->cancel;
+	resolution->reads_before = query->read;
+	while (reached > 0) {
+		step = MIN(step, reached / LOOK_BACK_GROWTH + 1) * LOOK_BACK_GROWTH;
+
+		/* The steps overlap by the time that the pieces of a message may be apart. */
+		struct query_scope earlier = { .first = MAX(reached - step, 0),
+					       .last = reached + EXPRESSION_LOOK_AHEAD };
+		int result = add_lasting_candidates(resolution, earlier, bridge, error);
+
+		if (result < 0)
+			return result;
+		if (result)
+			scope->first = earlier.first;
+		if (resolution->is_spent)
+			break;
+		reached = earlier.first;
+	}
+	query->names_sought_from = reached;
+	return 0;
+}
+
 static int note_name(void *context, const struct tracked_flow *flow, const char *name,
 		     size_t length)
 {
@@ -274,11 +402,12 @@ static int resolve(struct resolution *resolution, struct error *error)
 	bool incomplete = query->incomplete;
 	int result;
 
-	for (size_t i = 0; i < resolution->count; i++)
-		resolution->has_names |= !is_event(&resolution->tests[i]);
+	resolution->has_names = expression_seeks_names(query->expression);
 	expression_widen_times(query->expression, &scope.first, &scope.last);
 	query->gaps = (struct array){ 0 };
 	result = find_candidates(resolution, scope, error);
+	if (!result && resolution->has_names && scope.first <= scope.last)
+		result = look_further_back(resolution, &scope, error);
 	if (!result)
 		result = settle_candidates(resolution, scope, error);
 	for (size_t i = 0; i < resolution->count && !result; i++)

@@ -17,6 +17,7 @@ int query_track_flows(struct query_context *query, const struct flow_observer *o
 /*
  * Finds the flows for each test of the query's expression that follows flows. A first pass reads
  * the chunks that the index names for the tests, and notes the tuples there. A second reads all the
- * packets of those tuples, which tells their flows apart and settles which carry what.
+ * packets of those tuples, which tells their flows apart and settles which carry what. Between
+ * the two, it goes back in time with bounded effort, for flows that were named long before.
  */
 int query_resolve_flows(struct query_context *query, struct error *error);

@@ -421,6 +421,31 @@ struct fragment_scan *fragment_scan_create(struct query_context *query,
 	return scan;
 }
 
+int fragment_scan_visit(struct query_context *query, const struct stream_view *stream,
+			const struct packet_visitor *visitor, struct error *error)
+{
+	if (query->expression->kind == EXPRESSION_ALL)
+		return index_scan_visit(query, stream, visitor, error);
+
+	struct index_scan *chunks = index_scan_create(query, stream, &visitor->pushdown);
+	struct fragment_scan *scan = chunks ? fragment_scan_create(query, stream, chunks) : NULL;
+	int result = scan ? 0 : no_memory(error);
+	struct packet_fields decoded;
+	struct packet_fields *fields = visitor->needs_fields ? &decoded : NULL;
+	struct packet packet;
+
+	while (!result && (result = fragment_scan_next(scan, &packet, error)) > 0) {
+		if (fields)
+			packet_decode(&packet, fields);
+		result = visitor->visit(visitor->pushdown.context, stream, &packet, fields)
+				 ? no_memory(error)
+				 : 0;
+	}
+	fragment_scan_destroy(scan);
+	index_scan_destroy(chunks);
+	return result;
+}
+
 void fragment_scan_destroy(struct fragment_scan *scan)
 {
 	if (!scan)

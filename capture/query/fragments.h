@@ -19,3 +19,7 @@ struct fragment_scan *fragment_scan_create(struct query_context *query,
 /* Returns 1 with a packet, valid until the next call, or 0 at the end. */
 int fragment_scan_next(struct fragment_scan *scan, struct packet *packet, struct error *error);
 void fragment_scan_destroy(struct fragment_scan *scan);
+
+/* As index_scan_visit(), with the other fragments of the packets that are read. */
+int fragment_scan_visit(struct query_context *query, const struct stream_view *stream,
+			const struct packet_visitor *visitor, struct error *error);

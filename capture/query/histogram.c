@@ -1,6 +1,6 @@
 #include "capture/query/histogram.h"
 
-#include "capture/query/index_scan.h"
+#include "capture/query/fragments.h"
 #include "common/macros.h"
 
 #define MAX_STORED_LEAVES 32768
@@ -92,16 +92,9 @@ static int add_packet(void *context, const struct stream_view *stream, const str
 		      const struct packet_fields *fields)
 {
 	struct tree_path path = { .stream = stream->stream.id };
-	struct histogram *histogram = context;
 
-	if (fields && needs_paths(histogram))
+	if (fields)
 		tree_path_classify(&path, fields);
-	for (unsigned int i = 0; fields && i < fields->layer_count; i++) {
-		unsigned int flags = fields->layers[i].flags;
-
-		if (flags & LAYER_FRAGMENT && !(flags & LAYER_QUOTED))
-			histogram->lone_first_fragments += flags & LAYER_LATER_FRAGMENT ? -1 : 1;
-	}
 	return add(context, &path, packet->time, 1, packet->wire_length);
 }
 
@@ -129,6 +122,10 @@ static int is_undecided(void *context, const struct tree_item *item)
 	struct synopsis leaf = synopsis_of_branch(count->totals, &item->path, PART_ALL);
 	enum verdict verdict = query_prune(count->histogram->query, &leaf);
 
+	/* Its other fragments count too, and may have a path that does not match. */
+	if (verdict == ALL_MATCH && item->path.flags & PATH_LEADS_FRAGMENTS &&
+	    count->histogram->query->paths_help)
+		return true;
 	return verdict == SOME_MAY_MATCH ||
 	       (verdict == ALL_MATCH && bucket_of(count->histogram, leaf.min_time) !=
 						bucket_of(count->histogram, leaf.max_time));
@@ -209,11 +206,10 @@ int histogram_stream(struct histogram *histogram, const struct stream_view *stre
 {
 	struct packet_visitor visitor = {
 		.visit = add_packet,
-		.needs_fields = needs_paths(histogram) ||
-				histogram->query->expression->kind != EXPRESSION_ALL,
+		.needs_fields = needs_paths(histogram),
 		.pushdown = { .totals = add_totals, .paths = add_paths, .context = histogram },
 	};
-	int result = index_scan_visit(histogram->query, stream, &visitor, error);
+	int result = fragment_scan_visit(histogram->query, stream, &visitor, error);
 
 	if (!result && count_joined(histogram))
 		result = no_memory(error);
@@ -237,7 +233,6 @@ int histogram_count(struct query_context *query, const struct stream_view *strea
 	int result = histogram_stream(&histogram, stream, error);
 	const struct series *series = histogram.series.data;
 
-	query->counted_part_of_datagrams |= histogram.lone_first_fragments > 0;
 	if (histogram.series.size) {
 		sum->packets += series->sums[0];
 		sum->bytes += series->sums[1];

@@ -19,7 +19,6 @@ struct histogram {
 	/* Whole minutes: a combined branch over the volume's totals and the buffer's tree. */
 	struct tree *joined;
 	struct tree *stored;
-	int64_t lone_first_fragments; /* first ones, less later ones, among the packets read */
 };
 
 int histogram_stream(struct histogram *histogram, const struct stream_view *stream,

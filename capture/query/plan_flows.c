@@ -8,21 +8,27 @@
 /* So many flows are also looked up by their ends, which segments without flow keys have. */
 #define FEW_FLOWS 20000U
 
-static struct plan *plan_name(struct planner *planner, const char *name)
+/* For the names that end as this one does after its first label. NULL if it has only one. */
+static struct plan *plan_suffix(struct planner *planner, const char *name)
 {
-	const char *suffix = name_suffix_of(name);
-
-	planner->vital_kinds |= 1U << KEY_NAME;
-	if (!suffix)
-		return planner_key(planner, KEY_NAME, key_hash_name(name, strlen(name)), name,
-				   NULL);
-
-	const char *end = suffix + strlen(suffix);
+	const char *end = name + strlen(name);
+	const char *suffix = NULL;
 	const char *dot = end;
 
-	for (int labels = 0; labels < KEY_SUFFIX_LABELS && dot > suffix; labels++)
-		dot = memrchr(name, '.', dot - name);
-	return planner_key(planner, KEY_NAME, key_hash_suffix(dot + 1, end - dot - 1), name, NULL);
+	for (int labels = 0; labels < KEY_SUFFIX_LABELS && (dot = memrchr(name, '.', dot - name));
+	     labels++)
+		suffix = dot + 1;
+	return suffix ? planner_key(planner, KEY_NAME, key_hash_suffix(suffix, end - suffix), name,
+				    NULL)
+		      : NULL;
+}
+
+static struct plan *plan_name(struct planner *planner, const char *name)
+{
+	planner->vital_kinds |= 1U << KEY_NAME;
+	if (name_suffix_of(name))
+		return plan_suffix(planner, name);
+	return planner_key(planner, KEY_NAME, key_hash_name(name, strlen(name)), name, NULL);
 }
 
 static struct plan *or_unfinished(struct planner *planner, struct plan *names)
@@ -95,6 +101,24 @@ static struct plan *plan_flows(struct planner *planner, const struct flow_set *f
 	return bulk;
 }
 
+/*
+ * Among so many entries, some pass any signature by chance. A name's suffix and a host's network
+ * are indexed with it, so testing those too rules most such entries out. They are tested second.
+ */
+static struct plan *plan_entry(struct planner *planner, const struct list_entry *entry, bool twice)
+{
+	struct plan *second = NULL;
+
+	if (twice && entry->name && !name_suffix_of(entry->name))
+		second = plan_suffix(planner, entry->name);
+	else if (twice && !entry->name && entry->prefix_length == 128)
+		second =
+			plan_net(planner, entry->address, key_prefix_length(&entry->address, true));
+	return planner_join(planner, PLAN_AND, second,
+			    entry->name ? plan_name(planner, entry->name)
+					: plan_net(planner, entry->address, entry->prefix_length));
+}
+
 /* Of either the names or the networks of a list. */
 static struct plan *plan_entries(struct planner *planner, const struct indicator_list *list,
 				 bool names)
@@ -108,10 +132,8 @@ static struct plan *plan_entries(struct planner *planner, const struct indicator
 		const struct list_entry *entry = &entries[i];
 
 		if (names == (entry->name != NULL))
-			bulk = add_to_bulk(
-				planner, bulk,
-				names ? plan_name(planner, entry->name)
-				      : plan_net(planner, entry->address, entry->prefix_length));
+			bulk = add_to_bulk(planner, bulk,
+					   plan_entry(planner, entry, count <= MAX_KEYS / 8));
 	}
 	planner->in_bulk = false;
 	return bulk;

@@ -47,6 +47,12 @@ static void warn_about_flows(const struct query_context *query, json_t *list)
 			list,
 			json_string(
 				"part of the index has no Community IDs, so its packets were scanned; an earlier release wrote it, it holds a flood, or the stream's keys leave flows out; 'hyperion stream reindex' rebuilds it"));
+	if (query->names_sought_from)
+		json_array_append_new(
+			list,
+			json_sprintf(
+				"names were looked for only back to %s, so a flow that was named earlier and still went on may be missing; an earlier --from finds it",
+				units_time(query->names_sought_from).text));
 	if (query->evicted_flows)
 		json_array_append_new(
 			list,
@@ -63,11 +69,6 @@ static void warn_about_layers(const struct query_context *query, json_t *list)
 			list,
 			json_string(
 				"tunnelled packets were left out because the tunnel's own header fails a 'not'; put the expression in 'inner (...)' to test only what is inside"));
-	if (query->counted_part_of_datagrams)
-		json_array_append_new(
-			list,
-			json_string(
-				"some of these packets are first fragments; a listing or an export adds the others, and so may have more"));
 	if (query->may_lack_fragments)
 		json_array_append_new(
 			list,

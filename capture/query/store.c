@@ -96,7 +96,7 @@ static int store_add_gap(struct archive_store *store, const struct archive_gap *
 		return error_set(error, -EINVAL, "a gap has an unknown cause");
 	archive_feed_gap(local->feed, gap->cause, gap->first, gap->last, gap->packets);
 	/* Gaps of one cause would merge while they wait. Tallies are meant to. */
-	if (gap->cause < GAP_CUTOFF)
+	if (gap->cause < GAP_CUTOFF || !gap->packets)
 		archive_feed_flush(local->feed);
 	return 0;
 }

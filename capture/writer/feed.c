@@ -305,7 +305,7 @@ void archive_feed_gap(struct archive_feed *feed, enum archive_gap_cause cause, i
 				 MIN(MAX(MAX(first, last), 0), PACKET_MAX_TIME), packets, 0 };
 
 	/* These go on all the time, and a segment with a gap is never passed over by a query. */
-	if (cause == GAP_CUTOFF || cause == GAP_DUPLICATE) {
+	if (packets && (cause == GAP_CUTOFF || cause == GAP_DUPLICATE)) {
 		struct stream_note *note = &feed->stream->note;
 
 		pthread_mutex_lock(&feed->writer->lock);
@@ -315,7 +315,7 @@ void archive_feed_gap(struct archive_feed *feed, enum archive_gap_cause cause, i
 		return;
 	}
 	if (cause < 1 || cause > RECORDED_GAP_CAUSES || cause == GAP_OVERWRITTEN ||
-	    cause == GAP_DAMAGED)
+	    cause == GAP_DAMAGED || cause == GAP_EXPIRED)
 		return;
 
 	struct chunk_row *gap = &feed->gaps[cause - 1];

@@ -8,7 +8,7 @@
 #include "capture/writer/buffer.h"
 #include "capture/writer/writer.h"
 
-#define RECORDED_GAP_CAUSES GAP_NOT_RECORDED
+#define RECORDED_GAP_CAUSES GAP_DUPLICATE
 
 struct archive_feed {
 	/* The open chunk, in room that the volume has reserved. Others may read `visible` bytes. */

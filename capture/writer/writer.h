@@ -94,7 +94,7 @@ enum archive_gap_cause {
 	GAP_LINK_DOWN = 7,    /* the interface was down, missing or without carrier */
 	GAP_NOT_RECORDED = 8, /* no recorder had the stream */
 	GAP_EXPIRED = 9,      /* overwritten before the query began; not recorded either */
-	GAP_CUTOFF = 10,      /* this and the next are left out on purpose, and only tallied */
+	GAP_CUTOFF = 10,      /* this and the next are left out on purpose; tallied if counted */
 	GAP_DUPLICATE = 11,
 	GAP_CAUSES
 };

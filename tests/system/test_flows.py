@@ -116,6 +116,38 @@ def test_a_name_selects_just_the_flows_that_carry_it(day, expression, packets):
     assert answer["report"]["packets_scanned"] < 5000 and not answer["report"]["warnings"]
 
 
+@pytest.mark.parametrize("hours", [2, 30, 700])
+def test_a_flow_that_was_named_long_before_the_span_is_found(tmp_path, hours):
+    lasting, reused, silent, other = (Connection(port) for port in range(3000, 3004))
+    frames = [*lasting.open(), *lasting.pieces(client_hello("old.test"), 900),
+              *reused.open(), reused.send(client_hello("old.test", 10)), *reused.close(),
+              silent.send(client_hello("old.test", 10)), other.send(client_hello("other.test", 10))]
+    reused = Connection(3001, sequence=9)
+    frames += reused.open()
+    for _ in range(2 * hours):
+        frames += [1800, lasting.send(b"a"), reused.send(b"b"), other.send(b"c")]
+    volume = archive(tmp_path, [*frames, silent.send(b"d")])
+    (tmp_path / "list").write_text("old.test\n")
+    span = "--from", START + 3600 * hours - 600
+    for query in (["name old.test"], ["--no-index", "name *.test and not name other.test"],
+                  ["--list", tmp_path / "list"]):
+        assert [data for *_, data in volume.packets(*span, *query)] == [frames[-3]]
+        assert not volume.ask("query", "--count", *span, *query)["report"]["warnings"]
+
+
+def test_the_search_for_older_names_is_bounded_and_says_how_far_it_got(tmp_path):
+    lasting = Connection(3000)
+    volume = Volume(tmp_path / "volume").format("--size=256M")
+    volume.run("import", write_capture(tmp_path / "in.pcap", [
+        lasting.send(client_hello("old.test", 10)),
+        *[each for _ in range(40) for each in (1800, lasting.send(b"a"))]]))
+    volume.run("import", make_traffic(tmp_path / "noise.pcap", 4500 * CHUNK, "--snap=14"))
+    query = "query", "--count", "--from", START + 20 * 3600 - 600, "name old.test"
+    indexed, scanned = volume.ask(*query), volume.ask(*query, "--no-index")
+    assert indexed["packets"] == 1 and not indexed["report"]["warnings"]
+    assert "only back to 2026-01-01" in scanned["report"]["warnings"][0]
+
+
 def test_a_community_id_is_found_through_the_index(day):
     flows = day.flows()
     packets = collections.Counter()
@@ -222,6 +254,16 @@ def test_many_absent_hosts_read_the_index_at_most_once(day, tmp_path):
         assert chunks < stream["data_bytes"] / 10
 
 
+def test_a_long_list_of_absent_entries_reads_few_chunks(tmp_path):
+    volume = Volume(tmp_path / "volume").format("--size=64M")
+    volume.run("import", make_traffic(tmp_path / "in.pcap", 4 * SEGMENT, "--names", "--length=68"))
+    (tmp_path / "list").write_text("".join(
+        f"10.{1 + i // 256 % 9}.{i % 256}.{i // 2304}\nwww.other-{i}.example\n"
+        for i in range(50000)))
+    answer = volume.ask("query", "--count", "--list", tmp_path / "list")
+    assert answer["packets"] == 0 and answer["report"]["chunks_read"] < 4 * SEGMENT / CHUNK / 10
+
+
 def test_the_api_gives_the_same_flows_page_by_page(day, indicators):
     expected = day.flows("--by=bytes", "port 25")
     with web_server(day.devices[0]) as web:
@@ -277,3 +319,16 @@ def test_a_cluster_asks_only_the_monitors_that_have_the_name(tmp_path, indicator
         assert entries_seen(report) == {"Example.COM": 8, "*.example.org": 2}
         local = cluster.monitors["east"].hyperion("query", "--count", "--list", indicators[0])
         assert int(local.stdout) == 8
+
+
+def test_a_cluster_asks_a_monitor_that_saw_the_name_hours_ago(tmp_path):
+    lasting = Connection(3000)
+    with Cluster(tmp_path) as cluster:
+        monitor = cluster.add("east")
+        for number, frame in enumerate([lasting.send(client_hello("old.test")),
+                                        *(lasting.send(b"a") for _ in range(4))]):
+            monitor.hyperion("import", write_capture(tmp_path / "in.pcap", [frame],
+                                                     START + 3000 * number))
+        cluster.start()
+        span = "--from", START + 11000, "--to", START + 13000
+        assert cluster.count(*span, "name old.test")["packets"] == 1

@@ -180,6 +180,23 @@ def test_a_case_keeps_the_gaps_of_each_hold_once(volume, tmp_path):
             assert gaps() == [("cutoff", 7 * port)]
 
 
+def test_a_span_is_not_given_the_count_of_a_longer_time(volume, tmp_path):
+    def gaps(*query):
+        report = volume.ask("query", "--count", *query)["report"]
+        return [(gap["packets"], gap["from"][14:], gap["to"][14:]) for gap in report["gaps"]]
+
+    frames = [ip_frame(number, size=958) for number in range(10)]
+    volume.run("import", "--flow-cutoff", 3000,
+               write_pcap(tmp_path / "in", timed(frames, step=10**9)))
+    second = START // 10**9
+    assert gaps() == gaps("--from", second + 1) == [(7, "00:03Z", "00:09Z")]
+    assert gaps("--from", second + 5) == [(None, "00:05Z", "00:09Z")]
+    assert gaps("--to", second + 2) == []
+    for _ in range(2):
+        volume.run("hold", "case", "--to", second + 5, "udp")
+        assert gaps("--stream", "case") == [(None, "00:03Z", "00:04.999999999Z")]
+
+
 def test_an_alert_is_told_that_its_flow_is_overwritten(volume, tmp_path):
     volume.run("import", write_pcap(tmp_path / "in", numbered(3)))
     alert = f"community-id {volume.flows()[0]['community_id']} at {START // 10**9}"

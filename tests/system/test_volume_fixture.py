@@ -5,7 +5,8 @@ has a guarantee and all keys. Stream "busy" had 40 imports, which wrapped the vo
 catalog, and then one packet too large to store.
 
 In the second, "named" has split messages that straddle two segments, "thin" was imported with a
-cutoff and without duplicates, "mixed" is `traffic --variety`, and "case" is held.
+cutoff and without duplicates, "mixed" is `traffic --variety`, and "case" is held. "v2-fragments"
+has a TCP segment in a fragmented VXLAN datagram, and a case with a cutoff that has no count.
 """
 import hashlib
 import lzma
@@ -82,3 +83,13 @@ def test_version_2_holds_its_packets_names_flows_and_case(tmp_path):
         answer = volume.ask("query", "--count", "--stream=named", expression)
         assert answer["packets"] == packets and answer["report"]["packets_scanned"] < 10000
         assert not answer["report"]["warnings"]
+
+
+def test_version_2_counts_a_tunnels_fragments_and_keeps_a_cutoff_without_a_count(tmp_path):
+    volume = unpack(tmp_path, "2-fragments")
+    assert volume.count("tcp") == len(volume.packets("tcp")) == 4
+    answer = volume.ask("query", "--count", "--stream=case")
+    assert answer["packets"] == 3
+    gap, = answer["report"]["gaps"]
+    assert (gap["cause"], gap["packets"]) == ("cutoff", None)
+    assert volume.ask("check", "--no-repair")["sound"]

@@ -45,6 +45,7 @@ def test_datagrams_are_whole_in_any_order(tmp_path, spread):
         packets = volume.packets(*options, "port 53")
         assert len({time for time, _, _ in packets}) == len(packets)
         assert sorted(frame for _, _, frame in packets) == sorted(wanted)
+        assert volume.count(*options, "port 53") == len(wanted)
     assert sum(flow["packets"] for flow in volume.flows("port 53")) == len(wanted)
     if not spread:
         assert packets == sorted(packets)
@@ -73,6 +74,10 @@ def test_fragments_around_and_inside_a_tunnel(tmp_path):
     volume = archive(tmp_path, [parts[0], *filler(600), 20, *parts[:0:-1], *mirrored])
     assert exported(volume, "port 53") == [parts[0], *parts[:0:-1]]
     assert exported(volume, "host 198.51.100.9") == exported(volume, "inner not udp") == mirrored
+    for expression in ("port 53", "tcp", "ip6", "vxlan", "udp", "not udp", "inner not udp"):
+        packets = len(exported(volume, expression))
+        assert volume.count(expression) == packets, expression
+        assert sum(volume.ask("timeline", expression)["series"][0]["packets"]) == packets
 
 
 def test_times_and_a_libpcap_filter_still_bound_an_export(tmp_path):
@@ -80,9 +85,7 @@ def test_times_and_a_libpcap_filter_still_bound_an_export(tmp_path):
     volume = archive(tmp_path, [first, 2, *rest])
     assert exported(volume, "--to", START + 1, "port 53") == [first]
     assert exported(volume, "--bpf", "port 53") == [first]
-    assert volume.count("port 53") == 1
-    assert "first fragments" in volume.run("query", "--count", "port 53").stderr
-    assert not volume.run("query", "--count", "host 192.0.2.53").stderr
+    assert volume.count("--to", START + 1, "port 53") == 1 and volume.count("port 53") == 3
     assert "fragments: 2 added" in volume.run("query", "--explain", "port 53").stderr
 
 
