@@ -1,6 +1,7 @@
 """`dssadm grow SSD`, on files and loop devices, with a real tgtd before and after."""
 import contextlib
 import json
+import os
 import tarfile
 
 import pytest
@@ -113,7 +114,9 @@ def test_the_fixture_of_an_interrupted_growth_opens(rig):
 @pytest.mark.parametrize("arguments, status, words", [
     ([], 1, "or give --size"),
     (["--size", "2M"], 1, "cannot shrink"),
-    (["--size", "15T"], 1, "RAM"),
+    pytest.param(["--size", "15T"], 1, "RAM", marks=pytest.mark.skipif(
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") > 64 << 30,
+        reason="this machine may have the RAM for the largest cache")),
     (["--size", "0"], 2, "cannot be empty"),
     (["tables", "--size", "1G"], 2, "is for the cache"),
 ])

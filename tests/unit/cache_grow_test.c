@@ -13,6 +13,7 @@
 
 #define SEEDS 4
 #define LONG_SEEDS 60
+#define TRIALS 16
 #define CAPACITY 64
 #define SPARE 16
 #define WRITTEN 24
@@ -42,7 +43,7 @@ struct cutter {
 	const struct oracle *oracles;
 	uint64_t random, old_capacity, cached, dirty;
 	unsigned int old_caches, new_caches;
-	bool nested;
+	bool nested, has_flushed;
 };
 
 static void cut(struct sim *sim, const struct sim_disk *disk, const struct io *io);
@@ -92,8 +93,14 @@ static void cut(struct sim *sim, const struct sim_disk *disk, const struct io *i
 	if (!io_changes_data(io) && io->operation != IO_FLUSH)
 		return;
 	verify_crash(cutter, sim, SIM_POWER_CUT, -1);
-	if (cutter->nested)
+	if (cutter->nested) {
+		/* Until its first flush, what the killed process wrote may be lost too. */
+		for (int i = 0; i < TRIALS && io->operation == IO_FLUSH && !cutter->has_flushed;
+		     i++)
+			verify_crash(cutter, sim, SIM_POWER_CUT, -1);
+		cutter->has_flushed |= io->operation == IO_FLUSH;
 		return;
+	}
 	if (mirrored)
 		verify_crash(cutter, sim, SIM_POWER_CUT, (int)random_below(&cutter->random, 2));
 	if (!random_below(&cutter->random, getenv("DSS_LONG") ? 4 : 60))
@@ -286,7 +293,7 @@ START_TEST(new_space_that_fails_leaves_the_old_cache)
 }
 END_TEST
 
-/* The second cut is what a first ring that was mended too early would not survive. */
+/* The second cut is what a first ring that was written too early would not survive. */
 static void kill_then_cut(struct sim *sim, const struct sim_disk *disk, const struct io *io)
 {
 	(void)disk;
