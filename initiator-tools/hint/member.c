@@ -98,6 +98,9 @@ static int open_path(struct member *member, const struct disk *path, struct erro
 	if (!disk_seems_ours(path))
 		return error_set(why, -EOPNOTSUPP, "%s is not an iSCSI disk from tgt-dss",
 				 path->node);
+	/* SG_IO would wait for the path, and no signal ends that wait. */
+	if (!disk_is_up(path))
+		return open_session(member, path, NULL, why);
 
 	int result = channel_open_disk(&member->channel, path->node, why);
 

@@ -140,7 +140,7 @@ static int read_sample(const struct sample *sample, struct error *error)
 
 	for (unsigned int i = 0; i < sample->count; i++)
 		if (pread(sample->fd, block, sizeof(block), (off_t)sample->offsets[i]) < 0)
-			return error_set(error, -EIO, "a read failed: %s", strerror(errno));
+			return error_set(error, -errno, "a read failed: %s", strerror(errno));
 	return 0;
 }
 
@@ -277,6 +277,10 @@ static void try_route(struct hint_volume *volume, const struct trial *trial,
 
 	int arrived = sample ? run_trial(volume, trial, sample, &error) : -ENOENT;
 
+	if (arrived == -EIO) {
+		*route = (struct hint_route){ .why = error };
+		return;
+	}
 	if (arrived < 0) {
 		error_set(&route->why, 0, "%s (not checked: %s)", route->why.message,
 			  error.message);
@@ -294,11 +298,35 @@ static void try_route(struct hint_volume *volume, const struct trial *trial,
 		  route->why.message, result->arrived, result->sent);
 }
 
+/* A read of such a disk would wait for a path, perhaps for ever. */
+static const struct disk *find_cut_off(const struct stack *stack)
+{
+	for (size_t i = 0; i < stack->member_count; i++) {
+		const struct stack_member *member = &stack->members[i];
+		size_t down = 0;
+
+		while (down < member->path_count && !disk_is_up(&member->paths[down]))
+			down++;
+		if (down && down == member->path_count)
+			return &member->disk;
+	}
+	return NULL;
+}
+
 void probe_routes(struct hint_volume *volume, const char *path, struct probe_result *per_request,
 		  struct probe_result *ranges)
 {
+	const struct disk *cut_off = find_cut_off(&volume->stack);
 	struct sample sample;
 
+	if (cut_off) {
+		*ranges = (struct probe_result){ 0 };
+		error_set(&ranges->route.why, 0,
+			  "every path to %s is down; check the target and the network",
+			  cut_off->name);
+		*per_request = *ranges;
+		return;
+	}
 	*per_request = (struct probe_result){ .route = volume->routes.per_request };
 	*ranges = (struct probe_result){ .route = volume->routes.ranges };
 	if (!per_request->route.works && !ranges->route.works)

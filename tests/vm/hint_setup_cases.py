@@ -1,4 +1,5 @@
 """dss-hint on less usual set-ups, which need trying on only one kernel."""
+from support.environment import wait_until
 from vm.hint_cases import MIB, READ
 from vm.hinted_lun import HintedLun
 
@@ -30,6 +31,24 @@ def test_hints_with_chap_and_large_sectors(guest, tmp_path):
                            f"{READ}/dev/mapper/pair", user="nobody")
     assert seen["random2", "read"] == MIB
     guest.run("dmsetup remove --noudevsync pair")
+
+
+def test_status_answers_while_the_target_is_down(guest, tmp_path):
+    lun = HintedLun(guest, tmp_path)
+    guest.run(f"dss-hint setup {lun.disk}")
+
+    def state():
+        return guest.run(f"cat /sys/block/{lun.disk[5:]}/device/state").stdout.strip()
+
+    guest.target.kill()
+    try:
+        wait_until(lambda: state() != "running", "the kernel to notice")
+        status = lun.status(lun.disk)
+    finally:
+        guest.target.start()
+    for route in status["per_request"], status["ranges"]:
+        assert not route["works"] and "every path" in route["detail"]
+    wait_until(lambda: state() == "running", "the kernel to log in again")
 
 
 def test_hints_through_device_mapper(guest, tmp_path):
