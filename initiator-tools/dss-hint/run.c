@@ -28,7 +28,7 @@ static void find_route(void *context, const struct disk *disk)
 	struct hint_route *route = context;
 
 	if (!route->works && disk_seems_ours(disk))
-		disk_check_request_route(disk, route);
+		disk_check_request_route(disk, disk, route);
 }
 
 static void find_objection(void *context, const struct disk *disk)

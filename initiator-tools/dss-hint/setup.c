@@ -141,7 +141,7 @@ static void skip_disk(struct setup *setup, const struct disk *disk, const char *
 {
 	struct hint_route route;
 
-	disk_check_request_route(disk, &route);
+	disk_check_request_route(disk, disk, &route);
 	cli_warn("per-request hints skipped: %s%s", route.why.message,
 		 disk_seems_ours(disk) ? ". Range classes work all the same" : "");
 	report_disk(setup, disk, false, rule);

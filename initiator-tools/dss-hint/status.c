@@ -119,7 +119,7 @@ static json_t *describe_lun(const struct probe_lun *lun)
 		struct disk_session session;
 		struct hint_route route;
 
-		disk_check_request_route(path, &route);
+		disk_check_request_route(path, path, &route);
 		json_array_append_new(
 			paths, json_pack("{s:s, s:s?, s:b, s:b}", "disk", path->node, "url",
 					 disk_find_session(path, &session) ? session.url : NULL,
@@ -136,7 +136,7 @@ static void print_lun(const struct probe_lun *lun)
 		struct disk_session session;
 		struct hint_route route;
 
-		disk_check_request_route(path, &route);
+		disk_check_request_route(path, path, &route);
 		if (disk_find_session(path, &session))
 			printf("path         %s, %s, hints %s: %s\n", path->node,
 			       disk_is_up(path) ? "up" : "down", route.works ? "on" : "off",

@@ -205,7 +205,8 @@ bool disk_seems_ours(const struct disk *disk)
 	       disk_find_session(disk, &session);
 }
 
-void disk_check_request_route(const struct disk *disk, struct hint_route *route)
+void disk_check_request_route(const struct disk *disk, const struct disk *volume,
+			      struct hint_route *route)
 {
 	int64_t supported = disk_read_number(disk, "device/cdl_supported");
 	const char *node = disk->node;
@@ -225,7 +226,7 @@ void disk_check_request_route(const struct disk *disk, struct hint_route *route)
 			node);
 	} else if (disk_read_number(disk, "device/cdl_enable") != 1) {
 		error_set(why, 0, "hints are not switched on; as root, run: dss-hint setup %s",
-			  node);
+			  volume->name);
 	} else {
 		route->works = true;
 		error_set(why, 0, "as the duration-limit index, for classes 1 to 7");

@@ -47,5 +47,6 @@ struct disk_session {
 bool disk_find_session(const struct disk *disk, struct disk_session *session);
 /* An iSCSI disk that lists our VPD page. Only the page itself proves that it is ours. */
 bool disk_seems_ours(const struct disk *disk);
-/* Whether hints on requests reach this one disk as classes. */
-void disk_check_request_route(const struct disk *disk, struct hint_route *route);
+/* Whether hints on requests reach this one disk as classes. It lies under `volume`, or is that. */
+void disk_check_request_route(const struct disk *disk, const struct disk *volume,
+			      struct hint_route *route);

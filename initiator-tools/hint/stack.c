@@ -219,7 +219,7 @@ void stack_check_request_route(const struct stack *stack, struct hint_route *rou
 	*route = (struct hint_route){ .works = true };
 	for (size_t i = 0; i < stack->member_count; i++)
 		for (size_t n = 0; n < stack->members[i].path_count && route->works; n++)
-			disk_check_request_route(&stack->members[i].paths[n], route);
+			disk_check_request_route(&stack->members[i].paths[n], &stack->top, route);
 	route->partly = route->works && *stack->drops_hints.message;
 	if (route->partly)
 		route->why = stack->drops_hints;
