@@ -12,6 +12,7 @@
 struct range_list {
 	struct range *ranges;
 	size_t count;
+	bool has_log;
 };
 
 struct range_lease {
@@ -82,7 +83,8 @@ static struct range_list flatten(const struct range *ranges, size_t count)
 	struct range_list none = { 0 }, result = { 0 };
 
 	if (count <= 1)
-		return overlay(none, (struct range_list){ (struct range *)ranges, count });
+		return overlay(none, (struct range_list){ .ranges = (struct range *)ranges,
+							  .count = count });
 
 	struct range_list earlier = flatten(ranges, count / 2);
 	struct range_list later = flatten(ranges + count / 2, count - count / 2);
@@ -130,6 +132,8 @@ static int change_list(struct range_list *list, const struct range_command *comm
 		free(changed.ranges);
 		return -ENOSPC;
 	}
+	for (size_t i = 0; i < changed.count; i++)
+		changed.has_log |= changed.ranges[i].flags & RANGE_LOG;
 	free(list->ranges);
 	*list = changed;
 	return 0;
@@ -242,6 +246,7 @@ static void consult(const struct range_list *list, uint64_t lba, bool write,
 
 	if (range->lba > lba || (write && (range->flags & RANGE_READS_ONLY)))
 		return;
+	match->log |= range->flags & RANGE_LOG;
 	if (range->io_class == CLASS_SEQUENTIAL || (range->flags & RANGE_SCANNED))
 		match->scanned = true;
 	if (range->io_class != CLASS_SEQUENTIAL &&
@@ -260,7 +265,7 @@ struct range_match range_table_find(struct range_table *table, uint64_t lba, boo
 	if (!match.io_class && !match.scanned)
 		consult(&table->permanent, lba, write, &match);
 	if (!match.io_class && match.scanned)
-		return (struct range_match){ .io_class = CLASS_SEQUENTIAL };
+		return (struct range_match){ .io_class = CLASS_SEQUENTIAL, .log = match.log };
 	return match;
 }
 
@@ -274,6 +279,16 @@ size_t range_table_leased_count(struct range_table *table, uint64_t now_ns)
 {
 	expire(table, now_ns);
 	return table->leased_ranges;
+}
+
+unsigned int range_table_log_owners(struct range_table *table, uint64_t now_ns)
+{
+	unsigned int owners = table->permanent.has_log;
+
+	expire(table, now_ns);
+	for (size_t i = 0; i < table->lease_count; i++)
+		owners += table->leases[i].list.has_log;
+	return owners;
 }
 
 struct range_table *range_table_create(void)

@@ -19,7 +19,8 @@
 enum range_flags {
 	RANGE_SCANNED = 1,    /* streams in it are `sequential`; only the rest takes its class */
 	RANGE_READS_ONLY = 2, /* writes are classified as if it were not there */
-	RANGE_ALL_FLAGS = 3,
+	RANGE_LOG = 4,	      /* somebody waits for each write: see resolver.h */
+	RANGE_ALL_FLAGS = 7,
 };
 
 /* In the LUN's logical blocks. */
@@ -46,6 +47,7 @@ struct range_command {
 struct range_match {
 	uint8_t io_class; /* CLASS_NONE if no range applies */
 	bool scanned;	  /* a stream here is `sequential` instead */
+	bool log;
 };
 
 struct range_table;
@@ -62,3 +64,5 @@ struct range_match range_table_find(struct range_table *table, uint64_t lba, boo
 /* Sorted, and valid until the next change. To store them, encode a RANGE_REPLACE command. */
 const struct range *range_table_permanent(const struct range_table *table, size_t *count);
 size_t range_table_leased_count(struct range_table *table, uint64_t now_ns);
+/* How many owners have a LOG range. */
+unsigned int range_table_log_owners(struct range_table *table, uint64_t now_ns);

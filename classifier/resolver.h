@@ -2,11 +2,15 @@
  * Gives each of one LUN's requests its class: the first that GROUP NUMBER, the duration-limit
  * index, a range, the LUN's default and detection offer. Its owner may change the fields at any
  * time.
+ *
+ * Two of those sources can only guess that a write is `sequential`: detection, and the index, which
+ * tells what the writing process was doing. Neither offers that class for a write to a log.
  */
 #pragma once
 
 #include "classifier/cdb.h"
 #include "classifier/class.h"
+#include "classifier/logs.h"
 #include "classifier/ranges.h"
 #include "classifier/stream.h"
 
@@ -22,6 +26,7 @@ struct resolver {
 	bool detect;		    /* if not, no request is taken for part of a stream */
 	struct range_table *ranges; /* borrowed; may be NULL */
 	struct stream_detector streams;
+	struct log_watch logs; /* needs `ranges` */
 };
 
 struct resolution {
@@ -31,6 +36,9 @@ struct resolution {
 
 /* The built-in classes, duration limits and detection; no default class and no ranges. */
 void resolver_init(struct resolver *resolver, uint32_t block_size);
+/* Shows it the data of a WRITE, before that is classified. */
+void resolver_see_data(struct resolver *resolver, const struct cdb_command *command,
+		       const uint8_t *data, size_t length, uint64_t now_ns);
 /* A request that crosses the edge of a range takes the class of its first block. */
 struct resolution resolver_classify(struct resolver *resolver, const struct cdb_command *command,
 				    uint64_t now_ns);

@@ -11,6 +11,7 @@
 #define PAGE_CLASS_LENGTH 72
 #define PAGE_DURATION_LIMITS 1
 #define PAGE_DETECT 2
+#define PAGE_TAKES_LOGS 4
 #define DISK_PAGE_VERSION 1
 #define DISK_PAGE_PENDING 1
 
@@ -116,7 +117,7 @@ size_t vendor_page_encode(const struct vendor_page *page, uint8_t bytes[VENDOR_P
 	store_be16(bytes + 14, PAGE_HEADER_LENGTH);
 	memcpy(bytes + 16, page->policy, strnlen(page->policy, sizeof(page->policy) - 1));
 	bytes[32] = (page->duration_limits ? PAGE_DURATION_LIMITS : 0) |
-		    (page->detect ? PAGE_DETECT : 0);
+		    (page->detect ? PAGE_DETECT : 0) | (page->takes_logs ? PAGE_TAKES_LOGS : 0);
 	bytes[33] = page->default_class;
 	bytes[34] = page->threshold;
 	store_be16(bytes + 36, page->write_buffer);
@@ -143,6 +144,7 @@ static void decode_header(const uint8_t *bytes, struct vendor_page *page)
 	*page = (struct vendor_page){
 		.duration_limits = bytes[32] & PAGE_DURATION_LIMITS,
 		.detect = bytes[32] & PAGE_DETECT,
+		.takes_logs = bytes[32] & PAGE_TAKES_LOGS,
 		.default_class = bytes[33] < CLASS_COUNT ? bytes[33] : CLASS_NONE,
 		.threshold = bytes[34],
 		.write_buffer = load_be16(bytes + 36),

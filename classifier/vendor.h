@@ -38,6 +38,7 @@ struct vendor_class {
 struct vendor_page {
 	char policy[16];
 	bool duration_limits, detect;
+	bool takes_logs; /* knows RANGE_LOG */
 	uint8_t default_class;
 	uint8_t threshold;
 	uint16_t write_buffer; /* hundredths of a per cent */

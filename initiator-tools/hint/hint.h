@@ -37,6 +37,7 @@ struct hint_routes {
 	char disk[144]; /* "/dev/sdb" or "/dev/mapper/mpatha"; empty if there are several */
 	bool foreign;	/* known not to be a LUN of tgt-dss, so there is nothing to put right */
 	struct hint_route per_request, ranges;
+	bool takes_logs; /* ranges work, and every LUN knows HINT_LOG */
 };
 
 /* A block device, and the LUNs under it. */
@@ -85,9 +86,12 @@ void hint_extents_free(struct hint_extents *extents);
 size_t hint_count_ranges(const struct hint_volume *volume, const struct hint_extents *extents,
 			 uint64_t *bytes);
 
-/* Either may be added to the class in hint_set(). */
+/* Any may be added to the class in hint_set(). */
 #define HINT_SCANNED 0x100    /* streams in the range are `sequential`; the rest takes the class */
 #define HINT_READS_ONLY 0x200 /* writes are classified as if the range were not there */
+#define HINT_LOG                                                                        \
+	0x400 /* no hint or detection makes a write `sequential`; older targets omit it \
+	       */
 
 /* In place of a lease: an administrator's range, which the target stores. */
 #define HINT_PERMANENT 0

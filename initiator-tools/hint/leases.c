@@ -5,7 +5,7 @@
 #include "common/macros.h"
 #include "initiator-tools/hint/volume.h"
 
-#define HINT_FLAGS (HINT_SCANNED | HINT_READS_ONLY)
+#define HINT_FLAGS (HINT_SCANNED | HINT_READS_ONLY | HINT_LOG)
 
 /* Gathers the ranges that fall on one member. */
 struct gathering {
@@ -33,7 +33,8 @@ static int gather_run(void *context, dev_t device, uint64_t offset, uint64_t len
 			.blocks = howmany(start + length, found->sector_size) - first,
 			.io_class = class & ~HINT_FLAGS,
 			.flags = (class & HINT_SCANNED ? RANGE_SCANNED : 0) |
-				 (class & HINT_READS_ONLY ? RANGE_READS_ONLY : 0),
+				 (class & HINT_READS_ONLY ? RANGE_READS_ONLY : 0) |
+				 (class & HINT_LOG ? RANGE_LOG : 0),
 		};
 	}
 	found->count++;
@@ -50,7 +51,7 @@ static struct gathering gather(const struct hint_volume *volume, const struct me
 				   .ranges = ranges };
 
 	for (const struct hint_group *group = groups; count; count--, group++) {
-		found.class = group->class;
+		found.class = member->takes_logs ? group->class : group->class & ~HINT_LOG;
 		for (size_t i = 0; i < group->extents->count; i++)
 			layout_translate(&volume->stack.layout, volume->device,
 					 group->extents->items[i].offset,

@@ -27,7 +27,10 @@ static int try_channel(struct member *member, struct error *error)
 	int result = channel_read_page(&member->channel, &page, error);
 
 	member->foreign = result == -EOPNOTSUPP;
-	return result ? result : channel_send_ranges(&member->channel, &nothing, error);
+	if (result)
+		return result;
+	member->takes_logs = page.takes_logs;
+	return channel_send_ranges(&member->channel, &nothing, error);
 }
 
 /* A URL that names another LUN would put classes on somebody else's data. */

@@ -15,7 +15,8 @@ struct member {
 	const struct disk *path; /* of the channel; NULL while that is closed */
 	uint32_t sector_size;	 /* known once it has been connected */
 	uint32_t least_leased;	 /* ranges that the LUN should have, as far as is known */
-	bool foreign;		 /* it answered, and is no LUN of tgt-dss */
+	bool takes_logs;
+	bool foreign; /* it answered, and is no LUN of tgt-dss */
 };
 
 /* Leaves in `why` how it got through, or why not. The calls below connect when they need to. */

@@ -98,8 +98,11 @@ static int find_routes(struct hint_volume *volume, const char *path, bool is_dev
 	if (!routes->ranges.works)
 		disconnect(volume);
 	routes->foreign = true;
-	for (size_t i = 0; i < volume->member_count; i++)
+	routes->takes_logs = routes->ranges.works;
+	for (size_t i = 0; i < volume->member_count; i++) {
 		routes->foreign &= volume->members[i].foreign;
+		routes->takes_logs &= volume->members[i].takes_logs;
+	}
 	if (routes->foreign && routes->per_request.works)
 		routes->per_request = routes->ranges;
 	return 0;

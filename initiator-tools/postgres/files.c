@@ -234,14 +234,15 @@ static int replace_ranges(struct pg_lun *lun, const struct range_batch *batch, s
 	for (size_t i = 0; i < lengthof(order); i++) {
 		unsigned int io_class = order[i];
 		/* Rule 4: a write to a table is an update, however the table is being read. */
-		bool reads_only = io_class != CLASS_TEMP && io_class != CLASS_UPDATE;
+		unsigned int flags = io_class == CLASS_UPDATE ? HINT_LOG
+				     : io_class == CLASS_TEMP ? 0
+							      : HINT_READS_ONLY;
 
 		for (int scanned = 0; scanned < 2; scanned++)
 			if (batch->by_class[io_class][scanned].count)
 				groups[count++] = (struct hint_group){
 					&batch->by_class[io_class][scanned],
-					io_class | (scanned ? HINT_SCANNED : 0) |
-						(reads_only ? HINT_READS_ONLY : 0),
+					io_class | flags | (scanned ? HINT_SCANNED : 0),
 				};
 	}
 	return hint_replace(lun->hints, groups, count, settings.lease_seconds, error);
@@ -262,6 +263,7 @@ static void send_batch(struct pg_lun *lun, const struct range_batch *batch, uint
 	if (result == 0 && (batch->changed || batch->dead.count || renew)) {
 		result = replace_ranges(lun, batch, &error);
 		lun->sent_at = now;
+		lun->ever_sent = true;
 	}
 	/* A full table is no reason to start over. */
 	if (result < 0)

@@ -9,6 +9,7 @@
 #include "classifier/class.h"
 #include "initiator-tools/postgres/io_workers.h"
 #include "initiator-tools/postgres/registry.h"
+#include "initiator-tools/postgres/settings.h"
 #include "initiator-tools/postgres/status.h"
 
 /* From linux/ioprio.h, which has the hint's place only since 6.5. */
@@ -63,13 +64,26 @@ static const char *request_hints_detail(const struct hint_route *route)
 			route->why.message);
 }
 
+/* A route that works carries nothing while a setting forbids it. */
+static void apply_settings(struct hint_route *route, const char *setting, bool on)
+{
+	if (!route->works || (settings.enabled && on))
+		return;
+	route->works = false;
+	error_set(&route->why, 0, "%s is off", settings.enabled ? setting : "pg_dss.enabled");
+}
+
 Datum pg_dss_luns(PG_FUNCTION_ARGS)
 {
 	struct lun_status *luns = palloc(STATUS_MAX_LUNS * sizeof(*luns));
 	int count = status_read(luns);
 
 	InitMaterializedSRF(fcinfo, 0);
-	for (const struct lun_status *lun = luns; lun < luns + count; lun++) {
+	for (struct lun_status *lun = luns; lun < luns + count; lun++) {
+		apply_settings(&lun->routes.per_request, "pg_dss.request_hints",
+			       settings.request_hints != REQUEST_HINTS_OFF);
+		apply_settings(&lun->routes.ranges, "pg_dss.ranges", settings.ranges);
+
 		Datum values[] = {
 			CStringGetTextDatum(lun->folder),
 			CStringGetTextDatum(lun->routes.disk),

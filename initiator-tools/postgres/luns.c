@@ -109,7 +109,7 @@ static void open_lun(struct pg_lun *lun, uint64 now)
 		announce(lun->status);
 }
 
-/* WAL relies on its range, so a target that has restarted cannot wait for the next renewal. */
+/* A target that has restarted waits only so long for WAL's ranges, and a renewal may be far off. */
 static void check_leases(struct pg_lun *lun)
 {
 	struct error error;
@@ -197,7 +197,7 @@ void luns_refresh(uint64 now, bool afresh)
 		else if (afresh || (failing && now >= lun->retry_at) ||
 			 (lun->hints && hint_is_outdated(lun->hints)))
 			open_lun(lun, now);
-		else if (lun_takes_ranges(lun) && lun->status->files)
+		else if (lun_takes_ranges(lun))
 			check_leases(lun);
 	}
 }
@@ -208,7 +208,7 @@ static enum wal_route wal_route(void)
 
 	if (!lun || !lun_takes_hints(lun))
 		return WAL_BEYOND_HINTS;
-	if (lun_takes_ranges(lun))
+	if (lun_takes_ranges(lun) && lun->status->routes.takes_logs && lun->ever_sent)
 		return WAL_BY_RANGE;
 	return lun->status->routes.per_request.works ? WAL_BY_HINT : WAL_BEYOND_HINTS;
 }

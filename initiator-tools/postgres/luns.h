@@ -9,7 +9,7 @@ struct pg_lun {
 	struct lun_status *status;
 	uint64 retry_at;
 	uint64 sent_at; /* its ranges; 0 if the target does not have them */
-	bool broken, in_use;
+	bool ever_sent, broken, in_use;
 };
 
 /*

@@ -1,15 +1,8 @@
 #include "initiator-tools/postgres/processes.h"
 
-#include <unistd.h>
-
-#include "access/xlog_internal.h"
-#include "utils/memutils.h"
-
 #include "classifier/class.h"
-#include "initiator-tools/postgres/files.h"
+#include "initiator-tools/postgres/status.h"
 #include "initiator-tools/postgres/wal_guard.h"
-
-static List *vacuums; /* of process IDs */
 
 /* Negative for a process that sets its own hint, or needs none. */
 static int hint_for(BackendType type)
@@ -37,8 +30,6 @@ void processes_refresh(void)
 {
 	int count = pgstat_fetch_stat_numbackends();
 
-	list_free(vacuums);
-	vacuums = NIL;
 	for (int i = 1; i <= count; i++) {
 		const PgBackendStatus *process = compat_process_status(i);
 		int hint = hint_for(process->st_backendType);
@@ -46,51 +37,6 @@ void processes_refresh(void)
 		/* It fails for a process that has just ended, or a kernel without hints. */
 		if (hint >= 0)
 			(void)hint_set_process_class(process->st_procpid, hint);
-		if (process->st_backendType == B_AUTOVAC_WORKER) {
-			MemoryContext caller = MemoryContextSwitchTo(TopMemoryContext);
-
-			vacuums = lappend_int(vacuums, process->st_procpid);
-			MemoryContextSwitchTo(caller);
-		}
 	}
 	pgstat_clear_backend_activity_snapshot();
-}
-
-/* "16384" or "16384.1". Names of WAL segments and of the pg_xact kind have leading zeros. */
-static bool is_relation(const char *path)
-{
-	const char *name = last_dir_separator(path);
-
-	return name && name[1] != '0' && !IsXLogFileName(name + 1) &&
-	       name[1 + strspn(name + 1, "0123456789.")] == '\0';
-}
-
-static void want_open_relations(int pid)
-{
-	char *folder = psprintf("/proc/%d/fd", pid);
-	DIR *listing = AllocateDir(folder);
-	int descriptor = listing ? dirfd(listing) : -1;
-	struct dirent *entry;
-
-	while (descriptor >= 0 && (entry = ReadDirExtended(listing, folder, DEBUG1))) {
-		char path[MAXPGPATH] = "";
-		struct file_facts facts;
-
-		/* Other back ends' probes of these files have hints, which outrank the range. */
-		if (readlinkat(descriptor, entry->d_name, path, sizeof(path) - 1) > 0 &&
-		    is_relation(path) && files_examine(path, &facts) && lun_takes_hints(facts.lun))
-			files_want(path, &facts, CLASS_SEQUENTIAL);
-	}
-	FreeDir(listing);
-}
-
-bool processes_want_files(void)
-{
-	ListCell *cell;
-
-	if (status_wal_route() != WAL_BY_RANGE)
-		return false;
-	foreach(cell, vacuums)
-		want_open_relations(lfirst_int(cell));
-	return vacuums != NIL;
 }

@@ -5,5 +5,3 @@
 
 /* Finds them anew, and sets the hints of those that write WAL and pages or replay WAL. */
 void processes_refresh(void);
-/* Wants the files that autovacuum reads, where it cannot hint. Returns whether it is at work. */
-bool processes_want_files(void);

@@ -28,15 +28,13 @@ static bool writes_wal(void)
 
 uint8 wal_guard_hint(uint8 io_class, bool bulk)
 {
-	enum wal_route route = status_wal_route();
-
-	if (route == WAL_BEYOND_HINTS)
+	if (status_wal_route() != WAL_BY_HINT)
 		return io_class;
 	/* Without a range, WAL that has no hint is detected as a stream. */
 	if (io_class == CLASS_NONE)
-		return route == WAL_BY_RANGE ? CLASS_NONE : CLASS_RANDOM1;
+		return CLASS_RANDOM1;
 	if (io_class == CLASS_SEQUENTIAL && (bulk || writes_wal()))
-		return route == WAL_BY_RANGE ? CLASS_NONE : CLASS_RANDOM5;
+		return CLASS_RANDOM5;
 	return io_class;
 }
 
@@ -50,7 +48,7 @@ void wal_guard_begin(void (*on_wal)(void))
 {
 	writes_before = writes();
 	expected = false;
-	if (!on_wal || status_wal_route() == WAL_BEYOND_HINTS)
+	if (!on_wal || status_wal_route() != WAL_BY_HINT)
 		return;
 	if (!has_timer)
 		timer = RegisterTimeout(USER_TIMEOUT, watch);

@@ -1,7 +1,7 @@
 /*
- * Keeps `sequential` off WAL. A process flushes WAL under whatever hint it has, PostgreSQL has no
- * hook there, and a hint outranks a range. So where WAL lies on a LUN that takes hints, a process
- * that writes WAL never has that hint, and its scans get their class from ranges or detection.
+ * Keeps `sequential` off WAL where the target takes hints but cannot be told where WAL lies. A
+ * process flushes WAL under whatever hint it has, and PostgreSQL has no hook there. So on that
+ * route a process that writes WAL always has a hint, and never that one.
  *
  * A query that only reads can begin to write WAL as well, by pruning a page or setting its hint
  * bits. That is noticed between rows, and by a timer while a scan returns none.

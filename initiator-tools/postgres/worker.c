@@ -25,14 +25,6 @@
 #define BUSY_PAUSE_MS 100
 #define IDLE_PAUSE_MS 1000
 
-static bool needs_range(const struct pg_lun *lun, uint8 io_class)
-{
-	/* A scan gives up its hint as soon as it writes WAL, and the range must be there by then.
-	 */
-	return !lun_takes_hints(lun) || io_workers_lose_hints() ||
-	       (io_class == CLASS_SEQUENTIAL && status_wal_route() == WAL_BY_RANGE);
-}
-
 static void want_relation(const struct use *use, uint8 io_class)
 {
 	char *first = compat_file_path(use->file), *path = first;
@@ -41,7 +33,7 @@ static void want_relation(const struct use *use, uint8 io_class)
 	for (int segment = 1; files_examine(path, &facts); segment++) {
 		if (use->access == PLAN_ACCESS_TEMPORARY)
 			temp_files_add(path, &facts);
-		else if (needs_range(facts.lun, io_class))
+		else if (!lun_takes_hints(facts.lun) || io_workers_lose_hints())
 			files_want(path, &facts, io_class);
 		path = psprintf("%s.%d", first, segment);
 	}
@@ -81,12 +73,8 @@ static long pass(bool reloaded)
 		luns_refresh(now, reloaded);
 	}
 	has_work = luns_publish();
-	if (rescan)
-		processes_refresh();
 	wal_files_want(rescan);
 	if (has_work) {
-		if (processes_want_files())
-			pause = BUSY_PAUSE_MS;
 		if (want_relations())
 			pause = BUSY_PAUSE_MS;
 		if (temp_files_scan())
@@ -94,6 +82,8 @@ static long pass(bool reloaded)
 	}
 	files_sync_ranges(now);
 	luns_publish();
+	if (rescan)
+		processes_refresh();
 	return pause;
 }
 

@@ -3,7 +3,8 @@
  * Members that this release does not know are kept.
  *
  *   disk   {"version":1, "settings":{KEY:VALUE}, "ranges":[[OFFSET, LENGTH, CLASS, FLAGS]]}
- *          with the permanent ranges in bytes, and "lineage":UUID once a host has asked for it
+ *          with the permanent ranges in bytes, "lineage":UUID once a host has asked for it,
+ *          and "logs":N once it has had LOG ranges, for the number of their owners
  *   cache  {"version":1, "successor":PATH}, once `dssadm replace` has retired it
  */
 #pragma once

@@ -15,6 +15,7 @@ static void try_cdb(struct resolver *resolver, const uint8_t *bytes, size_t leng
 	vendor_ranges_decode_cdb(bytes, length);
 	if (!cdb_decode(bytes, length, &command))
 		return;
+	resolver_see_data(resolver, &command, bytes + 1, 1, now);
 
 	uint8_t io_class = resolver_classify(resolver, &command, now).io_class;
 

@@ -1,21 +1,23 @@
 """How a request gets its class at the target, and what the LUN says about that."""
 import struct
+import tarfile
 
 import pytest
 
 from support.cached import BLOCK, MIB, noise
-from support.environment import wait_until
+from support.environment import TOP, wait_until
 from support.iscsi import READ, WRITE, Session, cdb16
-from support.libdss import EVICT, RANDOM1, RANDOM4, RANDOM5, TEMP
+from support.libdss import EVICT, RANDOM1, RANDOM4, RANDOM5, SEQUENTIAL, TEMP, UPDATE
 from support.target import make_disk
 
 SET, REPLACE, EVICT_NOW = range(3)
 PERMANENT = 0
+LOG = 4
 
 
-def set_ranges(session, *ranges, owner=5, lease_ms=600_000, action=SET):
+def set_ranges(session, *ranges, owner=5, lease_ms=600_000, action=SET, flags=0):
     data = struct.pack(">4sBB2xQII", b"DSSR", 1, action, owner, lease_ms, len(ranges))
-    data += b"".join(struct.pack(">QQB3x", *entry) for entry in ranges)
+    data += b"".join(struct.pack(">QQBB2x", *entry, flags) for entry in ranges)
     return session.run(cdb16(0xC1, 0, len(data)), data)
 
 
@@ -100,6 +102,46 @@ def test_leased_ranges_lapse_and_permanent_ones_survive_a_kill(rig):
     rig.target.restart()
     session = rig.connect()
     assert [class_of(rig, session, lba) for lba in (0, 128)] == ["temp", "random5"]
+
+
+def streams(rig, session, lba, data, limit):
+    """Writes the data in pieces, and says whether any of them was `sequential`."""
+    def count():
+        return rig.stats()["classes"].get("sequential", {}).get("write_requests", 0)
+
+    before = count()
+    for at in range(0, len(data), 256 * 512):
+        session.good(cdb16(WRITE, lba + at // 512, 256, limit >> 2, (limit & 3) << 6),
+                     data[at:at + 256 * 512])
+    return count() > before
+
+
+@pytest.mark.parametrize("limit", [0, SEQUENTIAL])
+def test_a_log_is_not_sequential_even_before_its_range_has_come(rig, limit):
+    session, data = rig.serve(), noise(2 * MIB)
+    assert streams(rig, session, 40_000, bytes(2 * MIB), limit)
+    assert set_ranges(session, (0, 4096, UPDATE), flags=LOG).status == 0
+    assert not streams(rig, session, 0, data, limit)
+    assert not streams(rig, session, 10_000, bytes(2 * MIB), limit)
+    assert not streams(rig, session, 10_000, data, limit)
+    assert streams(rig, session, 20_000, data, limit)
+
+    rig.target.restart()
+    session = rig.connect()
+    assert not streams(rig, session, 0, data, limit)
+    assert set_ranges(session, (0, 4096, UPDATE), flags=LOG).status == 0
+    assert streams(rig, session, 20_000, data, limit)
+
+
+def test_the_fixture_of_a_lun_with_a_log_expects_it(rig, tmp_path):
+    """It is the version-2 fixture after "scratch" was given a LOG range. Never make it again."""
+    with tarfile.open(TOP / "tests/fixtures/cache-v2-log.tar.xz") as archive:
+        archive.extractall(tmp_path)
+    rig.ssd = tmp_path / "ssd"
+    for name, expects_log in ("tables", False), ("scratch", True):
+        rig.admin("attach", tmp_path / name, "--adopt")
+        session = rig.connect(rig.target.add_lun(tmp_path / name, cache=rig.ssd))
+        assert streams(rig, session, 0, noise(MIB), SEQUENTIAL) != expects_log
 
 
 def test_bad_and_excessive_ranges_are_refused_whole(rig):

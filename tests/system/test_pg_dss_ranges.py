@@ -88,6 +88,19 @@ def test_ranges_return_to_a_target_that_has_restarted(host):
     wait_until(lambda: host.updates(place), "WAL's range")
 
 
+@pytest.mark.parametrize("setting", ["pg_dss.ranges", "pg_dss.enabled"])
+def test_the_view_names_a_setting_that_switches_ranges_off(host, setting):
+    def view():
+        return host.session.rows("select ranges, ranges_detail from pg_dss_luns")[0]
+
+    host.session.rows(f"alter system set {setting} = off")
+    host.session.rows("select pg_reload_conf()")
+    wait_until(lambda: view() == (False, f"{setting} is off"), "the setting to show")
+    host.session.rows(f"alter system reset {setting}")
+    host.session.rows("select pg_reload_conf()")
+    wait_until(lambda: view()[0], "ranges to work again")
+
+
 @pytest.mark.skipif(not os.environ.get("DSS_LONG"), reason="needs DSS_LONG=1")
 def test_wal_keeps_its_range_when_tables_have_too_many(host):
     host.session.rows("create table combed as select 1 id")

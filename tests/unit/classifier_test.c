@@ -176,6 +176,97 @@ START_TEST(a_range_both_scanned_and_probed_is_told_apart)
 }
 END_TEST
 
+static void set_log(struct resolver *resolver, uint64_t owner, uint64_t lba, uint64_t now_ns)
+{
+	struct range log = { lba, 16 * MEBIBYTE_LBAS, CLASS_UPDATE, RANGE_LOG };
+	struct range_command command = { RANGE_REPLACE, owner, RANGE_MAX_LEASE_MS, 1, &log };
+
+	ck_assert(!range_table_apply(resolver->ranges, &command, UINT64_MAX, now_ns));
+	log_watch_count(&resolver->logs, range_table_log_owners(resolver->ranges, now_ns));
+}
+
+/* Writes 4 MiB under a duration-limit index, and says whether any of it was `sequential`. */
+static bool streams(struct resolver *resolver, unsigned int mebibyte, uint8_t index, uint8_t byte,
+		    uint64_t now_ns)
+{
+	bool sequential = false;
+
+	for (uint64_t i = mebibyte; i < mebibyte + 4; i++) {
+		struct cdb_command write = { CDB_WRITE, i * MEBIBYTE_LBAS, MEBIBYTE_LBAS, 0, index,
+					     false };
+
+		resolver_see_data(resolver, &write, (uint8_t[]){ 0, 0, byte }, 3, now_ns);
+		sequential |=
+			resolver_classify(resolver, &write, now_ns).io_class == CLASS_SEQUENTIAL;
+	}
+	return sequential;
+}
+
+START_TEST(a_log_is_sequential_only_by_group_number)
+{
+	struct cdb_command command = { CDB_WRITE, 0, 8, 0, CLASS_SEQUENTIAL, false };
+	struct resolver resolver;
+
+	resolver_init(&resolver, 512);
+	resolver.ranges = range_table_create();
+	set_log(&resolver, 1, 0, 0);
+	expect(resolver_classify(&resolver, &command, 0), CLASS_UPDATE, CLASS_FROM_RANGE);
+	command.kind = CDB_READ;
+	expect(resolver_classify(&resolver, &command, 0), CLASS_SEQUENTIAL,
+	       CLASS_FROM_DURATION_LIMIT);
+	command.kind = CDB_WRITE;
+	command.duration_limit = CLASS_RANDOM2;
+	expect(resolver_classify(&resolver, &command, 0), CLASS_RANDOM2, CLASS_FROM_DURATION_LIMIT);
+	command.group = CLASS_SEQUENTIAL;
+	expect(resolver_classify(&resolver, &command, 0), CLASS_SEQUENTIAL, CLASS_FROM_GROUP);
+	range_table_destroy(resolver.ranges);
+}
+END_TEST
+
+START_TEST(what_was_filled_with_zeros_counts_as_a_log_for_a_minute)
+{
+	uint8_t index = _i ? CLASS_SEQUENTIAL : 0;
+	struct resolver resolver;
+
+	resolver_init(&resolver, 512);
+	resolver.ranges = range_table_create();
+	ck_assert(streams(&resolver, 50, index, 0, 0)); /* with no log on the LUN */
+	set_log(&resolver, 1, 0, 0);
+	for (unsigned int i = 0; i < LOG_FILL_SLOTS; i++)
+		ck_assert(!streams(&resolver, 1000 + 8 * i, index, 0, 1));
+	for (unsigned int i = 0; i < LOG_FILL_SLOTS; i++)
+		ck_assert(!streams(&resolver, 1000 + 8 * i, index, 1, LOG_WAIT_NS));
+	ck_assert(streams(&resolver, 1004, index, 1, LOG_WAIT_NS));
+	ck_assert(streams(&resolver, 1000, index, 1, LOG_WAIT_NS + 1));
+	range_table_destroy(resolver.ranges);
+}
+END_TEST
+
+START_TEST(missing_logs_are_awaited_for_a_minute_of_writes)
+{
+	const uint64_t late = 100 * LOG_WAIT_NS;
+	uint8_t index = _i ? CLASS_SEQUENTIAL : 0;
+	struct resolver resolver;
+
+	resolver_init(&resolver, 512);
+	resolver.ranges = range_table_create();
+	log_watch_count(&resolver.logs, 2);
+	ck_assert(!streams(&resolver, 100, index, 1, late));
+	set_log(&resolver, 1, 0, late);
+	ck_assert(!streams(&resolver, 200, index, 1, late));
+	set_log(&resolver, 2, 1 << 30, late);
+	ck_assert(streams(&resolver, 300, index, 1, late));
+
+	uint64_t lapsed = late + RANGE_MAX_LEASE_MS * NS_PER_MS;
+
+	ck_assert(!streams(&resolver, 400, index, 1, lapsed));
+	ck_assert(!streams(&resolver, 500, index, 1, lapsed + LOG_WAIT_NS - 1));
+	ck_assert(streams(&resolver, 600, index, 1, lapsed + LOG_WAIT_NS));
+	ck_assert(streams(&resolver, 700, index, 0, lapsed + LOG_WAIT_NS));
+	range_table_destroy(resolver.ranges);
+}
+END_TEST
+
 START_TEST(the_range_command_is_as_documented)
 {
 	static const uint8_t wire[44] = {
@@ -236,6 +327,9 @@ Suite *unit_suite(void)
 	tcase_add_test(tests, streams_are_found_among_random_requests);
 	tcase_add_test(tests, look_alikes_are_not_streams);
 	tcase_add_test(tests, a_range_both_scanned_and_probed_is_told_apart);
+	tcase_add_test(tests, a_log_is_sequential_only_by_group_number);
+	tcase_add_loop_test(tests, what_was_filled_with_zeros_counts_as_a_log_for_a_minute, 0, 2);
+	tcase_add_loop_test(tests, missing_logs_are_awaited_for_a_minute_of_writes, 0, 2);
 	tcase_add_test(tests, the_range_command_is_as_documented);
 	tcase_add_test(tests, the_page_is_as_documented);
 	suite_add_tcase(suite, tests);

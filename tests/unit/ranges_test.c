@@ -33,7 +33,7 @@ static struct range_match model_find(const struct model *model, uint64_t lba, bo
 				     uint64_t now)
 {
 	uint32_t classes = 0;
-	bool scanned = false;
+	bool scanned = false, log = false;
 
 	for (int owner = OWNERS - 1; owner > 0 || (owner == 0 && !classes); owner--) {
 		const struct range *range = &model->blocks[owner][lba];
@@ -41,6 +41,7 @@ static struct range_match model_find(const struct model *model, uint64_t lba, bo
 		if (range->io_class && (!owner || model->ends_ns[owner] > now) &&
 		    !(write && range->flags & RANGE_READS_ONLY)) {
 			classes |= 1U << range->io_class;
+			log |= range->flags & RANGE_LOG;
 			scanned |=
 				range->flags & RANGE_SCANNED || range->io_class == CLASS_SEQUENTIAL;
 		}
@@ -49,8 +50,8 @@ static struct range_match model_find(const struct model *model, uint64_t lba, bo
 	uint32_t others = classes & ~(1U << CLASS_SEQUENTIAL);
 
 	if (others)
-		return (struct range_match){ __builtin_ctz(others), scanned };
-	return (struct range_match){ classes ? CLASS_SEQUENTIAL : CLASS_NONE, false };
+		return (struct range_match){ __builtin_ctz(others), scanned, log };
+	return (struct range_match){ classes ? CLASS_SEQUENTIAL : CLASS_NONE, false, log };
 }
 
 START_TEST(the_table_agrees_with_an_array)
@@ -73,7 +74,7 @@ START_TEST(the_table_agrees_with_an_array)
 			ranges[i].blocks =
 				random_below(&random, LBAS - ranges[i].lba + 1) / (1 + i);
 			ranges[i].io_class = (uint8_t[]){ 0, 2, 3, 7, 9 }[random_below(&random, 5)];
-			ranges[i].flags = random_below(&random, 4);
+			ranges[i].flags = random_below(&random, RANGE_ALL_FLAGS + 1);
 		}
 		ck_assert_int_eq(range_table_apply(table, &command, LBAS, now), 0);
 		model_apply(&model, &command, now);
@@ -83,7 +84,7 @@ START_TEST(the_table_agrees_with_an_array)
 			struct range_match expected = model_find(&model, i / 2, i % 2, now);
 
 			wrong += found.io_class != expected.io_class ||
-				 found.scanned != expected.scanned;
+				 found.scanned != expected.scanned || found.log != expected.log;
 		}
 		ck_assert_int_eq(wrong, 0);
 	}
@@ -137,7 +138,7 @@ START_TEST(bad_commands_are_refused)
 	ck_assert_int_eq(range_table_apply(table, &command, 10, 0), -ERANGE);
 	ranges[1] = (struct range){ 5, 5, CLASS_COUNT, 0 };
 	ck_assert_int_eq(range_table_apply(table, &command, 10, 0), -EINVAL);
-	ranges[1] = (struct range){ 5, 5, CLASS_TEMP, 4 };
+	ranges[1] = (struct range){ 5, 5, CLASS_TEMP, 8 };
 	ck_assert_int_eq(range_table_apply(table, &command, 10, 0), -EINVAL);
 	ranges[1].flags = 0;
 	command.lease_ms = 0;

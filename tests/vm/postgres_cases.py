@@ -17,7 +17,7 @@ from generate_series(0, {rows} - 1) i;
 create index on {name} (id)"""
 ROWS = {"scanned": 1400, "near": 1050, "far": 700, "changed": 1400, "mapped": 2100}
 # Tables that nobody has read since they were filled, for postgres_wal_cases.py.
-UNREAD = ["vacuum", "insert", "select", "copy", "hints", "autovacuum"]
+UNREAD = ["vacuum", "insert", "select", "copy", "hints", "autovacuum", "segment", "restart"]
 UNREAD_BYTES = 300 * PAGE
 NESTED_LOOPS = """set enable_hashjoin = off; set enable_mergejoin = off; set enable_memoize = off;
                   set enable_bitmapscan = off; set join_collapse_limit = 1"""

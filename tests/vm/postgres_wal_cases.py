@@ -9,6 +9,7 @@ import struct
 import subprocess
 import tempfile
 from collections import Counter
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -35,6 +36,8 @@ end $$;
 alter system reset autovacuum; select pg_reload_conf()"""
 PROCESS_CLASSES = """select pg_dss_process_class(pid) from pg_stat_activity where backend_type in
     ('background writer', 'checkpointer', 'walwriter') order by backend_type"""
+SWITCH = "select pg_switch_wal(); select pg_logical_emit_message(true, '', '')"
+IN_LAST_SEGMENT = "select max(name) = pg_walfile_name(pg_current_wal_lsn()) from pg_ls_waldir()"
 LONG = bool(os.environ.get("DSS_LONG"))
 
 
@@ -74,8 +77,39 @@ def test_postgres_bulk_wal_arrives_as_updates(database, work):
     wal, seen = wal_of(database, WORK[work].format(f"unread_{work}"))
     # An insert has its table's class, for reads of indexes and free space, and flushes under it.
     assert set(wal) <= ({"update", "random1"} if work == "insert" else {"update"}), wal
+    # The scan keeps its hint throughout, so even its first flush was made under that.
     if work != "copy":
-        assert seen["sequential", "read"] >= UNREAD_BYTES / 3, seen
+        assert seen["sequential", "read"] >= UNREAD_BYTES, seen
+
+
+@contextmanager
+def stalled_worker(database):
+    """As on a host so busy that no range is sent in time."""
+    database.rows("select await_ranges(0)")
+    pid = database.guest.run("grep -ls '^postgres: pg_dss worker' /proc/[0-9]*/cmdline",
+                             status=None).stdout.split("/")[2]
+    database.guest.run(f"kill -STOP {pid}")
+    try:
+        yield
+    finally:
+        database.guest.run(f"kill -CONT {pid}")
+        database.rows("select await_ranges(0)")
+
+
+def test_postgres_wal_in_a_segment_that_has_no_range_yet_arrives_as_updates(database):
+    while database.rows(IN_LAST_SEGMENT) != ["t"]:
+        database.rows(SWITCH)
+    with stalled_worker(database):
+        wal, _ = wal_of(database, f"{SWITCH}; {WORK['vacuum'].format('unread_segment')}")
+    # Each byte was written twice, first as a zero.
+    assert set(wal) == {"update"} and wal["update"] >= 2 * UNREAD_BYTES, wal
+
+
+def test_postgres_wal_arrives_as_updates_at_a_target_that_has_lost_its_ranges(guest, database):
+    with stalled_worker(database):
+        guest.target.restart()
+        wal, seen = wal_of(database, WORK["vacuum"].format("unread_restart"))
+    assert set(wal) == {"update"} and not seen["range"], (wal, seen)
 
 
 def test_postgres_wal_takes_a_hint_where_there_are_no_ranges(database):
@@ -85,6 +119,8 @@ def test_postgres_wal_takes_a_hint_where_there_are_no_ranges(database):
 
     use_ranges("off", ["random3", "random3", "random1"])
     try:
+        assert database.rows("select ranges, ranges_detail from pg_dss_luns") == [
+            "f|pg_dss.ranges", "is", "off"]
         wal, _ = wal_of(database, WORK["vacuum"].format("unread_hints"))
         assert set(wal) <= {"random1", "random3", "random5"}, wal
     finally:
@@ -95,4 +131,4 @@ def test_postgres_wal_takes_a_hint_where_there_are_no_ranges(database):
 @pytest.mark.skipif(not LONG, reason="needs DSS_LONG=1")
 def test_postgres_wal_of_autovacuum_is_not_sequential(database):
     wal, seen = wal_of(database, AUTOVACUUM)
-    assert "sequential" not in wal and seen["sequential", "read"] >= UNREAD_BYTES / 3, (wal, seen)
+    assert "sequential" not in wal and seen["sequential", "read"] >= UNREAD_BYTES, (wal, seen)

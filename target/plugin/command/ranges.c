@@ -29,6 +29,23 @@ static void store_permanent(struct scsi_task *task, struct range_work *work)
 		scsi_task_finish(task, SENSE_NO_RESOURCES);
 }
 
+/* The ranges hold whether or not this is stored, so a failure is not the command's. */
+static void logs_saved(struct cache_job *job, int result)
+{
+	(void)result;
+	saved(job, 0);
+}
+
+static void store_logs(struct scsi_task *task, struct range_work *work)
+{
+	work->task = task;
+	work->save = (struct cache_job){ .kind = CACHE_JOB_SAVE, .done = logs_saved };
+	if (lun_save_logs(task->lun, &work->save))
+		set_cmd_async(task->cmd);
+	else
+		scsi_task_finish(task, SENSE_GOOD);
+}
+
 /* A prefetch at class `evict` demotes what is cached and reads nothing. */
 static void step_evict(struct scsi_task *task)
 {
@@ -83,12 +100,14 @@ void step_set_ranges(struct scsi_task *task)
 	struct range_work *work = (void *)task->scratch;
 	enum sense sense = apply(task, work);
 
-	if (!sense && work->command.action == RANGE_EVICT) {
+	if (sense) {
+		scsi_task_finish(task, sense);
+	} else if (work->command.action == RANGE_EVICT) {
 		task->step = step_evict;
 		step_evict(task);
-	} else if (!sense && work->command.owner == RANGE_OWNER_PERMANENT) {
+	} else if (work->command.owner == RANGE_OWNER_PERMANENT) {
 		store_permanent(task, work);
 	} else {
-		scsi_task_finish(task, sense);
+		store_logs(task, work);
 	}
 }

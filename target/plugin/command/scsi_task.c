@@ -115,7 +115,7 @@ bool scsi_task_reserve_scratch(struct scsi_task *task, size_t size)
 static void classify(struct scsi_task *task)
 {
 	unsigned int kind = task->command.kind;
-	struct resolution found = lun_classify(task->lun, &task->command.cdb);
+	struct resolution found = lun_classify(task->lun, &task->command.cdb, task->cmd);
 
 	task->request.io_class = found.io_class;
 	task->request.guessed = found.source == CLASS_FROM_DETECTION;

@@ -70,8 +70,25 @@ bool lun_save_note(struct lun *lun, const char *key, json_t *value, struct cache
 
 int lun_apply_ranges(struct lun *lun, const struct range_command *command)
 {
-	return range_table_apply(lun->resolver.ranges, command, unit_sectors(lun->unit),
-				 clock_monotonic_ns());
+	struct resolver *resolver = &lun->resolver;
+	uint64_t now = clock_monotonic_ns();
+	int result = range_table_apply(resolver->ranges, command, unit_sectors(lun->unit), now);
+
+	log_watch_count(&resolver->logs, range_table_log_owners(resolver->ranges, now));
+	return result;
+}
+
+static unsigned int stored_logs(const struct lun *lun)
+{
+	return json_integer_value(json_object_get(lun->note, "logs"));
+}
+
+bool lun_save_logs(struct lun *lun, struct cache_job *save)
+{
+	unsigned int expected = lun->resolver.logs.expected;
+
+	return expected != stored_logs(lun) &&
+	       lun_save_note(lun, "logs", json_integer(expected), save);
 }
 
 void lun_restore_ranges(struct lun *lun)
@@ -97,6 +114,7 @@ void lun_restore_ranges(struct lun *lun)
 	if (!ranges || lun_apply_ranges(lun, &command))
 		plugin_log("%s: cannot restore its permanent ranges; set them again", lun->label);
 	free(ranges);
+	log_watch_count(&lun->resolver.logs, stored_logs(lun));
 }
 
 static json_t *describe_permanent(const struct lun *lun)

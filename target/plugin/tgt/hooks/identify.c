@@ -124,6 +124,7 @@ static int send_vendor_page(struct scsi_cmd *cmd, struct lun *lun)
 	struct vendor_page page = {
 		.duration_limits = lun->settings.duration_limits,
 		.detect = lun->settings.detect,
+		.takes_logs = true,
 		.default_class = lun->settings.default_class,
 		.leased_ranges =
 			range_table_leased_count(lun->resolver.ranges, clock_monotonic_ns()),
