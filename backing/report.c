@@ -8,7 +8,7 @@
 static size_t fixed_memory(const struct cache *cache)
 {
 	return sizeof(*cache) + map_memory(&cache->map) + policy_memory(cache->policy) +
-	       slots_memory(&cache->slots) + JOURNAL_BUFFERED_PAGES * PAGE_BYTES;
+	       slots_memory(&cache->slots) + (JOURNAL_BUFFERED_PAGES + DRAFT_BLOCKS) * PAGE_BYTES;
 }
 
 void cache_get_stats(const struct cache *cache, struct cache_stats *stats)

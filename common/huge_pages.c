@@ -38,6 +38,11 @@ void *huge_pages_alloc(size_t size)
 	return start + lead;
 }
 
+void huge_pages_populate(void *memory, size_t size)
+{
+	madvise(memory, size, MADV_POPULATE_WRITE);
+}
+
 void huge_pages_free(void *memory, size_t size)
 {
 	if (size < LEAST_MAPPED)

@@ -16,3 +16,5 @@
 void *huge_pages_alloc(size_t size);
 /* Takes the size that was asked for. `memory` may be NULL. */
 void huge_pages_free(void *memory, size_t size);
+/* Makes a part resident, from the start of a page on, if the kernel can. It changes no byte. */
+void huge_pages_populate(void *memory, size_t size);

@@ -56,7 +56,7 @@ uint32_t blocks_find_for_policy(void *cache, uint8_t volume, uint64_t block)
 }
 
 /* Adds the block to the gauges, or with -1 takes it out. */
-static void account(struct cache *cache, uint32_t slot, int change)
+static inline void account(struct cache *cache, uint32_t slot, int change)
 {
 	const struct entry *entry = cache_entry(cache, slot);
 	struct volume *volume = entry_volume(cache, entry);
@@ -145,12 +145,8 @@ void blocks_restore(struct cache *cache)
 		if (!entry_is_live(entry))
 			continue;
 		account(cache, slot, 1);
-		if (!entry_is_in_policy(entry))
-			continue;
-
-		struct policy_access access = { blocks_describe(cache, slot), .restored = true };
-
-		policy_insert(cache->policy, slot, &access);
+		if (entry_is_in_policy(entry))
+			policy_restore(cache->policy, slot, blocks_describe(cache, slot));
 	}
 }
 

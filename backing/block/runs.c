@@ -60,13 +60,19 @@ static bool is_undiscarded(const struct run *run)
 	return !run->used && run->state != RUN_DISCARDED;
 }
 
-void runs_note_taken(struct runs *runs, uint32_t slot)
+void runs_note_taken(struct runs *runs, struct slot_range range)
 {
-	struct run *run = run_of(runs, slot);
+	uint32_t length = 1u << runs->shift;
 
-	runs->undiscarded -= is_undiscarded(run);
-	run->used++;
-	run->state = RUN_RECENT;
+	while (range.count) {
+		struct run *run = run_of(runs, range.first);
+		uint32_t part = MIN(range.count, length - (runs->lead + range.first) % length);
+
+		runs->undiscarded -= is_undiscarded(run);
+		run->used += part;
+		run->state = RUN_RECENT;
+		range = (struct slot_range){ range.first + part, range.count - part };
+	}
 }
 
 void runs_note_freed(struct runs *runs, uint32_t slot)

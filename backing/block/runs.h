@@ -39,7 +39,7 @@ bool runs_init(struct runs *runs, const struct geometry *geometry);
 void runs_destroy(struct runs *runs);
 size_t runs_memory(const struct runs *runs);
 
-void runs_note_taken(struct runs *runs, uint32_t slot);
+void runs_note_taken(struct runs *runs, struct slot_range range);
 void runs_note_freed(struct runs *runs, uint32_t slot);
 void runs_note_discarded(struct runs *runs, struct slot_range range);
 

@@ -33,11 +33,15 @@ int slots_init(struct slots *slots, struct map *map, struct journal *journal,
 	};
 	if (!slots->pending_free || !slots->pending_sequences || !runs_init(&slots->runs, geometry))
 		return -ENOMEM;
-	for (uint32_t slot = map->touched; slot-- > 0;) {
-		if (entry_is_live(&map->entries[slot]))
-			runs_note_taken(&slots->runs, slot);
-		else
-			push(slots, &slots->free, slot);
+	for (uint32_t end = map->touched; end;) {
+		uint32_t first = end;
+
+		while (first && entry_is_live(&map->entries[first - 1]))
+			first--;
+		runs_note_taken(&slots->runs, (struct slot_range){ first, end - first });
+		if (first)
+			push(slots, &slots->free, --first);
+		end = first;
 	}
 	return 0;
 }
@@ -112,7 +116,7 @@ uint32_t slots_take(struct slots *slots)
 			push(slots, &slots->passed_over, slot);
 	}
 	INVARIANT(10, !is_held(slots, slot));
-	runs_note_taken(&slots->runs, slot);
+	runs_note_taken(&slots->runs, (struct slot_range){ slot, 1 });
 	return slot;
 }
 

@@ -14,6 +14,7 @@
 #include "backing/metadata/format.h"
 
 #define NO_SLOT UINT32_MAX
+#define MAP_MOST_PREFETCHED PAGE_MAX_DELTAS
 #define ALL_SECTORS 0xff
 
 enum block_state {
@@ -94,11 +95,20 @@ void map_destroy(struct map *map);
 size_t map_memory(const struct map *map);
 
 uint32_t map_find(const struct map *map, uint64_t key);
-void map_prefetch(const struct map *map, uint64_t key);
+/* Fetches what looking up these keys will read. Side by side, their waits for memory overlap. */
+void map_prefetch(const struct map *map, const uint64_t *keys, unsigned int count);
 /* Indexes the slot under its entry's key, which must not be indexed yet. */
 void map_link(struct map *map, uint32_t slot);
 /* Does nothing if the slot is not indexed. */
 void map_unlink(struct map *map, uint32_t slot);
+
+/* For recovery, in which every live entry is indexed and no other. */
+void map_clear(struct map *map, uint32_t slot);
+/* With `may_move`, the key's earlier slot is looked for and cleared. */
+void map_set(struct map *map, uint32_t slot, const struct entry *entry, bool may_move);
+/* The same for the slots from `first` on, round the end of the table. */
+void map_set_run(struct map *map, uint32_t first, const struct entry *entries, uint32_t count,
+		 bool may_move);
 
 /* Bound to the key, so that a write that landed in the wrong slot does not pass. */
 uint64_t block_checksum(uint64_t seed, uint64_t key, const void *data);

@@ -3,6 +3,9 @@
 #include <endian.h>
 #include <string.h>
 #include <xxhash.h>
+#ifdef __x86_64__
+#include <xxh_x86dispatch.h>
+#endif
 
 /* Far beyond any device's life, and it keeps sums of these fields from wrapping. */
 #define MAX_COUNTER (UINT64_C(1) << 62)
@@ -29,7 +32,7 @@ static uint64_t encode_tag(const struct entry *entry)
 	       state << TAG_STATE_SHIFT | (uint64_t)entry->lost << TAG_LOST_SHIFT;
 }
 
-static struct entry decode_entry(uint64_t tag, uint32_t checksum)
+static inline struct entry decode_entry(uint64_t tag, uint32_t checksum)
 {
 	unsigned int state = tag >> TAG_STATE_SHIFT & 7;
 
@@ -38,12 +41,15 @@ static struct entry decode_entry(uint64_t tag, uint32_t checksum)
 		state = DISK_DAMAGED;
 		tag |= (uint64_t)ALL_SECTORS << TAG_LOST_SHIFT;
 	}
+	/* With a field left out, gcc clears the entry on the stack, and stalls reading it back. */
 	return (struct entry){
 		.key = tag,
 		.io_class = tag >> TAG_CLASS_SHIFT,
 		.state = state,
 		.lost = state == DISK_DAMAGED ? tag >> TAG_LOST_SHIFT : 0,
+		.mark = MARK_NONE,
 		.checksum = checksum,
+		.next = 0,
 	};
 }
 
@@ -171,9 +177,11 @@ struct delta page_delta(const void *page, unsigned int index)
 	};
 }
 
-struct entry page_swept_entry(const void *page, unsigned int index)
+void page_swept_entries(const void *page, struct entry *entries)
 {
-	const struct disk_slot *disk = &sweep_of(page)[index];
+	const struct disk_slot *sweep = sweep_of(page);
+	uint32_t count = PAGE_SWEEP(page_delta_count(page));
 
-	return decode_entry(le64toh(disk->tag), le32toh(disk->checksum));
+	for (uint32_t i = 0; i < count; i++)
+		entries[i] = decode_entry(le64toh(sweep[i].tag), le32toh(sweep[i].checksum));
 }

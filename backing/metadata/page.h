@@ -35,4 +35,5 @@ bool page_decode(const void *page, uint64_t seed, uint32_t slots, struct page_he
 bool page_decode_draft(const void *draft, uint64_t seed, uint32_t slots,
 		       struct page_header *header);
 struct delta page_delta(const void *page, unsigned int index);
-struct entry page_swept_entry(const void *page, unsigned int index);
+/* Fills in as many entries as the page has swept. */
+void page_swept_entries(const void *page, struct entry *entries);

@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <sys/param.h>
 
+#include "backing/metadata/populate.h"
 #include "backing/metadata/ring.h"
 
 struct journal_replay {
@@ -14,9 +15,11 @@ struct journal_replay {
 	struct map *map;
 	struct ring ring;
 	uint8_t *block;
+	struct populator populator;
 	int mend; /* RING_MEND, or 0 if read-only */
 
 	uint64_t confirmed, last;  /* the tail lies after the one, up to the other */
+	uint64_t confirmed_swept;  /* by the confirmed pages; 0 if some of them may be lost */
 	uint16_t confirmed_deltas; /* at the tail's start */
 	uint32_t *touched;	   /* slots that the tail may have changed */
 	size_t touched_count;
@@ -94,6 +97,7 @@ static uint64_t find_start(struct journal_replay *replay)
 
 	uint64_t end = header.swept + PAGE_SWEEP(header.deltas);
 
+	replay->confirmed_swept = replay->recovery->options->salvage ? 0 : end;
 	while (low < high) {
 		uint64_t middle = low + (high - low + 1) / 2;
 
@@ -106,44 +110,39 @@ static uint64_t find_start(struct journal_replay *replay)
 	return low;
 }
 
-static void clear_slot(struct map *map, uint32_t slot)
+/* Whether this page or a later confirmed one sweeps the slot. The page's sweep begins at `first`.
+ */
+static bool is_yet_to_sweep(const struct journal_replay *replay, const struct page_header *header,
+			    uint32_t first, uint32_t slot)
 {
-	if (slot < map->touched && entry_is_live(&map->entries[slot])) {
-		map_unlink(map, slot);
-		map->entries[slot] = (struct entry){ 0 };
-	}
+	uint32_t distance = slot >= first ? slot - first : slot + (replay->map->slots - first);
+
+	return header->swept + distance < replay->confirmed_swept;
 }
 
-/* With `may_move`, the key's earlier slot is looked for and cleared. */
-static void set_slot(struct map *map, uint32_t slot, struct entry entry, bool may_move)
+static void apply_deltas(struct journal_replay *replay, const void *page,
+			 const struct page_header *header, uint32_t first)
 {
-	struct entry *old = &map->entries[slot];
-
-	if (!entry_is_live(&entry)) {
-		clear_slot(map, slot);
-	} else if (slot < map->touched && entry_is_live(old) && old->key == entry.key) {
-		entry.next = old->next;
-		*old = entry;
-	} else {
-		clear_slot(map, slot);
-		if (may_move)
-			clear_slot(map, map_find(map, entry.key));
-		*old = entry;
-		map_link(map, slot);
-	}
-}
-
-static void apply_deltas(struct map *map, const void *page, unsigned int count)
-{
+	struct map *map = replay->map;
 	struct delta deltas[PAGE_MAX_DELTAS];
+	uint64_t keys[PAGE_MAX_DELTAS];
 
-	for (unsigned int i = 0; i < count; i++) {
+	for (unsigned int i = 0; i < header->deltas; i++) {
 		deltas[i] = page_delta(page, i);
-		map_prefetch(map, deltas[i].entry.key);
-		__builtin_prefetch(&map->entries[deltas[i].slot]);
+		keys[i] = deltas[i].entry.key;
+		if (!is_yet_to_sweep(replay, header, first, deltas[i].slot))
+			__builtin_prefetch(&map->entries[deltas[i].slot]);
 	}
-	for (unsigned int i = 0; i < count; i++)
-		set_slot(map, deltas[i].slot, deltas[i].entry, true);
+	map_prefetch(map, keys, header->deltas);
+	for (unsigned int i = 0; i < header->deltas; i++) {
+		const struct delta *delta = &deltas[i];
+
+		/* The sweep will have the last word, but not on the slot that the key has left. */
+		if (!is_yet_to_sweep(replay, header, first, delta->slot))
+			map_set(map, delta->slot, &delta->entry, true);
+		else if (entry_is_live(&delta->entry))
+			map_clear(map, map_find(map, keys[i]));
+	}
 }
 
 static void apply_page(struct journal_replay *replay, const void *page,
@@ -154,17 +153,12 @@ static void apply_page(struct journal_replay *replay, const void *page,
 	uint32_t count = PAGE_SWEEP(header->deltas);
 	uint32_t slot = header->swept % map->slots;
 
-	apply_deltas(map, page, header->deltas);
-	for (uint32_t i = 0; i < count; i++) {
-		swept[i] = page_swept_entry(page, i);
-		map_prefetch(map, swept[i].key);
-	}
+	apply_deltas(replay, page, header, slot);
+	page_swept_entries(page, swept);
+	if (entry_is_live(&swept[0]))
+		populate_ahead(&replay->populator, map, slot);
 	/* Only deltas move a key, so a sweep needs no lookups unless some of them may be lost. */
-	for (uint32_t i = 0; i < count; i++) {
-		set_slot(map, slot, swept[i], replay->recovery->options->salvage);
-		if (++slot == map->slots)
-			slot = 0;
-	}
+	map_set_run(map, slot, swept, count, replay->recovery->options->salvage);
 }
 
 /* A bit for each member whose slot has the checksum, of which only the bits in `mask` count. */
@@ -240,9 +234,9 @@ static void apply_tail_delta(struct journal_replay *replay, const struct delta *
 			map->entries[current].checksum == delta->entry.checksum;
 	}
 	if (holds)
-		set_slot(map, delta->slot, delta->entry, true);
+		map_set(map, delta->slot, &delta->entry, true);
 	else if (!entry_is_dirty(&delta->entry))
-		clear_slot(map, current); /* the delta still proves that the disk has the block */
+		map_clear(map, current); /* the delta still proves that the disk has the block */
 }
 
 /* Only the deltas: a tail page's sweep may describe writes that did not land. */
@@ -337,9 +331,9 @@ static void replay_pages(struct journal_replay *replay)
 	recovery->head.sequence = replay->last;
 }
 
-static void report_loss(const struct recovery *recovery, const struct volume_record *volume,
-			uint64_t key)
+static void report_loss(const struct recovery *recovery, uint64_t key)
 {
+	const struct volume_record *volume = &recovery->superblock->volumes[key_volume(key)];
 	char message[512];
 
 	if (!recovery->options->log)
@@ -351,8 +345,7 @@ static void report_loss(const struct recovery *recovery, const struct volume_rec
 }
 
 /* With pages lost, a clean block may be stale, and a dirty one's slot may have been reused. */
-static bool is_worth_salvaging(struct journal_replay *replay, uint32_t slot,
-			       const struct volume_record *volume)
+static bool is_worth_salvaging(struct journal_replay *replay, uint32_t slot)
 {
 	const struct entry *entry = &replay->map->entries[slot];
 
@@ -360,40 +353,43 @@ static bool is_worth_salvaging(struct journal_replay *replay, uint32_t slot,
 		return false;
 	if (entry->state == BLOCK_DAMAGED || entry_holders(replay, slot))
 		return true;
-	report_loss(replay->recovery, volume, entry->key);
+	report_loss(replay->recovery, entry->key);
 	return false;
 }
 
-static bool is_usable(struct journal_replay *replay, uint32_t slot)
+/* How many blocks from the start of each volume may be cached, clean and dirty. */
+static void find_limits(const struct superblock *superblock, uint64_t limits[][2])
 {
-	uint64_t key = replay->map->entries[slot].key;
+	for (int number = 0; number < CACHE_MAX_VOLUMES; number++) {
+		const struct volume_record *volume = &superblock->volumes[number];
 
-	if (key_volume(key) >= CACHE_MAX_VOLUMES)
-		return false;
-
-	const struct volume_record *volume =
-		&replay->recovery->superblock->volumes[key_volume(key)];
-
-	if (!volume->used || volume->stale || key_block(key) * CACHE_BLOCK_SIZE >= volume->size)
-		return false;
-	if (volume->copies_stale && !entry_is_dirty(&replay->map->entries[slot]))
-		return false;
-	return !replay->recovery->lost_pages || is_worth_salvaging(replay, slot, volume);
+		if (!volume->used || volume->stale)
+			continue;
+		limits[number][true] = howmany(volume->size, CACHE_BLOCK_SIZE);
+		limits[number][false] = volume->copies_stale ? 0 : limits[number][true];
+	}
 }
 
 static void drop_unusable(struct journal_replay *replay)
 {
+	uint64_t limits[1 << (TAG_KEY_BITS - TAG_BLOCK_BITS)][2] = { 0 };
+	bool salvages = replay->recovery->lost_pages > 0;
 	struct map *map = replay->map;
 
-	replay->must_rewrite = replay->recovery->lost_pages > 0;
+	find_limits(replay->recovery->superblock, limits);
+	replay->must_rewrite = salvages;
 	for (uint32_t slot = 0; slot < map->touched; slot++) {
-		if (!entry_is_live(&map->entries[slot]))
+		const struct entry *entry = &map->entries[slot];
+
+		if (!entry_is_live(entry))
 			continue;
 		/* Every opening drops a tentative block, so the journal need not hear of it. */
-		if (map->entries[slot].state == BLOCK_TENTATIVE) {
-			clear_slot(map, slot);
-		} else if (!is_usable(replay, slot)) {
-			clear_slot(map, slot);
+		if (entry->state == BLOCK_TENTATIVE) {
+			map_clear(map, slot);
+		} else if (key_block(entry->key) >=
+				   limits[key_volume(entry->key)][entry_is_dirty(entry)] ||
+			   (salvages && !is_worth_salvaging(replay, slot))) {
+			map_clear(map, slot);
 			replay->must_rewrite = true;
 		}
 	}
@@ -549,6 +545,7 @@ static int with_replay(struct recovery *recovery, int (*work)(struct journal_rep
 
 	if (!result)
 		result = replay.block ? work(&replay) : -ENOMEM;
+	populate_end(&replay.populator);
 	ring_destroy(&replay.ring);
 	free(replay.touched);
 	free(replay.uneven);

@@ -1,6 +1,7 @@
 /* Blocking access to the journal's ring and its copy on each member, for recovery. */
 #pragma once
 
+#include "backing/io/background.h"
 #include "backing/io/io.h"
 #include "backing/metadata/page.h"
 #include "backing/metadata/superblock.h"
@@ -19,6 +20,8 @@ struct ring {
 	uint64_t seed;
 	struct ring_copy copies[RING_COPIES]; /* each member's ring, and then its copy */
 	unsigned int copy_count;
+	struct ring_copy next; /* the first copy's next chunk, which `reader` fills */
+	struct background reader;
 	uint8_t *draft;
 	struct device *refused;	  /* a member that failed to be mended */
 	uint64_t unwritten_first; /* appended pages wait in the first copy's buffer */

@@ -215,11 +215,13 @@ static uint32_t adaptive_victim(struct policy *policy, const struct policy_acces
 	return displaces(policy, access, victim.worth) ? victim.slot : POLICY_NO_SLOT;
 }
 
+static unsigned int adaptive_restore(struct policy *policy, const struct policy_access *access)
+{
+	return queue_for(policy, access, 0);
+}
+
 static unsigned int adaptive_insert(struct policy *policy, const struct policy_access *access)
 {
-	if (access->restored)
-		return queue_for(policy, access, 0);
-
 	int extent_level = extents_observe(policy, access, POLICY_NO_SLOT);
 	int remembered = extent_level >= 0 || policy_is_scan(policy, access->block.io_class)
 				 ? -1
@@ -284,6 +286,7 @@ const struct policy_rules policy_adaptive_rules = {
 	.admits = adaptive_admits,
 	.victim = adaptive_victim,
 	.insert = adaptive_insert,
+	.restore = adaptive_restore,
 	.hit = adaptive_hit,
 	.read_around = extents_to_fetch,
 	.bypassed = adaptive_bypassed,

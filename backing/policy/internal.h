@@ -19,6 +19,7 @@ struct policy {
 	uint32_t capacity;
 
 	uint8_t priorities[CLASS_COUNT]; /* none is unset */
+	uint8_t restored_queues[CLASS_COUNT];
 	uint8_t threshold;
 	enum cache_scans cache_scans;
 	uint32_t buffered_classes, buffer_limit;
@@ -69,6 +70,8 @@ struct policy_rules {
 	uint32_t (*victim)(struct policy *policy, const struct policy_access *access);
 	/* Returns the queue of a block that enters. */
 	unsigned int (*insert)(struct policy *policy, const struct policy_access *access);
+	/* The same for one that the cache had when it was opened. Only its class is known. */
+	unsigned int (*restore)(struct policy *policy, const struct policy_access *access);
 	struct placement (*hit)(struct policy *policy, uint32_t slot, struct policy_block block,
 				const struct policy_access *access);
 	/* These three may be NULL. */

@@ -43,5 +43,6 @@ const struct policy_rules policy_lru_rules = {
 	.worth = lru_worth,
 	.victim = lru_victim,
 	.insert = lru_insert,
+	.restore = lru_insert,
 	.hit = lru_hit,
 };

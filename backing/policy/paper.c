@@ -54,5 +54,6 @@ const struct policy_rules policy_paper_rules = {
 	.worth = paper_worth,
 	.victim = paper_victim,
 	.insert = paper_insert,
+	.restore = paper_insert,
 	.hit = paper_hit,
 };

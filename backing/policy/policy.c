@@ -71,6 +71,9 @@ void policy_configure(struct policy *policy, const struct policy_settings *setti
 			policy->buffer_blocks += policy->shares.classes[io_class].blocks;
 		}
 	}
+	for (uint8_t io_class = 0; io_class < CLASS_COUNT; io_class++)
+		policy->restored_queues[io_class] = policy->rules->restore(
+			policy, &(struct policy_access){ .block.io_class = io_class });
 	shares_configure(&policy->shares, settings, policy->capacity);
 }
 
@@ -111,7 +114,7 @@ static bool is_in_buffer(const struct policy *policy, uint32_t slot)
 	return queues_queue(&policy->queues, slot) / LEVELS == PRIORITY_BUFFER;
 }
 
-static void enqueue(struct policy *policy, unsigned int queue, uint32_t slot, bool dirty)
+static inline void enqueue(struct policy *policy, unsigned int queue, uint32_t slot, bool dirty)
 {
 	queues_add(&policy->queues, queue, slot);
 	if (policy->rules->worth)
@@ -148,6 +151,12 @@ void policy_insert(struct policy *policy, uint32_t slot, const struct policy_acc
 {
 	enqueue(policy, policy->rules->insert(policy, access), slot, access->block.dirty);
 	count(policy, access->block, 1);
+}
+
+void policy_restore(struct policy *policy, uint32_t slot, struct policy_block block)
+{
+	enqueue(policy, policy->restored_queues[block.io_class % CLASS_COUNT], slot, block.dirty);
+	count(policy, block, 1);
 }
 
 void policy_bypassed(struct policy *policy, const struct policy_access *access)

@@ -3,7 +3,7 @@
  * I/O. It knows blocks by slot number, and asks its owner for the rest.
  *
  * The owner calls policy_victim() and policy_remove() until there is room, then policy_insert().
- * After a restart it may insert more than `capacity` blocks, though never more than `slots`.
+ * After a restart it may restore more than `capacity` blocks, though never more than `slots`.
  */
 #pragma once
 
@@ -32,7 +32,6 @@ struct policy_access {
 	struct policy_block block; /* dirty: the access leaves the block dirty */
 	bool write;
 	bool guessed;		/* the class came from detection, not from the host */
-	bool restored;		/* not a request: the block was in the cache when it was opened */
 	bool around;		/* nobody asked for the block: it lies near those of the request */
 	uint16_t extent_blocks; /* what policy_read_around() said, if the request was widened */
 	struct policy_range request; /* may be empty, for this block alone */
@@ -94,6 +93,8 @@ bool policy_at_cap(const struct policy *policy, const struct policy_access *acce
 /* The block that should make way, or POLICY_NO_SLOT to bypass. Asking twice does no harm. */
 uint32_t policy_victim(struct policy *policy, const struct policy_access *access);
 void policy_insert(struct policy *policy, uint32_t slot, const struct policy_access *access);
+/* Inserts a block that was in the cache when it was opened. That is not an access. */
+void policy_restore(struct policy *policy, uint32_t slot, struct policy_block block);
 /* The miss was served without the cache. Every access ends in this, an insertion or a hit. */
 void policy_bypassed(struct policy *policy, const struct policy_access *access);
 /*

@@ -2,7 +2,6 @@
 
 #include "common/huge_pages.h"
 
-#define STAMP_MASK ((1U << NODE_STAMP_BITS) - 1)
 #define GREATEST_AGE (STAMP_MASK - REFRESH_TICKS)
 
 _Static_assert(sizeof(struct queue_node) == 2, "the cost of a slot");
@@ -17,14 +16,6 @@ bool queues_init(struct queues *queues, uint32_t slots)
 void queues_release(struct queues *queues)
 {
 	huge_pages_free(queues->nodes, (size_t)queues->slots * sizeof(*queues->nodes));
-}
-
-void queues_add(struct queues *queues, unsigned int queue, uint32_t slot)
-{
-	queues->nodes[slot] = (struct queue_node){ queues->now & STAMP_MASK, queue + 1 };
-	queues->reach = MAX(queues->reach, slot + 1);
-	queues->in_group[queue / LEVELS]++;
-	queues->held++;
 }
 
 void queues_remove(struct queues *queues, uint32_t slot)

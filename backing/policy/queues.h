@@ -27,6 +27,7 @@ enum {
 #define LEVELS 5
 #define QUEUES (GROUPS * LEVELS)
 #define NODE_STAMP_BITS 9
+#define STAMP_MASK ((1U << NODE_STAMP_BITS) - 1)
 
 _Static_assert(QUEUES < 1 << (16 - NODE_STAMP_BITS), "a node has room for its queue");
 
@@ -65,9 +66,17 @@ static inline unsigned int queues_age(const struct queues *queues, uint32_t slot
 	return (queues->now - queues->nodes[slot].stamp) % (1U << NODE_STAMP_BITS);
 }
 
+static inline void queues_add(struct queues *queues, unsigned int queue, uint32_t slot)
+{
+	queues->nodes[slot] = (struct queue_node){ queues->now & STAMP_MASK, queue + 1 };
+	if (slot >= queues->reach)
+		queues->reach = slot + 1;
+	queues->in_group[queue / LEVELS]++;
+	queues->held++;
+}
+
 bool queues_init(struct queues *queues, uint32_t slots);
 void queues_release(struct queues *queues);
-void queues_add(struct queues *queues, unsigned int queue, uint32_t slot);
 void queues_remove(struct queues *queues, uint32_t slot);
 void queues_move(struct queues *queues, uint32_t from, uint32_t to);
 /* Keeps the next slot's stamp from wrapping. Every slot needs a turn in each REFRESH_TICKS. */

@@ -40,9 +40,11 @@ void shares_configure(struct shares *shares, const struct policy_settings *setti
 
 static void count(struct shares *shares, struct share *share, int change)
 {
-	shares->overfull -= share->blocks > share->cap;
+	bool was_over = share->blocks > share->cap;
+
 	share->blocks += change;
-	shares->overfull += share->blocks > share->cap;
+	if (was_over != (share->blocks > share->cap))
+		shares->overfull += was_over ? -1 : 1;
 }
 
 void shares_count(struct shares *shares, struct policy_block block, int change)

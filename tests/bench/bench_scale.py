@@ -3,9 +3,10 @@
 **Large caches.** Each is a sparse file in front of a sparse disk four times its size. It is made
 full by writing a journal that names a scattered block of zeros for every slot, and is then opened
 by the real engine under the default policy, without tgtd. The load reads that journal with
-O_DIRECT. A journal that was written under heavy load is the worst case, and is not measured here:
-its pages also hold changes, so a load reads up to 1.9 times as much and looks up each change in the
-map.
+O_DIRECT. A journal that was written under load also holds changes, so a load reads up to 1.9 times
+as much and looks up each change in the map. The row "busy" is that worst case: every page is full
+of rewrites of random blocks. The load's system time is mostly the kernel's first touch of the map's
+memory, which in a virtual machine includes the host's work to supply it.
 
 Then 200,000 random 4 KiB reads hit, and 200,000 more miss and evict, at depth 32. Their cost is the
 process's user CPU time, which leaves out the kernel's I/O path. Resident memory is the growth of
@@ -32,12 +33,12 @@ GIB = 2**30
 MIB = 2**20
 
 
-def prepare(bench, gib):
-    ssd, disk = bench.scratch / f"ssd-{gib}", bench.scratch / f"disk-{gib}"
+def prepare(bench, gib, how):
+    ssd, disk = bench.scratch / f"ssd-{gib}-{how}", bench.scratch / f"disk-{gib}-{how}"
     with open(disk, "wb") as file:
         file.truncate(4 * gib * GIB)
     bench.log(f"filling {gib} GiB")
-    run_tool("fill", ssd, disk, f"{gib}G")
+    run_tool(how, ssd, disk, f"{gib}G")
 
     def measure():
         figures = json.loads(run_tool("measure", ssd, disk))
@@ -52,23 +53,27 @@ def run_tool(*arguments):
 
 def large_caches(bench):
     sizes = bench.size((10, 100, 1024), (1, 2, 4))
-    results = bench.interleave({gib: prepare(bench, gib) for gib in sizes}, rounds=3)
+    caches = {f"{gib:,} GiB": prepare(bench, gib, "fill") for gib in sizes}
+    largest = list(caches)[-1]
+    caches[f"{sizes[1]:,} GiB, busy"] = prepare(bench, sizes[1], "churn")
+    results = bench.interleave(caches, rounds=3)
     rows = []
-    for gib, result in results.items():
+    for name, result in results.items():
         resident = result["resident_bytes"] / result["cached_blocks"]
         counted = result["counted_bytes"] / result["cached_blocks"]
-        bench.target(f"resident RAM per cached block at {gib:,} GiB", resident, at_most=20,
-                     unit=" B")
-        rows.append([f"{gib:,} GiB", f"{result['metadata_bytes'].median / MIB:,.0f} MiB",
+        bench.target(f"resident RAM per cached block at {name}", resident, at_most=20, unit=" B")
+        rows.append([name, f"{result['metadata_bytes'].median / MIB:,.0f} MiB",
                      f"{result['load_seconds']:.2f}",
+                     f"{result['load_user_seconds'].median:.2f}",
+                     f"{result['load_system_seconds'].median:.2f}",
                      f"{result['load_seconds'] / result['cached_blocks'] * 1e9:.0f}",
                      f"{counted.median:.1f}", f"{result['hit_us']:.2f}",
                      f"{result['miss_us']:.2f}"])
-    bench.target(f"opening a full cache of {sizes[-1]:,} GiB", results[sizes[-1]]["load_seconds"],
+    bench.target(f"opening a full cache of {largest}", results[largest]["load_seconds"],
                  at_most=10, unit=" s")
     bench.heading("Large caches")
-    bench.table(["cache", "metadata, both copies", "load, s", "load, ns a block",
-                 "counted RAM, B a block", "hit, µs", "miss, µs"], rows)
+    bench.table(["cache", "metadata, both copies", "load, s", "its user CPU, s", "its system CPU, s",
+                 "load, ns a block", "counted RAM, B a block", "hit, µs", "miss, µs"], rows)
 
 
 def bytes_written(device):

@@ -1,14 +1,16 @@
 /*
  * For the scale benchmark.
- *   cache_scale fill SSD DISK SIZE    makes a full cache in a sparse file, by writing only a
- * journal cache_scale measure SSD DISK      loads it, reads through it, and prints the costs as
- * JSON Every cached block is zeros, as the sparse files are, so all checksums hold.
+ *   cache_scale fill SSD DISK SIZE     makes a full cache in a sparse file, as only a journal
+ *   cache_scale churn SSD DISK SIZE    the same, with every page full of deltas
+ *   cache_scale measure SSD DISK       loads it, reads through it, and prints the costs as JSON
+ * Every cached block is zeros, as the sparse files are, so all checksums hold.
  */
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/param.h>
 #include <sys/resource.h>
 
 #include "backing/metadata/ring.h"
@@ -62,7 +64,28 @@ static void fill_map(struct map *map, const struct superblock *superblock)
 	}
 }
 
-static void write_journal(struct device *ssd, struct superblock *superblock, const struct map *map)
+/* As if random blocks were rewritten: each moves to the slot that the one before has left. */
+static void add_deltas(void *page, struct map *map, uint32_t capacity)
+{
+	static uint64_t random;
+	static uint32_t vacant = NO_SLOT;
+
+	vacant = MIN(vacant, capacity);
+	map->touched = capacity + 1;
+	while (page_delta_count(page) < PAGE_MAX_DELTAS) {
+		uint32_t slot = random_below(&random, capacity);
+
+		if (slot == vacant)
+			continue;
+		map->entries[vacant] = map->entries[slot];
+		map->entries[slot] = (struct entry){ 0 };
+		page_add_delta(page, &(struct delta){ vacant, .entry = map->entries[vacant] });
+		vacant = slot;
+	}
+}
+
+static void write_journal(struct device *ssd, struct superblock *superblock, struct map *map,
+			  bool churns)
 {
 	static uint8_t page[PAGE_BYTES];
 	struct page_header header = { .epoch = superblock->epoch };
@@ -73,6 +96,8 @@ static void write_journal(struct device *ssd, struct superblock *superblock, con
 		header.durable = superblock->journal_floor;
 		header.sequence = ++superblock->journal_floor;
 		page_begin(page);
+		if (churns)
+			add_deltas(page, map, superblock->geometry.capacity);
 		swept += page_sweep(page, map, swept);
 		page_stamp(page, &header, ring.seed);
 		check(ring_append(&ring, header.sequence, page));
@@ -97,7 +122,7 @@ static struct io_queue *sparse_queue(void)
 	return queue;
 }
 
-static void fill(const char *path, const char *disk, const char *size)
+static void fill(const char *path, const char *disk, const char *size, bool churns)
 {
 	static struct superblock superblock;
 	struct cache *cache;
@@ -118,7 +143,7 @@ static void fill(const char *path, const char *disk, const char *size)
 	check(device_open(&ssd, sparse_queue(), path, &(struct device_open_options){ 0 }, &error));
 	check(superblock_read(&superblock, &ssd, path, &error));
 	fill_map(&map, &superblock);
-	write_journal(&ssd, &superblock, &map);
+	write_journal(&ssd, &superblock, &map, churns);
 }
 
 static uint64_t resident_bytes(void)
@@ -135,12 +160,17 @@ static uint64_t resident_bytes(void)
 	return kib * 1024;
 }
 
+static double seconds_of(struct timeval time)
+{
+	return (double)time.tv_sec + (double)time.tv_usec / 1e6;
+}
+
 static double user_seconds(void)
 {
 	struct rusage usage;
 
 	getrusage(RUSAGE_SELF, &usage);
-	return (double)usage.ru_utime.tv_sec + (double)usage.ru_utime.tv_usec / 1e6;
+	return seconds_of(usage.ru_utime);
 }
 
 static void ended(struct cache_request *request, int result)
@@ -181,10 +211,12 @@ static void measure(const char *path, const char *disk)
 {
 	uint64_t empty = resident_bytes();
 	struct cache_stats loaded, used;
+	struct rusage loading;
 	struct cache *cache;
 
 	check(cache_open(path, &(struct cache_open_options){ .queue = sparse_queue() }, &cache,
 			 &error));
+	getrusage(RUSAGE_SELF, &loading);
 	cache_get_stats(cache, &loaded);
 
 	struct volume *volume = attach(cache, disk);
@@ -195,21 +227,22 @@ static void measure(const char *path, const char *disk)
 	cache_get_stats(cache, &used);
 	printf("{\"cached_blocks\": %" PRIu64 ", \"load_seconds\": %f, \"metadata_bytes\": %" PRIu64
 	       ", \"counted_bytes\": %" PRIu64 ", \"resident_bytes\": %" PRIu64
-	       ", \"damaged_blocks\": %" PRIu64 ", \"hit_us\": %f, \"miss_us\": %f}\n",
+	       ", \"damaged_blocks\": %" PRIu64 ", \"hit_us\": %f, \"miss_us\": %f"
+	       ", \"load_user_seconds\": %f, \"load_system_seconds\": %f}\n",
 	       loaded.cached_blocks, (double)loaded.load_ns / 1e9, loaded.metadata_bytes,
 	       used.memory_bytes, resident_bytes() - empty, used.damaged_clean_blocks, hit_us,
-	       miss_us);
+	       miss_us, seconds_of(loading.ru_utime), seconds_of(loading.ru_stime));
 	check(cache_close(cache));
 }
 
 int main(int argc, char **argv)
 {
-	if (argc == 5 && !strcmp(argv[1], "fill")) {
-		fill(argv[2], argv[3], argv[4]);
+	if (argc == 5 && (!strcmp(argv[1], "fill") || !strcmp(argv[1], "churn"))) {
+		fill(argv[2], argv[3], argv[4], !strcmp(argv[1], "churn"));
 	} else if (argc == 4 && !strcmp(argv[1], "measure")) {
 		measure(argv[2], argv[3]);
 	} else {
-		fprintf(stderr, "usage: cache_scale fill SSD DISK SIZE | measure SSD DISK\n");
+		fprintf(stderr, "usage: cache_scale fill|churn SSD DISK SIZE | measure SSD DISK\n");
 		return 2;
 	}
 	return EXIT_SUCCESS;

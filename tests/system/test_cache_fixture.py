@@ -60,7 +60,8 @@ def test_it_serves_its_dirty_data_with_its_settings(restored, tmp_path):
 def test_a_write_that_is_only_in_a_draft_is_there(rig, tmp_path):
     restore(rig, tmp_path, "2-drafts")
     rig.admin("flush")
-    assert (tmp_path / "scratch").read_bytes() == noise(BLOCK, "draft") + expected("scratch")[BLOCK:]
+    found = (tmp_path / "scratch").read_bytes()
+    assert found == noise(BLOCK, "draft") + expected("scratch")[BLOCK:]
 
 
 def test_a_flush_makes_its_disks_whole(restored, tmp_path):

@@ -1,4 +1,4 @@
-/* Drafts: what a write costs the SSD, and when it may be acknowledged. */
+/* The journal: what a write costs the SSD, when it may be acknowledged, and long replays. */
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -6,6 +6,7 @@
 #include "backing/engine.h"
 #include "classifier/class.h"
 #include "tests/engine/rig.h"
+#include "tests/support/random.h"
 #include "tests/support/unit.h"
 
 #define BLOCKS 64
@@ -141,15 +142,72 @@ START_TEST(a_draft_counts_only_after_the_page_before_it)
 }
 END_TEST
 
+/* Blocks move between slots that the replay has swept and slots that it has yet to sweep. */
+START_TEST(a_sweep_of_many_pages_follows_blocks_that_move)
+{
+	uint8_t values[1500] = { 0 };
+	uint64_t random = 1, written = 0;
+
+	rig_create(&rig, 1, sizeof(values) * BLOCK, BLOCK);
+	ck_assert_int_eq(rig_format(&rig, sizeof(values), 256, false), 0);
+	ck_assert_int_eq(rig_open(&rig), 0);
+	for (int round = 0; round < 3; round++) {
+		for (int i = 0; i < 2000; i++) {
+			uint64_t block = random_below(&random, sizeof(values));
+
+			written += !values[block];
+			values[block] = 1 + i % 255;
+			ck_assert_int_eq(
+				rig_write(&rig, 0, block * BLOCK, BLOCK, CLASS_TEMP, values[block]),
+				0);
+		}
+		rig_crash(&rig, SIM_KILL);
+		ck_assert_int_eq(rig_open(&rig), 0);
+		ck_assert_uint_eq(rig_stats(&rig).cached_blocks, written);
+		for (uint64_t block = 0; block < sizeof(values); block++)
+			if (values[block])
+				ck_assert_int_eq(
+					rig_read(&rig, 0, block * BLOCK, BLOCK, CLASS_TEMP),
+					values[block]);
+	}
+	rig_destroy(&rig);
+}
+END_TEST
+
+/* Its ring is read in several chunks, ahead of the replay, and one of them may be unreadable. */
+START_TEST(a_long_journal_is_read_whole)
+{
+	rig_create(&rig, 1, BLOCKS * BLOCK, BLOCK);
+	ck_assert_int_eq(rig_format(&rig, 800000, 16, false), 0);
+	ck_assert_int_eq(rig_open(&rig), 0);
+	ck_assert_int_eq(rig_write(&rig, 0, 0, BLOCKS * BLOCK, CLASS_TEMP, 1), 0);
+	while (!journal_await_swept(&rig.cache->journal, 5500))
+		cache_poll(rig.cache);
+
+	uint64_t bad = geometry_page_offset(&rig.cache->superblock.geometry,
+					    rig.cache->journal.open - 700, false);
+
+	ck_assert_int_eq(rig_close(&rig), 0);
+	rig_ssd(&rig)->faults =
+		(struct sim_faults){ .read = _i ? -EIO : 0, .from = bad, .to = bad + 1 };
+	ck_assert_msg(!rig_open(&rig), "%s", rig.error.message);
+	ck_assert_uint_eq(rig_stats(&rig).mended_metadata_blocks, _i);
+	ck_assert_int_eq(rig_read(&rig, 0, 0, BLOCKS * BLOCK, CLASS_TEMP), 1);
+	rig_destroy(&rig);
+}
+END_TEST
+
 Suite *unit_suite(void)
 {
 	Suite *suite = suite_create("cache journal");
-	TCase *cases = tcase_create("costs");
+	TCase *cases = tcase_create("chosen");
 
 	tcase_add_loop_test(cases, a_lone_write_costs_its_data_and_a_draft, 0, 4);
 	tcase_add_loop_test(cases, a_sync_flushes_only_if_a_write_needs_it, 0, 2);
 	tcase_add_test(cases, drafts_fit_a_member_with_larger_sectors);
 	tcase_add_test(cases, a_draft_counts_only_after_the_page_before_it);
+	tcase_add_test(cases, a_sweep_of_many_pages_follows_blocks_that_move);
+	tcase_add_loop_test(cases, a_long_journal_is_read_whole, 0, 2);
 	suite_add_tcase(suite, cases);
 	return suite;
 }
