@@ -53,38 +53,48 @@ static int give_way(struct local_store *local, struct error *error)
 	return 0;
 }
 
-static int add_packet(struct local_store *local, const struct packet *packet, struct error *error)
+/* Returns how many of the packets it has dealt with. */
+static int add_some(struct local_store *local, const struct packet *packets, size_t count,
+		    struct error *error)
 {
+	uint64_t bytes = 0;
 	int result;
 
-	while ((result = archive_feed_add(local->feed, packet)) == -ENOBUFS)
+	while ((result = archive_feed_add_some(local->feed, packets, count)) == -ENOBUFS)
 		if ((result = give_way(local, error)) != 0)
 			return result;
 	if (result == -EMSGSIZE) {
-		archive_feed_gap(local->feed, GAP_TOO_LARGE, packet->time, packet->time, 1);
+		archive_feed_gap(local->feed, GAP_TOO_LARGE, packets->time, packets->time, 1);
 		local->too_large++;
-		return 0;
+		return 1;
 	}
-	if (result)
+	if (result < 0)
 		return error_set(error, result, "the volume took no more after %s packets: %s",
 				 units_count(local->packets).text, strerror(-result));
-	local->packets++;
-	local->bytes += packet->captured_length;
-	local->unchecked_bytes += sizeof(struct short_packet_header) + packet->captured_length;
+	for (int i = 0; i < result; i++)
+		bytes += packets[i].captured_length;
+	local->packets += result;
+	local->bytes += bytes;
+	local->unchecked_bytes += result * sizeof(struct short_packet_header) + bytes;
 	if (local->unchecked_bytes < YIELD_BYTES)
-		return 0;
+		return result;
 	local->unchecked_bytes = 0;
-	return archive_writer_is_busy(local->writer) ? give_way(local, error) : 0;
+	if (!archive_writer_is_busy(local->writer))
+		return result;
+	return give_way(local, error) ?: result;
 }
 
 static int store_add(struct archive_store *store, const struct packet *packets, size_t count,
 		     struct error *error)
 {
-	int result = 0;
+	for (size_t done = 0; done < count;) {
+		int result = add_some(local_store_of(store), packets + done, count - done, error);
 
-	for (size_t i = 0; i < count && !result; i++)
-		result = add_packet(local_store_of(store), &packets[i], error);
-	return result;
+		if (result < 0)
+			return result;
+		done += result;
+	}
+	return 0;
 }
 
 static int store_add_gap(struct archive_store *store, const struct archive_gap *gap,

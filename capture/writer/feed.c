@@ -244,27 +244,62 @@ static __attribute__((noinline)) int prepare_for(struct archive_feed *feed,
 	return 0;
 }
 
+static inline bool fits(const struct packet *packet, uint32_t room,
+			const struct chunk_context *context)
+{
+	return (uint64_t)packet->captured_length + sizeof(struct long_packet_header) <= room &&
+	       packet->link_type == context->link_type && (uint64_t)packet->time <= PACKET_MAX_TIME;
+}
+
+/* Puts the first packet, for which the chunk is prepared, and as many more as fit. */
+static inline __attribute__((always_inline)) size_t
+put_packets(struct archive_feed *feed, const struct packet *packets, size_t count)
+{
+	/* Copies, which the stores into the chunk cannot be taken to change. */
+	struct chunk_context context = feed->context;
+	struct totals totals = feed->totals;
+	uint8_t *next = feed->chunk + feed->length;
+	const uint8_t *end = feed->chunk + feed->limit;
+	size_t put = 0;
+
+	count = MIN(count, CHUNK_MAX_PACKETS - totals.packets);
+	do {
+		const struct packet *packet = &packets[put];
+
+		/* The device has just read this memory, so it is in no cache. */
+		__builtin_prefetch(next + PREFETCH_DISTANCE, 1);
+		__builtin_prefetch(next + PREFETCH_DISTANCE + 64, 1);
+		totals_add(&totals,
+			   &(struct totals){ packet->time, packet->time, 1, packet->wire_length });
+		next += chunk_put(next, &context, packet);
+	} while (++put < count && fits(&packets[put], end - next, &context));
+	feed->context = context;
+	feed->totals = totals;
+	feed->length = next - feed->chunk;
+	atomic_store_explicit(&feed->visible, feed->length, memory_order_release);
+	if (totals.packets == CHUNK_MAX_PACKETS)
+		close_chunk(feed);
+	return put;
+}
+
 int archive_feed_add(struct archive_feed *feed, const struct packet *packet)
 {
-	if ((uint64_t)packet->captured_length + sizeof(struct long_packet_header) >
-		    feed->limit - feed->length ||
-	    packet->link_type != feed->context.link_type ||
-	    (uint64_t)packet->time > PACKET_MAX_TIME) {
-		int result = prepare_for(feed, packet);
+	int result = fits(packet, feed->limit - feed->length, &feed->context)
+			     ? 0
+			     : prepare_for(feed, packet);
 
-		if (result)
-			return result;
-	}
-	/* The device has just read this memory, so it is in no cache. */
-	__builtin_prefetch(feed->chunk + feed->length + PREFETCH_DISTANCE, 1);
-	__builtin_prefetch(feed->chunk + feed->length + PREFETCH_DISTANCE + 64, 1);
-	totals_add(&feed->totals,
-		   &(struct totals){ packet->time, packet->time, 1, packet->wire_length });
-	feed->length += chunk_put(feed->chunk + feed->length, &feed->context, packet);
-	atomic_store_explicit(&feed->visible, feed->length, memory_order_release);
-	if (feed->totals.packets == CHUNK_MAX_PACKETS)
-		close_chunk(feed);
-	return 0;
+	if (!result)
+		put_packets(feed, packet, 1);
+	return result;
+}
+
+int archive_feed_add_some(struct archive_feed *feed, const struct packet *packets, size_t count)
+{
+	int result = fits(packets, feed->limit - feed->length, &feed->context)
+			     ? 0
+			     : prepare_for(feed, packets);
+
+	return result ? result : (int)put_packets(feed, packets, count);
 }
 
 static void store_gaps(struct archive_feed *feed)

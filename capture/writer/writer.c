@@ -3,6 +3,7 @@
 
 #include "capture/writer/state.h"
 #include "common/clock.h"
+#include "common/huge_pages.h"
 
 static int start_indexer(struct archive_writer *writer, struct error *error)
 {
@@ -36,7 +37,7 @@ static int destroy(struct archive_writer *writer, struct error *error)
 	}
 	sealer_free(&writer->sealer);
 	tree_destroy(writer->buffer_tree);
-	free(writer->buffer.bytes);
+	huge_pages_free(writer->buffer.bytes, BUFFER_SIZE);
 	pthread_cond_destroy(&writer->work);
 	pthread_cond_destroy(&writer->drained);
 	pthread_mutex_destroy(&writer->lock);
@@ -58,11 +59,12 @@ int archive_writer_open(const struct streamfs_location *location,
 	if (!chosen.commit_interval_ms)
 		chosen.commit_interval_ms = ARCHIVE_COMMIT_INTERVAL_MS;
 	writer->live = options->live;
-	pthread_mutex_init(&writer->lock, NULL);
+	/* It is held for about the copy of a chunk, which is shorter than a sleep and a waking. */
+	writer->lock = (pthread_mutex_t)PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP;
 	pthread_mutex_init(&writer->node_lock, NULL);
 	pthread_cond_init(&writer->work, NULL);
 	pthread_cond_init(&writer->drained, NULL);
-	writer->buffer.bytes = malloc(BUFFER_SIZE);
+	writer->buffer.bytes = huge_pages_alloc(BUFFER_SIZE);
 	writer->buffer_tree = tree_create(&tree_standard_indexer, LEAVES_REFERENCES);
 	if (writer->buffer.bytes && writer->buffer_tree)
 		result = streamfs_writer_open(location, &chosen, &writer->volume, error);

@@ -79,6 +79,8 @@ bool archive_writer_is_busy(struct archive_writer *writer);
  * returns -ENOBUFS when its buffer is full. -EMSGSIZE if the packet exceeds the volume's blocks.
  */
 int archive_feed_add(struct archive_feed *feed, const struct packet *packet);
+/* The same for the first of the packets and perhaps more, which is quicker. Returns how many. */
+int archive_feed_add_some(struct archive_feed *feed, const struct packet *packets, size_t count);
 
 /* Call at least ten times a second, so that a quiet stream is stored and summarised on time. */
 void archive_feed_tick(struct archive_feed *feed);
