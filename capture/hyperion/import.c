@@ -120,7 +120,10 @@ static void store_batch(struct import *import, struct packet *packets, int count
 
 	if (thinner)
 		thinner_classify(thinner, packets, count, verdicts);
-	for (int i = 0; i < count; i++) {
+	/* Those before the first that is left out need not move. */
+	while (import->known.ended && kept < count && (!thinner || verdicts[kept] == THIN_KEEP))
+		kept++;
+	for (int i = kept; i < count; i++) {
 		if (!thinner || verdicts[i] == THIN_KEEP) {
 			if (import->known.ended || !known_prefix_has(&import->known, &packets[i]))
 				packets[kept++] = packets[i];

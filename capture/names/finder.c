@@ -70,7 +70,7 @@ static inline uint64_t key_of(const struct packet_layer *layer, uint64_t rest)
 		   rest);
 }
 
-static uint64_t key_of_flow(const struct packet_layer *layer)
+static inline uint64_t key_of_flow(const struct packet_layer *layer)
 {
 	return key_of(layer, (uint64_t)layer->protocol << 32 | (uint64_t)layer->source_port << 16 |
 				     layer->destination_port);

@@ -206,19 +206,24 @@ static __attribute__((noinline)) void take_any_fingerprint(const struct thinner 
 	}
 }
 
-static __attribute__((flatten)) void take_fingerprint(const struct thinner *thinner,
-						      const struct packet *packet,
-						      struct fingerprint *print)
+static __attribute__((noinline, flatten)) void take_fingerprints(const struct thinner *thinner,
+								 const struct packet *packet,
+								 unsigned int count,
+								 struct fingerprint *print)
 {
-	struct plain_packet plain;
+	const bool wants_flow = thinner->flows, wants_packet = thinner->recent;
 
-	if (!decode_plain(packet, &plain)) {
-		take_any_fingerprint(thinner, packet, print);
-		return;
+	for (; count; count--, packet++, print++) {
+		struct plain_packet plain;
+
+		if (!decode_plain(packet, &plain)) {
+			take_any_fingerprint(thinner, packet, print);
+			continue;
+		}
+		print->tcp_flags = plain.layer.tcp_flags;
+		print->flow = wants_flow ? hash_flow(&plain.layer) : 0;
+		print->packet = wants_packet ? hash_datagram(packet, &plain.layer) : 0;
 	}
-	print->flow = thinner->flows ? hash_flow(&plain.layer) : 0;
-	print->tcp_flags = plain.layer.tcp_flags;
-	print->packet = thinner->recent ? hash_datagram(packet, &plain.layer) : 0;
 }
 
 static bool is_duplicate(struct thinner *thinner, uint64_t hash, int64_t time)
@@ -275,30 +280,37 @@ static bool is_beyond_cutoff(struct thinner *thinner, const struct fingerprint *
 	return before >= thinner->settings.flow_cutoff && !(print->tcp_flags & (TH_FIN | TH_RST));
 }
 
+static __attribute__((noinline, flatten)) void judge(const struct thinner *shared,
+						     const struct packet *packets,
+						     const struct fingerprint *prints,
+						     unsigned int count, enum thinning *verdicts)
+{
+	/* A copy, which the stores into the tables cannot be taken to change. */
+	struct thinner thinner = *shared;
+
+	/* A miss of the TLB holds up what follows it, so only adjacent ones overlap. */
+	for (unsigned int i = 0; thinner.flows && i < count; i++)
+		__builtin_prefetch(flow_bucket(&thinner, prints[i].flow), 1);
+	for (unsigned int i = 0; thinner.recent && i < count; i++)
+		__builtin_prefetch(recent_bucket(&thinner, prints[i].packet), 1);
+	for (unsigned int i = 0; i < count; i++) {
+		if (thinner.recent && is_duplicate(&thinner, prints[i].packet, packets[i].time))
+			verdicts[i] = THIN_DUPLICATE;
+		else if (prints[i].flow && is_beyond_cutoff(&thinner, &prints[i], &packets[i]))
+			verdicts[i] = THIN_CUTOFF;
+		else
+			verdicts[i] = THIN_KEEP;
+	}
+}
+
 void thinner_classify(struct thinner *thinner, const struct packet *packets, unsigned int count,
 		      enum thinning *verdicts)
 {
 	for (unsigned int first = 0; first < count; first += GROUP) {
-		unsigned int end = MIN(first + GROUP, count);
+		unsigned int size = MIN(GROUP, count - first);
 		struct fingerprint prints[GROUP];
 
-		for (unsigned int i = first; i < end; i++)
-			take_fingerprint(thinner, &packets[i], &prints[i - first]);
-		/* A miss of the TLB holds up what follows it, so only adjacent ones overlap. */
-		for (unsigned int i = 0; thinner->flows && i < end - first; i++)
-			__builtin_prefetch(flow_bucket(thinner, prints[i].flow), 1);
-		for (unsigned int i = 0; thinner->recent && i < end - first; i++)
-			__builtin_prefetch(recent_bucket(thinner, prints[i].packet), 1);
-		for (unsigned int i = first; i < end; i++) {
-			const struct fingerprint *print = &prints[i - first];
-
-			if (thinner->recent &&
-			    is_duplicate(thinner, print->packet, packets[i].time))
-				verdicts[i] = THIN_DUPLICATE;
-			else if (print->flow && is_beyond_cutoff(thinner, print, &packets[i]))
-				verdicts[i] = THIN_CUTOFF;
-			else
-				verdicts[i] = THIN_KEEP;
-		}
+		take_fingerprints(thinner, packets + first, size, prints);
+		judge(thinner, packets + first, prints, size, verdicts + first);
 	}
 }
