@@ -179,7 +179,7 @@ static void test_slices(const struct slab *slab, const uint8_t *slice, struct ke
 int slab_test(struct slab *slab, struct key key, struct member_set *segments, struct error *error)
 {
 	struct member_set passed = { 0 };
-	uint8_t open[MAX_MEMBERS];
+	uint8_t open[MAX_MEMBERS] = { 0 };
 	unsigned int count = 0;
 
 	for (unsigned int word = 0; word < ARRAY_LENGTH(passed.words); word++) {
