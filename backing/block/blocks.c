@@ -38,6 +38,20 @@ uint32_t blocks_find(const struct volume *volume, uint64_t block)
 	return (cache->failed ? entry_is_dirty(entry) : entry_is_live(entry)) ? slot : NO_SLOT;
 }
 
+uint32_t blocks_find_near(const struct volume *volume, uint64_t block, uint32_t guess)
+{
+	const struct cache *cache = volume->cache;
+
+	/* No key has two live entries. */
+	if (guess < cache->map.slots && !cache->failed &&
+	    entry_is_live(cache_entry(cache, guess)) &&
+	    cache_entry(cache, guess)->key == key_make(volume->number, block)) {
+		INVARIANT(6, guess == blocks_find(volume, block));
+		return guess;
+	}
+	return blocks_find(volume, block);
+}
+
 struct policy_block blocks_describe(void *cache, uint32_t slot)
 {
 	const struct entry *entry = cache_entry(cache, slot);

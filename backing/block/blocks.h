@@ -42,6 +42,8 @@ struct block_version {
 
 /* NO_SLOT unless the cache has the block. An unverified one is found too, but is not to be read. */
 uint32_t blocks_find(const struct volume *volume, uint64_t block);
+/* The same, but quicker if it is in slot `guess`, which may be any number. */
+uint32_t blocks_find_near(const struct volume *volume, uint64_t block, uint32_t guess);
 struct policy_block blocks_describe(void *cache, uint32_t slot);
 uint32_t blocks_find_for_policy(void *cache, uint8_t volume, uint64_t block);
 /* Takes over what recovery left in the map. */

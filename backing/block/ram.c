@@ -8,6 +8,8 @@
 #include "backing/cache.h"
 
 #define MAX_HEAT 3
+/* Neighbouring slots get neighbouring buckets, so a long read misses few cache lines. */
+#define NEIGHBOURS 16
 #define NO_FRAME UINT32_MAX
 
 struct ram_frame {
@@ -25,7 +27,7 @@ int ram_resize(struct ram *ram, uint32_t blocks)
 	if (blocks) {
 		resized.data = huge_pages_alloc((size_t)blocks * CACHE_BLOCK_SIZE);
 		resized.frames = calloc(blocks, sizeof(*resized.frames));
-		resized.buckets = calloc(blocks, sizeof(*resized.buckets));
+		resized.buckets = calloc((size_t)blocks + NEIGHBOURS, sizeof(*resized.buckets));
 		if (!resized.data || !resized.frames || !resized.buckets) {
 			ram_destroy(&resized);
 			return -ENOMEM;
@@ -57,8 +59,8 @@ static uint8_t *data_of(const struct ram *ram, uint32_t frame)
 /* The link that names the slot's frame, or the empty one at the end of its chain. */
 static uint32_t *link_to(const struct ram *ram, uint32_t slot)
 {
-	uint32_t hash = slot * UINT32_C(0x9e3779b1);
-	uint32_t *link = &ram->buckets[(uint64_t)hash * ram->size >> 32];
+	uint32_t hash = slot / NEIGHBOURS * UINT32_C(0x9e3779b1);
+	uint32_t *link = &ram->buckets[((uint64_t)hash * ram->size >> 32) + slot % NEIGHBOURS];
 
 	while (*link && ram->frames[*link - 1].slot != slot)
 		link = &ram->frames[*link - 1].next;
@@ -96,6 +98,7 @@ static const uint8_t *use(struct ram *ram, uint32_t slot)
 		return NULL;
 	if (ram->frames[link - 1].heat < MAX_HEAT)
 		ram->frames[link - 1].heat++;
+	__builtin_prefetch(data_of(ram, link - 1)); /* mostly for the page table's sake */
 	return data_of(ram, link - 1);
 }
 

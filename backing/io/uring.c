@@ -157,16 +157,25 @@ static const struct io_queue_operations operations = {
 	.wake = uring_wake, .wait = uring_wait,	  .destroy = uring_destroy, .finish = uring_finish,
 };
 
-static int set_up(struct uring *uring)
+static int create_ring(struct uring *uring, unsigned int flags)
 {
 	struct io_uring_params parameters = {
-		.flags = IORING_SETUP_CQSIZE,
+		.flags = IORING_SETUP_CQSIZE | flags,
 		.cq_entries = COMPLETION_ENTRIES,
 	};
+
+	return io_uring_queue_init_params(SUBMISSION_ENTRIES, &uring->ring, &parameters);
+}
+
+static int set_up(struct uring *uring)
+{
 	/* By default there are four a core, which a busy disk would keep from the SSD. */
 	unsigned int workers[2] = { KERNEL_WORKERS, 0 };
-	int result = io_uring_queue_init_params(SUBMISSION_ENTRIES, &uring->ring, &parameters);
+	/* A completion then waits for our next system call, and interrupts no core. */
+	int result = create_ring(uring, IORING_SETUP_COOP_TASKRUN);
 
+	if (result == -EINVAL) /* before Linux 5.19 */
+		result = create_ring(uring, 0);
 	if (result)
 		return result;
 	result = workers_init(&uring->workers);

@@ -53,7 +53,9 @@ static bool is_admitted(const struct task *task, uint64_t index)
 
 static void plan_block(struct task *task, uint64_t index)
 {
-	uint32_t slot = blocks_find(task->volume, task->first + index);
+	/* Blocks that were read or written together mostly have neighbouring slots. */
+	uint32_t guess = index ? task->blocks[index - 1].slot + 1 : NO_SLOT;
+	uint32_t slot = blocks_find_near(task->volume, task->first + index, guess);
 
 	task->blocks[index].hit = slot != NO_SLOT;
 	if (slot != NO_SLOT && task->blocks[index].around)

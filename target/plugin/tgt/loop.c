@@ -17,12 +17,19 @@ static struct event_data end_of_pass = {
 	.e_list = LIST_HEAD_INIT(end_of_pass.e_list),
 };
 static LIST_HEAD(waiting);
+static LIST_HEAD(postponed);
 static struct busy_poll busy_poll;
 
 static void run_waiting(struct event_data *event)
 {
 	uint64_t start_ns = clock_monotonic_ns();
 
+	while (!list_empty(&postponed)) {
+		struct deferred *work = list_first_entry(&postponed, struct deferred, link);
+
+		deferred_cancel(work);
+		list_add_tail(&work->link, &waiting);
+	}
 	if (list_empty(&waiting)) {
 		sched_yield(); /* what we poll for may need this core */
 		busy_poll_yielded(&busy_poll, start_ns, clock_monotonic_ns());
@@ -36,7 +43,8 @@ static void run_waiting(struct event_data *event)
 		work->run(work);
 	}
 	/* While an event is scheduled, tgtd looks at its descriptors without sleeping. */
-	if (list_empty(&waiting) && !busy_poll_goes_on(&busy_poll, clock_monotonic_ns()))
+	if (list_empty(&waiting) && list_empty(&postponed) &&
+	    !busy_poll_goes_on(&busy_poll, clock_monotonic_ns()))
 		tgt_remove_sched_event(event);
 	else
 		tgt_add_sched_event(event);
@@ -47,6 +55,13 @@ void loop_defer(struct deferred *work)
 	if (deferred_is_queued(work))
 		return;
 	list_add_tail(&work->link, &waiting);
+	tgt_add_sched_event(&end_of_pass);
+}
+
+void loop_postpone(struct deferred *work)
+{
+	deferred_cancel(work);
+	list_add_tail(&work->link, &postponed);
 	tgt_add_sched_event(&end_of_pass);
 }
 

@@ -27,6 +27,8 @@ static inline bool deferred_is_queued(const struct deferred *work)
 
 /* Does nothing if the work is waiting already. */
 void loop_defer(struct deferred *work);
+/* Runs it in the next pass, after the work that the events of that pass bring. */
+void loop_postpone(struct deferred *work);
 
 /* Around a command, the loop may poll for up to `busy_poll_ns` before it sleeps. */
 void loop_begin_command(uint64_t busy_poll_ns);

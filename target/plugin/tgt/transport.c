@@ -37,6 +37,7 @@ struct batched_socket {
 
 	bool blocked; /* the socket is full, and epoll watches for room */
 	struct send_buffer output;
+	size_t written; /* in this pass */
 
 	int reads_left;
 	size_t input_start, input_end;
@@ -102,6 +103,7 @@ static size_t batched_write(struct iscsi_connection *connection, void *buffer, s
 	int count = data_in_gather(connection->tx_task ? &connection->tx_task->scmd : NULL, buffer,
 				   length, parts);
 
+	batched->written += length;
 	if (batched->blocked || send_buffer_length(&batched->output) + length < OUTPUT_BATCH
 		    ? send_buffer_add_parts(&batched->output, parts, count)
 		    : flush_output(batched, parts, count))
@@ -136,12 +138,15 @@ static void send_responses(struct deferred *work)
 
 	if (connection->closed)
 		return;
-	for (int i = 0; i < PDUS_PER_PASS && can_send(batched); i++)
+	/* After one batch the loop takes in new commands, so that the SSD works while we send. */
+	batched->written = 0;
+	for (int i = 0; i < PDUS_PER_PASS && batched->written < OUTPUT_BATCH && can_send(batched);
+	     i++)
 		iscsi_tx_handler(connection);
 	if (!batched->blocked)
 		flush_output(batched, NULL, 0);
 	if (can_send(batched))
-		loop_defer(work);
+		loop_postpone(work);
 	else
 		deferred_cancel(work);
 	if (connection->state == STATE_CLOSE)
