@@ -94,7 +94,7 @@ class Contest:
         self.race("4 KiB writes", f"{load},depth=32", {"aio": self.aio, "rdwr": self.rdwr},
                   ["bypasses"], 1.0)
         self.race("4 KiB FUA writes, depth 1", f"{load},depth=1,fua", {"rdwr": self.rdwr},
-                  ["bypasses"])
+                  ["bypasses"], 1.1)
         dssadm("flush", self.cache)
 
     def bypasses(self):

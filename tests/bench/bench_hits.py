@@ -1,18 +1,20 @@
 """Read hits with a stock client, beside the last release and tgt's own back ends.
 
-libiscsi's `iscsi-perf -r` reads a 256 MiB LUN at random over loopback, for two seconds a round.
-It sends no class. The LUNs have tgt's default sectors of 512 bytes, and `iscsi-perf` starts at
-any sector, so seven in eight 4 KiB reads touch two of the cache's blocks.
+libiscsi's `iscsi-perf -r` reads a 256 MiB LUN at random over loopback, for one second in each of
+nine rounds. It sends no class. The LUNs have tgt's default sectors of 512 bytes, and `iscsi-perf`
+starts at any sector, so seven in eight 4 KiB reads touch two of the cache's blocks.
 
 Each contender has its own tgtd and its own fully written files, all on one local disk. Both caches
 have their default settings, with checksums and the journal on, and hold the whole LUN. For RAM
 hits, `ram` holds it too. Each round checks from the counters that nothing missed, and that RAM hits
 did not read the SSD. tgt's back end is `aio` beside SSD hits, and `rdwr` with the whole file in
-the page cache beside RAM hits. CPU is tgtd's own, user and system, in all its threads.
+the page cache beside RAM hits. CPU is tgtd's own, user and system, in all its threads, and
+includes polling.
 """
 import contextlib
 import json
 import re
+from pathlib import Path
 
 import release
 from machine import MIB, cpu_seconds, written_file
@@ -26,11 +28,11 @@ LOADS = [("SSD", 4, 32, 1.2), ("SSD", 4, 1, 1.45), ("SSD", 256, 8, 1.25),
          ("RAM", 4, 32, None), ("RAM", 4, 1, 2.3), ("RAM", 256, 8, 1.8)]
 
 
-def read_at_random(target, url, kib, depth, seconds):
+def read_at_random(target, url, kib, depth):
     cpu = cpu_seconds(target.process)
-    output = command("iscsi-perf", "-r", "-b", 2 * kib, "-m", depth, "-t", seconds, url).stdout
+    output = command("iscsi-perf", "-r", "-b", 2 * kib, "-m", depth, "-t", 1, url).stdout
     rate = int(re.findall(r"iops average (\d+)", output)[-1])
-    return {"rate": rate, "cpu": 1e6 * (cpu_seconds(target.process) - cpu) / (rate * seconds)}
+    return {"rate": rate, "cpu": 1e6 * (cpu_seconds(target.process) - cpu) / rate}
 
 
 class Cached:
@@ -73,11 +75,11 @@ def run_load(bench, caches, stock, peer, load):
     return bench.interleave({
         "dss": lambda: caches[0].measure(*load),
         release.NAME: lambda: caches[1].measure(*load),
-        name: lambda: read_at_random(stock, url, *load)})
+        name: lambda: read_at_random(stock, url, *load)}, rounds=9)
 
 
 def run_all(bench, stack):
-    span, seconds = bench.size((256 * MIB, 2), (16 * MIB, 1))
+    span = bench.size(256, 16) * MIB
     caches = [Cached(stack, build, bench.scratch / name, span)
               for name, build in (("now", BUILD), ("release", release.build()))]
     stock = stack.enter_context(Target(plugin=False))
@@ -90,7 +92,7 @@ def run_all(bench, stack):
             for cache in caches:
                 cache.fill_ram()
             paged.read_bytes()
-        results = run_load(bench, caches, stock, peers[tier], (kib, depth, seconds))
+        results = run_load(bench, caches, stock, peers[tier], (kib, depth))
         yield f"{tier}, {kib} KiB, depth {depth}", results, peers[tier][0], goal
 
 
@@ -108,4 +110,6 @@ def run(bench):
                      for name, each in results.items()]
     bench.table(["random read hits", "back end", "requests a second", "ratio to tgt's",
                  "tgtd's CPU, µs a request"], rows)
+    algorithm = Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()
+    bench.text(f"TCP's congestion control was this machine's default, `{algorithm}`.")
     bench.plot_bars("ratios", "Read hits with iscsi-perf, with tgt's back end as 1", ratios, "ratio")
