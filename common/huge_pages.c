@@ -6,6 +6,7 @@
 #include <sys/mman.h>
 
 #define CACHE_LINE 64
+#define MANY_PAGES 8
 #define SMALL_PAGE 4096
 #define LEAST_MAPPED (HUGE_PAGE_BYTES / 2)
 
@@ -33,8 +34,10 @@ void *huge_pages_alloc(size_t size)
 	if (lead)
 		munmap(start, lead);
 	munmap(start + lead + length, HUGE_PAGE_BYTES - lead);
-	/* A last page that would be less than half used is not worth its RAM. */
-	madvise(start + lead, (size + LEAST_MAPPED) & ~(HUGE_PAGE_BYTES - 1), MADV_HUGEPAGE);
+	/* A last page is not worth its RAM if it is less than half used, or one among many. */
+	size_t slack = size < MANY_PAGES * HUGE_PAGE_BYTES ? LEAST_MAPPED : 0;
+
+	madvise(start + lead, (size + slack) & ~(HUGE_PAGE_BYTES - 1), MADV_HUGEPAGE);
 	return start + lead;
 }
 

@@ -71,7 +71,7 @@ void policy_configure(struct policy *policy, const struct policy_settings *setti
 			policy->buffer_blocks += policy->shares.classes[io_class].blocks;
 		}
 	}
-	for (uint8_t io_class = 0; io_class < CLASS_COUNT; io_class++)
+	for (unsigned int io_class = 0; io_class < CLASS_COUNT; io_class++)
 		policy->restored_queues[io_class] = policy->rules->restore(
 			policy, &(struct policy_access){ .block.io_class = io_class });
 	shares_configure(&policy->shares, settings, policy->capacity);

@@ -72,8 +72,9 @@ def large_caches(bench):
     bench.target(f"opening a full cache of {largest}", results[largest]["load_seconds"],
                  at_most=10, unit=" s")
     bench.heading("Large caches")
-    bench.table(["cache", "metadata, both copies", "load, s", "its user CPU, s", "its system CPU, s",
-                 "load, ns a block", "counted RAM, B a block", "hit, µs", "miss, µs"], rows)
+    bench.table(["cache", "metadata, both copies", "load, s", "its user CPU, s",
+                 "its system CPU, s", "load, ns a block", "counted RAM, B a block", "hit, µs",
+                 "miss, µs"], rows)
 
 
 def bytes_written(device):
