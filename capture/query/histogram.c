@@ -124,7 +124,7 @@ static int is_undecided(void *context, const struct tree_item *item)
 
 	/* Its other fragments count too, and may have a path that does not match. */
 	if (verdict == ALL_MATCH && item->path.flags & PATH_LEADS_FRAGMENTS &&
-	    count->histogram->query->paths_help)
+	    count->histogram->adds_fragments && count->histogram->query->paths_help)
 		return true;
 	return verdict == SOME_MAY_MATCH ||
 	       (verdict == ALL_MATCH && bucket_of(count->histogram, leaf.min_time) !=
@@ -209,7 +209,8 @@ int histogram_stream(struct histogram *histogram, const struct stream_view *stre
 		.needs_fields = needs_paths(histogram),
 		.pushdown = { .totals = add_totals, .paths = add_paths, .context = histogram },
 	};
-	int result = fragment_scan_visit(histogram->query, stream, &visitor, error);
+	int result = (histogram->adds_fragments ? fragment_scan_visit : index_scan_visit)(
+		histogram->query, stream, &visitor, error);
 
 	if (!result && count_joined(histogram))
 		result = no_memory(error);
@@ -229,7 +230,7 @@ void histogram_free(struct histogram *histogram)
 int histogram_count(struct query_context *query, const struct stream_view *stream,
 		    struct totals *sum, struct error *error)
 {
-	struct histogram histogram = { .query = query, .buckets = 1 };
+	struct histogram histogram = { .query = query, .buckets = 1, .adds_fragments = true };
 	int result = histogram_stream(&histogram, stream, error);
 	const struct series *series = histogram.series.data;
 

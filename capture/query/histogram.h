@@ -14,6 +14,7 @@ struct histogram {
 	int64_t step;
 	size_t buckets;
 	enum timeline_split split;
+	bool adds_fragments; /* as an export does */
 	struct array series;
 
 	/* Whole minutes: a combined branch over the volume's totals and the buffer's tree. */

@@ -75,9 +75,7 @@ def test_fragments_around_and_inside_a_tunnel(tmp_path):
     assert exported(volume, "port 53") == [parts[0], *parts[:0:-1]]
     assert exported(volume, "host 198.51.100.9") == exported(volume, "inner not udp") == mirrored
     for expression in ("port 53", "tcp", "ip6", "vxlan", "udp", "not udp", "inner not udp"):
-        packets = len(exported(volume, expression))
-        assert volume.count(expression) == packets, expression
-        assert sum(volume.ask("timeline", expression)["series"][0]["packets"]) == packets
+        assert volume.count(expression) == len(exported(volume, expression)), expression
 
 
 def test_times_and_a_libpcap_filter_still_bound_an_export(tmp_path):
