@@ -72,6 +72,15 @@ def test_postgres_finds_the_routes_of_its_kernel(guest, database):
         "t|t" if guest.version == "6.12" else "f|t"]
 
 
+# Before the join, whose four probed files linger and would be taken for this test's two.
+def test_postgres_bitmap_scans_arrive_in_their_class(guest, database):
+    wait = "" if guest.version == "6.12" else "and (select await_ranges(2))"
+    seen, answer = database.arrivals(f"""set enable_seqscan = off; set enable_indexscan = off;
+                                         select count(other) from mapped where id >= 0 {wait}""")
+    assert answer == [str(ROWS["mapped"])]
+    assert 0 <= seen["random1", "read"] - database.prepared["mapped"] <= 12 * PAGE, seen
+
+
 def test_postgres_scans_and_two_levels_of_probes_arrive_in_their_classes(guest, database):
     source, wait = (("duration_limit", "") if guest.version == "6.12"
                     else ("range", "where (select await_ranges(5))"))
@@ -81,14 +90,6 @@ def test_postgres_scans_and_two_levels_of_probes_arrive_in_their_classes(guest, 
         # Indexes and the file system's own blocks come on top.
         assert 0 <= seen[io_class, "read"] - database.prepared[table] <= 12 * PAGE, (table, seen)
     assert seen[source] > 50
-
-
-def test_postgres_bitmap_scans_arrive_in_their_class(guest, database):
-    wait = "" if guest.version == "6.12" else "and (select await_ranges(2))"
-    seen, answer = database.arrivals(f"""set enable_seqscan = off; set enable_indexscan = off;
-                                         select count(other) from mapped where id >= 0 {wait}""")
-    assert answer == [str(ROWS["mapped"])]
-    assert 0 <= seen["random1", "read"] - database.prepared["mapped"] <= 12 * PAGE, seen
 
 
 def test_postgres_spills_arrive_as_temp_and_are_evicted_afterwards(database):

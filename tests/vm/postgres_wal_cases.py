@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 from support.environment import BIN, wait_until
-from vm.postgres_cases import UNREAD_BYTES
+from vm.postgres_cases import PAGE, UNREAD_BYTES
 
 CLASSES = ["none", "temp", *(f"random{n}" for n in range(1, 6)), "sequential", "evict", "update"]
 WRITE, LOST = 1, 4
@@ -78,8 +78,9 @@ def test_postgres_bulk_wal_arrives_as_updates(database, work):
     # An insert has its table's class, for reads of indexes and free space, and flushes under it.
     assert set(wal) <= ({"update", "random1"} if work == "insert" else {"update"}), wal
     # The scan keeps its hint throughout, so even its first flush was made under that.
+    # An insert looks for room in the last page before the scan gets there.
     if work != "copy":
-        assert seen["sequential", "read"] >= UNREAD_BYTES, seen
+        assert seen["sequential", "read"] >= UNREAD_BYTES - PAGE * (work == "insert"), seen
 
 
 @contextmanager
