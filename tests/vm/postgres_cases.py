@@ -78,7 +78,9 @@ def test_postgres_bitmap_scans_arrive_in_their_class(guest, database):
     seen, answer = database.arrivals(f"""set enable_seqscan = off; set enable_indexscan = off;
                                          select count(other) from mapped where id >= 0 {wait}""")
     assert answer == [str(ROWS["mapped"])]
-    assert 0 <= seen["random1", "read"] - database.prepared["mapped"] <= 12 * PAGE, seen
+    # PostgreSQL 16 leaves empty pages at the table's end, to which no index points.
+    filled = ROWS["mapped"] // 7 * PAGE
+    assert filled <= seen["random1", "read"] <= database.prepared["mapped"] + 12 * PAGE, seen
 
 
 def test_postgres_scans_and_two_levels_of_probes_arrive_in_their_classes(guest, database):
@@ -112,7 +114,8 @@ def test_postgres_spills_arrive_as_temp_and_are_evicted_afterwards(database):
 
 
 def test_postgres_updates_and_their_log_arrive_as_updates(database):
-    database.rows("checkpoint")
+    # The end of a segment would be flushed in the middle of the probe, under its hint.
+    database.rows("select pg_switch_wal(); checkpoint")
     pages = len(UPDATED)
     log, _ = database.arrivals(UPDATE)
     assert log["update", "write"] >= pages * PAGE / 2 and log["range"], log
