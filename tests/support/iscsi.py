@@ -21,6 +21,23 @@ def cdb16(opcode, lba=0, count=0, flags=0, group=0):
     return struct.pack(">BBQIBB", opcode, flags, lba, count, group, 0)
 
 
+def crc_of_byte(value):
+    for _ in range(8):
+        value = value >> 1 ^ 0x82F63B78 * (value & 1)
+    return value
+
+
+CRC_TABLE = [crc_of_byte(value) for value in range(256)]
+
+
+def digest(data):
+    """CRC-32C, as it is sent."""
+    crc = 0xFFFFFFFF
+    for byte in data:
+        crc = crc >> 8 ^ CRC_TABLE[(crc ^ byte) & 0xFF]
+    return struct.pack("<I", crc ^ 0xFFFFFFFF)
+
+
 @dataclass
 class Reply:
     status: int = None
@@ -31,7 +48,8 @@ class Reply:
 
 
 class Session:
-    def __init__(self, url, name="iqn.2026-01.org.tgt-dss:bare", isid=None, timeout=120):
+    def __init__(self, url, name="iqn.2026-01.org.tgt-dss:bare", isid=None, timeout=120,
+                 data_digests=False):
         """With the same name and `isid`, a session is the same initiator port as an earlier one."""
         parts = urlsplit(url)
         _, target, lun = parts.path.split("/")
@@ -43,12 +61,21 @@ class Session:
         self.replies, self.outgoing, self.finished = {}, {}, []
         keys = (f"InitiatorName={name}\0TargetName={target}\0SessionType=Normal\0"
                 "MaxRecvDataSegmentLength=262144\0")
+        keys += "DataDigest=CRC32C\0" * data_digests
+        self.data_digests = False  # a login has none
         session_id = struct.pack(">IH2x", 0x40000000, isid or self.socket.getsockname()[1])
         self._send(0x43, 0x87, session_id, 0, b"", keys.encode())
-        header, _ = self._receive()
+        header, offers = self._receive()
+        if not header[36] and not header[1] & 0x80:
+            # A target with settings of its own offers them, and waits for an answer.
+            accepted = [offer + b"\0" for offer in offers.split(b"\0")
+                        if offer.startswith(b"FirstBurstLength=")]
+            self._send(0x43, 0x87, session_id, 0, b"", b"".join(accepted))
+            header, _ = self._receive()
         if header[36]:
             self.close()
             raise ConnectionRefusedError(f"login status {header[36:38].hex()}")
+        self.data_digests = data_digests
         self.clear_attentions()
 
     def __enter__(self):
@@ -108,14 +135,18 @@ class Session:
 
     def _send(self, opcode, flags, address, tag, fields, data=b""):
         header = struct.pack(">BB2xI8sI28s", opcode, flags, len(data), address, tag, fields)
-        self.socket.sendall(header + data + bytes(-len(data) % 4))
+        data = bytes(data) + bytes(-len(data) % 4)
+        self.socket.sendall(header + data + (digest(data) if data and self.data_digests else b""))
 
     def _receive(self):
         header = self.stream.read(48)
         if len(header) < 48:
             raise ConnectionResetError("the target hung up")
         length = int.from_bytes(header[5:8], "big")
-        return header, self.stream.read(length + -length % 4)[:length]
+        data = self.stream.read(length + -length % 4)
+        if data and self.data_digests:
+            assert self.stream.read(4) == digest(data), "a wrong data digest"
+        return header, data[:length]
 
     def _send_wanted(self, tag, transfer, start, length):
         for number, offset in enumerate(range(start, start + length, SEGMENT)):

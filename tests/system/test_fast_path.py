@@ -7,7 +7,7 @@ import pytest
 from support.cached import MIB, noise
 from support.dss_bench import bench
 from support.environment import wait_until
-from support.iscsi import READ, WRITE, cdb16
+from support.iscsi import READ, WRITE, Session, cdb16
 from support.libdss import RANDOM1
 
 SECTORS = 8 * MIB // 512
@@ -33,6 +33,21 @@ def test_reads_from_any_sector_see_the_writes_before_them_and_none_after(rig, ra
             reply = session.wait(tag)
             assert (reply.status, reply.data == data) == (0, True), batch
     assert bool(rig.stats()["ram_hits"]) == (ram != "0")
+
+
+@pytest.mark.parametrize("sector_size", [512, 4096])
+def test_data_digests_cover_what_is_sent_from_ram(rig, sector_size):
+    rig.serve(ram="4M", sector_size=sector_size)
+    rig.target.configure("update", "target", "--tid", 1, "--name", "DataDigest",
+                         "--value", "CRC32C")
+    data, sectors = noise(320 << 10), (320 << 10) // sector_size
+    with Session(rig.url, data_digests=True) as session:
+        session.good(cdb16(WRITE, 0, sectors, group=RANDOM1), data)
+        for first, count in [(0, sectors), (1, sectors - 2), (3, sectors // 4), (5, 1)]:
+            length = count * sector_size
+            assert session.good(cdb16(READ, first, count, group=RANDOM1), read=length) == \
+                data[first * sector_size:][:length]
+    assert rig.stats()["ram_hits"] >= 80  # the second read, at least
 
 
 def test_an_idle_target_sleeps_however_long_it_may_poll(rig):
