@@ -362,9 +362,10 @@ static int explain(int result, const char *path, struct error *error)
 {
 	switch (result) {
 	case -EMEDIUMTYPE:
-		return error_set(error, result,
-				 "%s is not formatted as a cache; run 'dssadm format %s'", path,
-				 path);
+		return error_set(
+			error, result,
+			"%s is not formatted as a cache; name the SSD, or if this is a new one, erase it with 'dssadm format'",
+			path);
 	case -EPROTONOSUPPORT:
 		return error_set(
 			error, result,

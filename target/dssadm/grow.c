@@ -124,6 +124,9 @@ int grow_main(int argc, char **argv)
 	const char *path = argv[optind];
 	const char *disk = optind + 1 < argc ? argv[optind + 1] : NULL;
 
+	if (disk && access(disk, F_OK) && !units_parse_size(disk, &size, NULL))
+		cli_misuse("there is no disk '%s'; for a size of the cache, write --size %s", disk,
+			   disk);
 	if (disk && size)
 		cli_misuse("--size is for the cache; a disk is always used at its full size");
 

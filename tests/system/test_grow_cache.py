@@ -119,6 +119,7 @@ def test_the_fixture_of_an_interrupted_growth_opens(rig):
         reason="this machine may have the RAM for the largest cache")),
     (["--size", "0"], 2, "cannot be empty"),
     (["tables", "--size", "1G"], 2, "is for the cache"),
+    (["1G"], 2, "write --size 1G"),
 ])
 def test_a_refusal_leaves_version_1_as_it_was(rig, arguments, status, words):
     restore(rig, "cache-v1")
@@ -127,6 +128,12 @@ def test_a_refusal_leaves_version_1_as_it_was(rig, arguments, status, words):
     after = rig.ssd.read_bytes()
     claim = slice(256 << 10, 264 << 10)
     assert (after[:claim.start], after[claim.stop:]) == (before[:claim.start], before[claim.stop:])
+
+
+def test_naming_a_disk_for_the_ssd_brings_no_advice_to_format_it(tmp_path):
+    disk = make_disk(tmp_path / "disk", "16M")
+    refusal = dssadm("grow", disk, status=1).stderr
+    assert "name the SSD" in refusal and f"format {disk}" not in refusal
 
 
 def test_a_file_system_without_room_leaves_the_file_as_it_was(tmp_path):
