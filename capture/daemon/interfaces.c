@@ -168,13 +168,19 @@ static int start_recorder(struct interfaces *interfaces, struct recorded_interfa
 			  struct tap *tap, int64_t handover, struct error *error)
 {
 	int64_t since = tap->pcap ? tap->opened : (int64_t)clock_realtime_ns();
+	int64_t start = handover ? handover : since;
 
 	if (tap->index && tap->index != interface->index)
 		link_read(tap->index, &interface->link);
 	interface->index = tap->index;
-	return recorder_start(interfaces->writer, &interface->settings, tap,
-			      handover ? handover : since, &interface->counters,
-			      &interface->recorder, error);
+
+	int result = recorder_start(interfaces->writer, &interface->settings, tap, start,
+				    &interface->counters, &interface->recorder, error);
+
+	/* The recorder that crashed may have had more threads. */
+	if (!result)
+		archive_writer_end_parts(interfaces->writer, interface->settings.stream, start);
+	return result;
 }
 
 static int switch_over(struct interfaces *interfaces, struct recorded_interface *list,

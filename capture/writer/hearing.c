@@ -1,4 +1,6 @@
 /* Keeps in a stream's note how far its interface was heard. */
+#include <stdio.h>
+
 #include "capture/writer/state.h"
 #include "common/clock.h"
 #include "common/macros.h"
@@ -49,6 +51,38 @@ void archive_feed_listen(struct archive_feed *feed, int64_t since)
 	feed->heard = since;
 	archive_feed_flush(feed);
 	feed_store_note(feed, false);
+}
+
+static bool find_abandoned_part(struct archive_writer *writer, const char *whole,
+				char name[STREAMFS_NAME_SIZE])
+{
+	char after[STREAMFS_NAME_SIZE];
+
+	/* In the order of their names, so that one which cannot be ended is passed over. */
+	memcpy(after, name, sizeof(after));
+	*name = '\0';
+	pthread_mutex_lock(&writer->lock);
+	for (const struct writer_stream *part = writer->streams; part; part = part->next)
+		if (!part->removed && !part->feed && part->note.heard_until &&
+		    archive_stream_is_part_of(part->settings.name, whole, strlen(whole)) &&
+		    strcmp(part->settings.name, after) > 0 &&
+		    (!*name || strcmp(part->settings.name, name) < 0))
+			memcpy(name, part->settings.name, STREAMFS_NAME_SIZE);
+	pthread_mutex_unlock(&writer->lock);
+	return *name;
+}
+
+void archive_writer_end_parts(struct archive_writer *writer, const char *name, int64_t time)
+{
+	char part[STREAMFS_NAME_SIZE];
+	struct archive_feed *feed;
+
+	snprintf(part, sizeof(part), "%s", name);
+	while (find_abandoned_part(writer, name, part))
+		if (!archive_feed_open(writer, part, &feed, NULL)) {
+			archive_feed_listen(feed, time);
+			archive_feed_close(feed);
+		}
 }
 
 void archive_feed_heard(struct archive_feed *feed, int64_t until)

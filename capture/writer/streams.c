@@ -153,24 +153,39 @@ static int set_stream(struct archive_writer *writer, struct writer_stream *strea
 	return 0;
 }
 
-static int remove_stream(struct archive_writer *writer, struct writer_stream *stream,
-			 struct error *error)
-{
-	int result;
-
-	if (stream->feed)
-		return error_set(
-			error, -EBUSY,
-			"stream '%s' is being recorded; take its interface out of the recorder's configuration first, or wait for its import to end",
-			stream->settings.name);
-	result = streamfs_stream_remove(writer->volume, stream->id, error);
-	stream->removed = !result;
-	return result;
-}
-
 static bool is_held(const struct writer_stream *stream)
 {
 	return stream && stream->note.flags & NOTE_HELD;
+}
+
+/* A query for a stream finds its parts too, so they go with it. A case stands alone. */
+static bool goes_with(const struct writer_stream *part, const struct writer_stream *whole)
+{
+	const char *name = whole->settings.name;
+
+	return part == whole ||
+	       (!part->removed && !is_held(part) && !is_held(whole) &&
+		archive_stream_is_part_of(part->settings.name, name, strlen(name)));
+}
+
+static int remove_stream(struct archive_writer *writer, const struct writer_stream *whole,
+			 struct error *error)
+{
+	struct writer_stream *part;
+	int result = 0;
+
+	for (part = writer->streams; part; part = part->next)
+		if (part->feed && goes_with(part, whole))
+			return error_set(
+				error, -EBUSY,
+				"stream '%s' is being recorded; take its interface out of the recorder's configuration first, or wait for its import to end",
+				part->settings.name);
+	for (part = writer->streams; part && !result; part = part->next)
+		if (goes_with(part, whole)) {
+			result = streamfs_stream_remove(writer->volume, part->id, error);
+			part->removed = !result;
+		}
+	return result;
 }
 
 int archive_writer_change_stream(struct archive_writer *writer,

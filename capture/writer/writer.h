@@ -55,8 +55,10 @@ int archive_check_stream_name(const char *name, struct error *error);
 /* Also true of the same name. `whole` has `length` characters. */
 bool archive_stream_is_part_of(const char *name, const char *whole, size_t length);
 
-/* Does no I/O: the next commit stores it. -EBUSY for
- * removing a stream that has a feed. */
+/*
+ * Does no I/O: the next commit stores it. Removing a stream removes its parts too, or gives -EBUSY
+ * if any of them has a feed.
+ */
 int archive_writer_change_stream(struct archive_writer *writer,
 				 const struct archive_stream_change *change, struct error *error);
 
@@ -124,6 +126,12 @@ void archive_feed_heard(struct archive_feed *feed, int64_t until);
 /* From where hearing last got to, until archive_feed_link_up() records that time as a gap. */
 void archive_feed_link_down(struct archive_feed *feed);
 void archive_feed_link_up(struct archive_feed *feed, int64_t time);
+
+/*
+ * Ends, at `time`, the gap of each later part of `name` that a crash left open and that has no
+ * feed. Call it when other parts have taken over their packets.
+ */
+void archive_writer_end_parts(struct archive_writer *writer, const char *name, int64_t time);
 
 /* Hands the last packets to the volume. */
 void archive_feed_close(struct archive_feed *feed);

@@ -236,6 +236,45 @@ def test_the_number_of_threads_changes_under_load_without_loss_or_gaps(link, vol
             {"tap0": 60 << 20, "tap0~1": 0, "tap0~2": 0}
 
 
+def test_fewer_threads_after_a_crash_leave_no_lasting_gap(link, volume, tmp_path):
+    def committed():
+        """Where it finds no recorder to ask, a query reads the volume."""
+        return run(BIN / "hyperion", "query", "--volume", volume, "--count", status=None,
+                   env=dict(os.environ, HYPERION_RUNTIME_DIR=str(tmp_path))).stdout.strip()
+
+    with Recorder(volume, "-i", link.name, "--threads", 4) as recorder:
+        link.send(500)
+        wait_until(lambda: committed() == "500", "a commit")
+        recorder.process.kill()
+        recorder.process.wait()
+    down = time.time_ns()
+    with Recorder(volume, "-i", link.name, "--threads", 2) as recorder:
+        link.send(500)
+        recorder.wait_for(500)
+        packets = recorder.packets("--from", down)
+        times = ("--from", packets[0][0], "--to", packets[-1][0])
+        assert len(packets) == 500 and not recorder.gaps(*times)
+        recorder.stop()
+        assert not recorder.gaps(*times)
+        assert {gap["stream"] for gap in recorder.gaps("--from", down - 1, "--to", down)} == \
+            {"tap0", "tap0~1", "tap0~2", "tap0~3"}
+
+
+def test_removing_a_stream_removes_its_parts(link, volume):
+    with Recorder(volume, "-i", link.name, "--threads", 3) as recorder:
+        link.send(500)
+        recorder.hyperion("stream", "add", "tap00")
+        assert "being recorded" in recorder.hyperion("stream", "remove", "tap0", status=1).stderr
+        recorder.stop()
+
+        def after_removing(name):
+            recorder.hyperion("stream", "remove", name)
+            return sorted(each["name"] for each in recorder.status()["streams"])
+
+        assert after_removing("tap0~2") == ["tap0", "tap00", "tap0~1"]
+        assert after_removing("tap0") == ["tap00"] and recorder.count() == 0
+
+
 def test_threads_follow_an_interface_that_is_made_anew(link, volume):
     with Recorder(volume, "-i", link.name, "--threads", 2) as recorder:
         link.send(500)
