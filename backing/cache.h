@@ -140,7 +140,7 @@ enum cache_operation {
 struct loan;
 
 struct cache_request {
-	enum cache_operation operation;
+	enum cache_operation operation : 8;
 	uint8_t io_class;    /* below 32 */
 	bool guessed;	     /* the class came from detection */
 	bool durable;	     /* FUA */
