@@ -65,6 +65,17 @@ static unsigned int hint_at(struct host_disk *disk, off_t offset)
 	return disk->hints[offset / PAGE];
 }
 
+/*
+ * The kernel's `sequential` gives a write to a log no class, but a GROUP NUMBER would. So such
+ * writes are left to ranges and detection.
+ */
+static unsigned int write_hint_at(struct host_disk *disk, off_t offset)
+{
+	unsigned int hint = hint_at(disk, offset);
+
+	return hint == DSS_SEQUENTIAL ? DSS_NONE : hint;
+}
+
 static void initialise(void *disk, struct fuse_conn_info *connection)
 {
 	(void)disk;
@@ -148,7 +159,7 @@ static void write_file(fuse_req_t call, fuse_ino_t inode, const char *data, size
 {
 	struct pending *pending = begin(call, length);
 	int result = dss_write(disk_of(call)->lun, memcpy(pending->data, data, length), length,
-			       offset, hint_at(disk_of(call), offset), was_written, pending);
+			       offset, write_hint_at(disk_of(call), offset), was_written, pending);
 
 	(void)inode, (void)file;
 	if (result)
