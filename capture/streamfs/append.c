@@ -19,6 +19,13 @@ bool writer_wait(struct streamfs_writer *writer, pthread_cond_t *condition, int6
 	return pthread_cond_clockwait(condition, &writer->lock, CLOCK_MONOTONIC, &deadline) == 0;
 }
 
+void writer_note_change(struct streamfs_writer *writer)
+{
+	/* An idle committer has no timer running. */
+	if (writer->generation++ == writer->committed_generation)
+		pthread_cond_signal(&writer->work);
+}
+
 bool writer_needs_free_blocks(const struct streamfs_writer *writer)
 {
 	if (writer->repairing)
@@ -102,7 +109,7 @@ static int open_next_block(struct streamfs_writer *writer, struct layout_stream 
 	layout_encode_block_header(label, number, &entry, block->bytes);
 	writer->free_first = (writer->free_first + 1) % writer->free_target;
 	writer->free_count--;
-	writer->generation++;
+	writer_note_change(writer);
 	stream->next_sequence++;
 	lane->blocks++;
 	lane->head = entry;
@@ -186,9 +193,7 @@ static void publish(struct streamfs_writer *writer, struct open_block *block,
 	lane->bytes += record->length;
 	block->reserved = false;
 	writer->status.appended_records++;
-	/* An idle committer has no timer running. */
-	if (writer->generation++ == writer->committed_generation)
-		pthread_cond_signal(&writer->work);
+	writer_note_change(writer);
 	/* The span must be exact, so a block that has been open that long takes no more. */
 	if (entry->span > UINT32_MAX / 2)
 		writer_seal(writer, block);

@@ -62,12 +62,6 @@ static int check_settings(const struct streamfs_writer *writer, const struct lay
 	return check_fit(writer, stream, settings, error);
 }
 
-static void note_change(struct streamfs_writer *writer)
-{
-	if (writer->generation++ == writer->committed_generation)
-		pthread_cond_signal(&writer->work);
-}
-
 static void apply(struct streamfs_writer *writer, struct layout_stream *stream,
 		  const struct streamfs_stream_settings *settings)
 {
@@ -77,7 +71,7 @@ static void apply(struct streamfs_writer *writer, struct layout_stream *stream,
 	memcpy(stream->note, settings->note, sizeof(stream->note));
 	stream->guarantee = settings->guarantee;
 	stream->lane_count = settings->lanes;
-	note_change(writer);
+	writer_note_change(writer);
 }
 
 static struct layout_stream *create(struct layout_root *root)
@@ -167,7 +161,7 @@ int streamfs_stream_remove(struct streamfs_writer *writer, uint32_t stream, stru
 		while (root->slots && !root->streams[root->slots - 1].id)
 			root->slots--;
 		writer->starved = false;
-		note_change(writer);
+		writer_note_change(writer);
 	}
 	pthread_mutex_unlock(&writer->lock);
 	return found ? 0 : no_such_stream(writer, error);

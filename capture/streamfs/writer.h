@@ -90,6 +90,8 @@ struct streamfs_writer {
 struct open_block *writer_adopt_block(struct streamfs_writer *writer, uint32_t number,
 				      const struct layout_entry *entry);
 void writer_seal(struct streamfs_writer *writer, struct open_block *block);
+/* Makes a commit due within the interval. */
+void writer_note_change(struct streamfs_writer *writer);
 bool writer_needs_free_blocks(const struct streamfs_writer *writer);
 enum congestion writer_congestion(const struct streamfs_writer *writer);
 /* Returns false when the time is up. */

@@ -388,6 +388,30 @@ START_TEST(zones_are_visited_in_turn_and_every_block_has_its_own_place)
 }
 END_TEST
 
+/* If each record waited for the lease's renewal, this would run out of time. */
+START_TEST(a_record_that_opens_a_block_wakes_an_idle_committer)
+{
+	struct streamfs_writer_options options = { .commit_interval_ms = 10, .live = true };
+	struct streamfs_writer_status status;
+
+	disks = volatile_disks_new(1, MODEL_DEVICE_SIZE(512));
+	model_format(&disks->location);
+	ck_assert_works(streamfs_writer_open(&disks->location, &options, &writer, &error));
+
+	uint32_t stream = model_add_stream(writer, "quiet", 0);
+
+	for (unsigned int i = 0; i < 60; i++) {
+		usleep(20000);
+		ck_assert_int_eq(model_append(&model, writer, stream, 0, BLOCK * 2 / 3), 0);
+		do {
+			usleep(1000);
+			streamfs_writer_status(writer, &status);
+		} while (status.committed_records <= i);
+	}
+	model_verify(&model, &disks->location);
+}
+END_TEST
+
 Suite *unit_suite(void)
 {
 	Suite *suite = suite_create("streamfs");
@@ -406,5 +430,12 @@ Suite *unit_suite(void)
 	tcase_add_test(tests, record_sizes_are_bounded);
 	tcase_add_test(tests, zones_are_visited_in_turn_and_every_block_has_its_own_place);
 	suite_add_tcase(suite, tests);
+
+	TCase *quiet = tcase_create("quiet");
+
+	tcase_add_checked_fixture(quiet, NULL, finish);
+	tcase_set_timeout(quiet, 40);
+	tcase_add_test(quiet, a_record_that_opens_a_block_wakes_an_idle_committer);
+	suite_add_tcase(suite, quiet);
 	return suite;
 }
