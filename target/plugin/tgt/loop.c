@@ -8,6 +8,8 @@
 
 /* After this many pieces of work the sockets get their turn. */
 #define WORK_PER_PASS 64
+/* A yield takes longer than a look at the descriptors, and an event must wait for it. */
+#define PASSES_PER_YIELD 16
 
 static void run_waiting(struct event_data *event);
 
@@ -19,6 +21,7 @@ static struct event_data end_of_pass = {
 static LIST_HEAD(waiting);
 static LIST_HEAD(postponed);
 static struct busy_poll busy_poll;
+static unsigned int empty_passes; /* in a row */
 
 static void run_waiting(struct event_data *event)
 {
@@ -30,11 +33,12 @@ static void run_waiting(struct event_data *event)
 		deferred_cancel(work);
 		list_add_tail(&work->link, &waiting);
 	}
-	if (list_empty(&waiting)) {
+	if (!list_empty(&waiting)) {
+		busy_poll_found_work(&busy_poll, start_ns);
+		empty_passes = 0;
+	} else if (empty_passes++ % PASSES_PER_YIELD == 0) {
 		sched_yield(); /* what we poll for may need this core */
 		busy_poll_yielded(&busy_poll, start_ns, clock_monotonic_ns());
-	} else {
-		busy_poll_found_work(&busy_poll, start_ns);
 	}
 	for (int i = 0; i < WORK_PER_PASS && !list_empty(&waiting); i++) {
 		struct deferred *work = list_first_entry(&waiting, struct deferred, link);
