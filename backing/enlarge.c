@@ -319,9 +319,11 @@ static int commit(struct enlargement *work)
 	return check_written(work, superblock_write(superblock, &cache->ssd));
 }
 
+typedef int enlarge_step(struct enlargement *work);
+
 int enlarge_store(struct cache *cache, const struct geometry *larger, struct error *error)
 {
-	static int (*const steps[])(struct enlargement * work) = {
+	static enlarge_step *const steps[] = {
 		prepare_space, relocate_blocks, write_journal_copy, commit, NULL,
 	};
 	struct enlargement work = {

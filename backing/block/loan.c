@@ -17,18 +17,13 @@ struct loan *loan_create(void *blocks, size_t count)
 	return loan;
 }
 
-static void leave_list(struct loan *loan)
-{
-	if (loan->next)
-		loan->next->previous = loan->previous;
-	*loan->previous = loan->next;
-	loan->previous = NULL;
-}
-
 void loan_destroy(struct loan *loan)
 {
-	if (loan->previous)
-		leave_list(loan);
+	if (loan->previous) {
+		if (loan->next)
+			loan->next->previous = loan->previous;
+		*loan->previous = loan->next;
+	}
 	free(loan);
 }
 
@@ -67,15 +62,14 @@ void loan_add(struct loan **list, struct loan *loan, size_t index, const uint8_t
 
 void loans_recall(struct loan **list)
 {
-	while (*list) {
-		struct loan *loan = *list;
-
+	for (struct loan *loan = *list; loan; loan = loan->next) {
 		for (size_t i = 0; i < loan->count; i++) {
 			if (loan->lent[i])
 				memcpy(loan->blocks + i * CACHE_BLOCK_SIZE, loan->lent[i],
 				       CACHE_BLOCK_SIZE);
 			loan->lent[i] = NULL;
 		}
-		leave_list(loan);
+		loan->previous = NULL;
 	}
+	*list = NULL;
 }

@@ -166,12 +166,26 @@ static void narrow_to_events(const struct resolution *resolution, struct query_s
 		scope->last = last + EXPRESSION_EVENT_SLACK;
 }
 
+/* Visits every stream within another scope, and destroys that scope's plan. */
+static int visit_scope(struct query_context *query, struct query_scope scope,
+		       struct packet_visitor *visitor, struct error *error)
+{
+	int result = 0;
+
+	query_swap_scope(query, &scope);
+	for (unsigned int i = 0; i < query->stream_count && !result; i++)
+		result = index_scan_visit(query, query->streams[i], visitor, error);
+	query_swap_scope(query, &scope);
+	plan_destroy(scope.plan);
+	return result;
+}
+
 static int find_candidates(struct resolution *resolution, struct query_scope scope,
 			   struct error *error)
 {
 	struct query_context *query = resolution->query;
 	struct packet_visitor visitor = { inspect_packet, true, { .context = resolution } };
-	int result = 0;
+	int result;
 
 	if (resolution->has_names)
 		visitor.pushdown.straddling = add_candidate;
@@ -180,11 +194,7 @@ static int find_candidates(struct resolution *resolution, struct query_scope sco
 	scope.expression = &(struct expression){ .kind = EXPRESSION_ALL };
 	if (plan_create_for_carriers(query->expression, &scope.plan))
 		return no_memory(error);
-	query_swap_scope(query, &scope);
-	for (unsigned int i = 0; i < query->stream_count && !result; i++)
-		result = index_scan_visit(query, query->streams[i], &visitor, error);
-	query_swap_scope(query, &scope);
-	plan_destroy(scope.plan);
+	result = visit_scope(query, scope, &visitor, error);
 	/* The rest of such a message may be in a chunk that was not read. */
 	name_finder_list_unfinished(resolution->finder,
 				    &(struct name_watcher){ see_name, resolution });
@@ -221,18 +231,12 @@ static int find_alive(struct query_context *query, struct flow_set *tuples,
 		      struct query_scope scope, struct flow_set *alive, struct error *error)
 {
 	struct packet_visitor visitor = { take_tuple, true, { .context = alive } };
-	int result = 0;
 
 	flow_set_cover_all_time(tuples);
 	scope.expression = &(struct expression){ .kind = EXPRESSION_NAME, .flows = tuples };
 	if (plan_create(scope.expression, &scope.plan))
 		return no_memory(error);
-	query_swap_scope(query, &scope);
-	for (unsigned int i = 0; i < query->stream_count && !result; i++)
-		result = index_scan_visit(query, query->streams[i], &visitor, error);
-	query_swap_scope(query, &scope);
-	plan_destroy(scope.plan);
-	return result;
+	return visit_scope(query, scope, &visitor, error);
 }
 
 /*

@@ -252,7 +252,7 @@ static inline bool fits(const struct packet *packet, uint32_t room,
 }
 
 /* Puts the first packet, for which the chunk is prepared, and as many more as fit. */
-static inline __attribute__((always_inline)) size_t
+__attribute__((always_inline)) static inline size_t
 put_packets(struct archive_feed *feed, const struct packet *packets, size_t count)
 {
 	/* Copies, which the stores into the chunk cannot be taken to change. */
@@ -272,7 +272,8 @@ put_packets(struct archive_feed *feed, const struct packet *packets, size_t coun
 		totals_add(&totals,
 			   &(struct totals){ packet->time, packet->time, 1, packet->wire_length });
 		next += chunk_put(next, &context, packet);
-	} while (++put < count && fits(&packets[put], end - next, &context));
+		put++;
+	} while (put < count && fits(&packets[put], end - next, &context));
 	feed->context = context;
 	feed->totals = totals;
 	feed->length = next - feed->chunk;

@@ -112,4 +112,5 @@ def run(bench):
                  "tgtd's CPU, µs a request"], rows)
     algorithm = Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()
     bench.text(f"TCP's congestion control was this machine's default, `{algorithm}`.")
-    bench.plot_bars("ratios", "Read hits with iscsi-perf, with tgt's back end as 1", ratios, "ratio")
+    bench.plot_bars("ratios", "Read hits with iscsi-perf, with tgt's back end as 1", ratios,
+                    "ratio")
